@@ -1,0 +1,332 @@
+"""The `Operator` type and its algebra: transposes, products and scalar multiples."""
+
+import abc
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int32
+
+from jcs._src.batching import fold_rows, map_rows, rows_per_block
+from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, real_dtype
+from jcs._src.linalg import norm, scale
+from jcs._src.sparse import SparseMatrix, as_sparse, is_sparse, row_block, times_rows
+
+DENSE_ENTRIES = 2**24  # the largest operator worth writing out in order to apply it faster
+
+
+class Operator(eqx.Module):
+    """A linear map from n numbers to m, which need not be stored as a matrix.
+
+    A subclass gives `shape`, `dtype`, `matmat` and `rmatmat`. It gets `@` on both sides with
+    dense and sparse matrices, composition with other operators by `@`, scalar `*` and `/`,
+    `.T`, `.H`, `columns`, `column_norms` and `to_dense`.
+
+    Example:
+        >>> class RunningSum(jcs.Operator):
+        ...     shape = (3, 3)
+        ...     dtype = jnp.float32
+        ...     def matmat(self, X): return jnp.cumsum(X, axis=0)
+        ...     def rmatmat(self, Y): return jnp.cumsum(Y[::-1], axis=0)[::-1]
+        >>> (2 * RunningSum() @ jnp.ones(3)).tolist()
+        [2.0, 4.0, 6.0]
+    """
+
+    if TYPE_CHECKING:  # Type checkers would take abstract attributes for constructor arguments.
+
+        @property
+        def shape(self) -> tuple[int, int]: ...
+
+        @property
+        def dtype(self) -> np.dtype: ...
+
+    else:
+        shape: eqx.AbstractVar[tuple[int, int]]
+        dtype: eqx.AbstractVar[np.dtype]
+
+    # NumPy then defers `array @ A` to us. With no `__array__`, nothing densifies by accident.
+    __array_ufunc__ = None
+
+    @abc.abstractmethod
+    def matmat(self, X: Inexact[Array, "n b"]) -> Inexact[Array, "m b"]:
+        """A X. The dtype of X is the operator's, or a wider one that the result must keep."""
+
+    @abc.abstractmethod
+    def rmatmat(self, Y: Inexact[Array, "m b"]) -> Inexact[Array, "n b"]:
+        """Aᴴ Y, the conjugate transpose applied to Y."""
+
+    @property
+    def T(self) -> "Operator":
+        """The transpose."""
+        return Transposed(self, conjugate=False)
+
+    @property
+    def H(self) -> "Operator":
+        """The conjugate transpose."""
+        return Transposed(self, conjugate=True)
+
+    def columns(self, indices: Any) -> Inexact[Array, "m *indices"]:
+        """`A[:, indices]`. The index n, which pads a `Recovery`, gives a column of zeros."""
+        n = self.shape[1]
+        index = as_array(indices, "indices")
+        if index.size and not jnp.issubdtype(index.dtype, jnp.integer):
+            raise TypeError(f"indices must be integers, but has dtype {index.dtype}.")
+        if not is_traced(index) and np.any((np.asarray(index) < -n) | (np.asarray(index) > n)):
+            raise IndexError(f"indices must lie in {-n}..{n} for an operator of {n} columns.")
+        return _columns(self, jnp.asarray(index.astype(np.int32)))
+
+    def column_norms(self) -> Float[Array, " n"]:
+        """The ℓ2 norm of each column. Without a formula, it costs min(m, n) products."""
+        m, n = self.shape
+        size = rows_per_block(max(m, n))
+        if n <= m or self._has_cheap_atoms:
+            return map_rows(lambda j: norm(self._atoms(j)), jnp.arange(n, dtype=jnp.int32), size)
+
+        def add(norms: Array, i: Array) -> Array:
+            rows = self._rmatvec(_one_hot(i, m, self.dtype))
+            return norm(jnp.stack([norms, norm(rows, axis=0)]), axis=0)
+
+        zeros = jnp.zeros(n, real_dtype(self.dtype))
+        return fold_rows(add, zeros, jnp.arange(m, dtype=jnp.int32), size)
+
+    def to_dense(self) -> Inexact[Array, "m n"]:
+        """The operator written out as a matrix."""
+        return _to_dense(self)
+
+    def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, Operator):
+            _require_match(self.shape, other.shape, self.shape[1], other.shape[0])
+            return Product(self, other)
+        if is_sparse(other):
+            S = as_sparse(other, self.dtype)
+            _require_match(self.shape, S.shape, self.shape[1], S.shape[0])
+            return _apply_to_sparse_rows(self, S.T).T
+        x = as_inexact(other, "the right operand", self.dtype)
+        _require_match(self.shape, x.shape, self.shape[1], x.shape[-2:][0] if x.ndim else -1)
+        return _apply(self, x, -1 if x.ndim == 1 else -2)
+
+    def __rmatmul__(self, other: Any) -> Array:
+        if is_sparse(other):
+            S = as_sparse(other, self.dtype)
+            _require_match(S.shape, self.shape, S.shape[1], self.shape[0])
+            return _apply_to_sparse_rows(self.T, S)
+        x = as_inexact(other, "the left operand", self.dtype)
+        _require_match(x.shape, self.shape, x.shape[-1] if x.ndim else -1, self.shape[0])
+        return _apply(self.T, x, -1)
+
+    def __mul__(self, factor: Any) -> "Operator":
+        return Scaled(self, self._scalar(factor))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Operator":
+        return Scaled(self, 1 / self._scalar(divisor))
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def _scalar(self, value: Any) -> Array:
+        if isinstance(value, Operator) or np.ndim(value):
+            raise TypeError("An operator can only be scaled by one number. Use @ for products.")
+        number = as_inexact(value, "the factor", self.dtype)
+        # As with Python's numbers, a factor may make the operator complex but not wider.
+        kind = np.complex64 if jnp.iscomplexobj(number) else np.float32
+        return number.astype(common_dtype(self.dtype, kind))
+
+    # The hooks below work on one vector a row. Operators override them where that is quicker.
+
+    def _matvec(self, x: Inexact[Array, "b n"]) -> Inexact[Array, "b m"]:
+        return self.matmat(x.T).T
+
+    def _rmatvec(self, y: Inexact[Array, "b m"]) -> Inexact[Array, "b n"]:
+        return self.rmatmat(y.T).T
+
+    def _atoms(self, indices: Int32[Array, " b"]) -> Inexact[Array, "b m"]:
+        """The columns at `indices`, which are in range."""
+        return self._matvec(_one_hot(indices, self.shape[1], self.dtype))
+
+    @property
+    def _has_cheap_atoms(self) -> bool:
+        """Whether `_atoms` costs about m a column, rather than a whole product."""
+        return False
+
+
+class RowwiseOperator(Operator):
+    """An operator that is written for one vector a row: it gives `_matvec` and `_rmatvec`."""
+
+    def matmat(self, X: Array) -> Array:
+        return self._matvec(X.T).T
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self._rmatvec(Y.T).T
+
+    @abc.abstractmethod
+    def _matvec(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _rmatvec(self, y: Array) -> Array: ...
+
+
+class Transposed(Operator):
+    operator: Operator
+    conjugate: bool = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape[1], self.operator.shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.operator.dtype
+
+    @property
+    def T(self) -> Operator:
+        return super().T if self.conjugate else self.operator
+
+    @property
+    def H(self) -> Operator:
+        return self.operator if self.conjugate else super().H
+
+    def _mirror(self, x: Array) -> Array:
+        # Aᵀx is the conjugate of Aᴴ applied to the conjugate of x.
+        return x if self.conjugate else x.conj()
+
+    def matmat(self, X: Array) -> Array:
+        return self._mirror(self.operator.rmatmat(self._mirror(X)))
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self._mirror(self.operator.matmat(self._mirror(Y)))
+
+    def _matvec(self, x: Array) -> Array:
+        return self._mirror(self.operator._rmatvec(self._mirror(x)))
+
+    def _rmatvec(self, y: Array) -> Array:
+        return self._mirror(self.operator._matvec(self._mirror(y)))
+
+
+class Product(Operator):
+    left: Operator
+    right: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[0], self.right.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return common_dtype(self.left.dtype, self.right.dtype)
+
+    def matmat(self, X: Array) -> Array:
+        return self.left.matmat(self.right.matmat(X))
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.right.rmatmat(self.left.rmatmat(Y))
+
+    def _matvec(self, x: Array) -> Array:
+        return self.left._matvec(self.right._matvec(x))
+
+    def _rmatvec(self, y: Array) -> Array:
+        return self.right._rmatvec(self.left._rmatvec(y))
+
+    def _atoms(self, indices: Array) -> Array:
+        return self.left._matvec(self.right._atoms(indices).astype(self.dtype))
+
+
+class Scaled(Operator):
+    operator: Operator
+    factor: Inexact[Array, ""]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.factor.dtype
+
+    def matmat(self, X: Array) -> Array:
+        return scale(self.operator.matmat(X), self.factor)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return scale(self.operator.rmatmat(Y), self.factor.conj())
+
+    def column_norms(self) -> Array:
+        return self.operator.column_norms() * jnp.abs(self.factor)
+
+    def _matvec(self, x: Array) -> Array:
+        return scale(self.operator._matvec(x), self.factor)
+
+    def _rmatvec(self, y: Array) -> Array:
+        return scale(self.operator._rmatvec(y), self.factor.conj())
+
+    def _atoms(self, indices: Array) -> Array:
+        return self.operator._atoms(indices).astype(self.dtype) * self.factor
+
+    @property
+    def _has_cheap_atoms(self) -> bool:
+        return self.operator._has_cheap_atoms
+
+
+def _require_match(left: tuple[int, ...], right: tuple[int, ...], inner: int, outer: int) -> None:
+    if inner != outer:
+        raise ValueError(
+            f"Shapes {left} and {right} do not multiply. An m×n operator measures a vector "
+            "as A @ x, and a matrix with one sample a row as X @ A.T."
+        )
+
+
+def _one_hot(indices: Array, size: int, dtype: np.dtype) -> Array:
+    return (indices[:, None] == jnp.arange(size, dtype=indices.dtype)[None]).astype(dtype)
+
+
+@eqx.filter_jit
+def _apply(A: Operator, x: Array, axis: int) -> Array:
+    m, n = A.shape
+    if axis == -2 and x.ndim == 2:
+        return _require_shape(A, A.matmat(x), (m, x.shape[1]))
+    rows = jnp.moveaxis(x, axis, -1)
+    y = _require_shape(A, A._matvec(rows.reshape(-1, n)), (rows.size // n, m))
+    return jnp.moveaxis(y.reshape(*rows.shape[:-1], m), -1, axis)
+
+
+def _require_shape(A: Operator, y: Array, shape: tuple[int, int]) -> Array:
+    if y.shape != shape:
+        raise ValueError(
+            f"{type(A).__name__} has shape {A.shape}, but gave a product of shape {y.shape} "
+            f"for {shape}. A stack of operators made by vmap must also be applied under vmap."
+        )
+    return y
+
+
+@eqx.filter_jit
+def _apply_to_sparse_rows(A: Operator, S: SparseMatrix) -> Array:
+    """`S @ A.T`, densifying neither a large S nor a large A."""
+    m, n = A.shape
+    if m * n <= DENSE_ENTRIES and n <= len(S.values):
+        return S @ A.to_dense().T
+    if A._has_cheap_atoms:
+        return times_rows(S, A._atoms, m, S.dtype)
+    rows = jnp.arange(S.shape[0], dtype=jnp.int32)
+    size = rows_per_block(max(m, n))
+    return map_rows(lambda i: A._matvec(row_block(S, i[:1].sum(), len(i))), rows, size)
+
+
+@eqx.filter_jit
+def _columns(A: Operator, indices: Array) -> Array:
+    m, n = A.shape
+    flat = indices.ravel()
+    inside = (flat >= -n) & (flat < n)
+    atoms = A._atoms(jnp.where(inside, flat + jnp.where(flat < 0, n, 0).astype(flat.dtype), 0))
+    filler = jnp.where(flat == n, 0, jnp.full(flat.shape, jnp.nan, atoms.dtype))
+    atoms = jnp.where(inside[:, None], atoms, filler[:, None])
+    return jnp.moveaxis(atoms.reshape(*indices.shape, m), -1, 0)
+
+
+@eqx.filter_jit
+def _to_dense(A: Operator) -> Array:
+    m, n = A.shape
+    size = rows_per_block(max(m, n))
+    if n <= m or A._has_cheap_atoms:
+        return map_rows(A._atoms, jnp.arange(n, dtype=jnp.int32), size).T
+    return map_rows(A.T._atoms, jnp.arange(m, dtype=jnp.int32), size)

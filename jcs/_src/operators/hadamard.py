@@ -1,0 +1,122 @@
+"""Random rows of the Hadamard matrix, applied by the fast transform."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
+
+from jcs._src.checks import as_key
+from jcs._src.linalg import norm, scale, top_k
+from jcs._src.operators.base import Operator
+from jcs._src.operators.padding import Size
+from jcs._src.operators.random import draw_signs
+from jcs._src.transforms.fwht import fwht, next_power_of_two, sampled_hadamard
+
+
+def hadamard_rows(
+    key: PRNGKeyArray,
+    m: ArrayLike,
+    n: int,
+    *,
+    max_m: int | None = None,
+    dtype: DTypeLike | None = None,
+) -> Operator:
+    """m distinct random rows of a Hadamard matrix, over √m: the label code of Hsu et al. (2009).
+
+    The matrix has order N, the next power of two from n, and its first n columns are used.
+    It is never stored, and a product costs N log N. The arguments are those of `gaussian`,
+    with m at most N.
+
+    Example:
+        >>> jnp.abs(jcs.hadamard_rows(jax.random.key(0), 4, 5).columns(0)).tolist()
+        [0.5, 0.5, 0.5, 0.5]
+    """
+    return _draw(as_key(key), Size.of(m, n, max_m, dtype), signed=False)
+
+
+def srht(
+    key: PRNGKeyArray,
+    m: ArrayLike,
+    n: int,
+    *,
+    max_m: int | None = None,
+    dtype: DTypeLike | None = None,
+) -> Operator:
+    """The subsampled randomised Hadamard transform: `hadamard_rows` after random column signs.
+
+    The signs spread any fixed vector over all rows, so it suits dense vectors as well as sparse
+    ones (Tropp 2011). The arguments are those of `hadamard_rows`.
+
+    Example:
+        >>> (jnp.ones((10, 1000)) @ jcs.srht(jax.random.key(0), 64, 1000).T).shape
+        (10, 64)
+    """
+    return _draw(as_key(key), Size.of(m, n, max_m, dtype), signed=True)
+
+
+class HadamardRows(Operator):
+    """diag(weights) · H[rows, :n] · diag(signs), where H has entries ±1."""
+
+    rows: Int32[Array, " m"]
+    weights: Float[Array, " m"]
+    signs: Float[Array, " n"] | None
+    n: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.shape[-1], self.n
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.weights.dtype
+
+    def matmat(self, X: Array) -> Array:
+        return scale(sampled_hadamard(X, self.signs, self.rows, 0), self.weights, 0)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self._rmatvec(Y.T).T
+
+    def column_norms(self) -> Array:
+        return jnp.full(self.n, norm(self.weights))
+
+    def _matvec(self, x: Array) -> Array:
+        return scale(sampled_hadamard(x, self.signs, self.rows, -1), self.weights, -1)
+
+    def _rmatvec(self, y: Array) -> Array:
+        order = next_power_of_two(self.n)
+        y = scale(y, self.weights * order**0.5, -1)
+        x = fwht(jnp.zeros((len(y), order), y.dtype).at[:, self.rows].add(y))[:, : self.n]
+        return x if self.signs is None else scale(x, self.signs, -1)
+
+    def _atoms(self, indices: Array) -> Array:
+        is_odd = lax.population_count(indices[:, None] & self.rows[None]) & 1 == 1
+        atoms = jnp.where(is_odd, -self.weights[None], self.weights[None])
+        return atoms if self.signs is None else scale(atoms, self.signs[indices], 0)
+
+    @property
+    def _has_cheap_atoms(self) -> bool:
+        return True
+
+
+def draw_distinct(key: PRNGKeyArray, count: int, total: int) -> Int32[Array, " count"]:
+    """The first `count` entries of a random permutation of `total`, without sorting it all."""
+    # 30 random bits, placed so that they read as ordinary floats: top-k is quick on those.
+    bits = (jax.random.bits(key, (total,), jnp.uint32) >> 2) + (1 << 23)
+    return top_k(lax.bitcast_convert_type(bits, jnp.float32), count)
+
+
+@eqx.filter_jit
+def _draw(key: PRNGKeyArray, size: Size, *, signed: bool) -> HadamardRows:
+    order = next_power_of_two(size.n)
+    if size.max_m > order:
+        raise ValueError(
+            f"m (or max_m) is {size.max_m}, but a Hadamard matrix for n={size.n} has only {order} "
+            f"rows. Pass at most {order}."
+        )
+    key_rows, key_signs = jax.random.split(key)
+    signs = draw_signs(key_signs, (size.n,), size.dtype) if signed else None
+    rows = draw_distinct(key_rows, size.max_m, order)
+    return HadamardRows(rows, size.row_weights(), signs, size.n)

@@ -1,0 +1,70 @@
+"""Dense matrices with independent entries."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jcs._src.checks import as_key
+from jcs._src.operators.base import Operator
+from jcs._src.operators.padding import Size
+from jcs._src.operators.stored import Dense
+
+
+def gaussian(
+    key: PRNGKeyArray,
+    m: ArrayLike,
+    n: int,
+    *,
+    max_m: int | None = None,
+    dtype: DTypeLike | None = None,
+) -> Operator:
+    """An m×n matrix of independent N(0, 1/m) entries, so that E‖Ax‖² = ‖x‖².
+
+    Args:
+        key: A JAX random key.
+        m: The number of rows. It may be traced if `max_m` is given.
+        n: The number of columns.
+        max_m: Pads the operator with zero rows to this many. The first m rows do not change,
+            so a sweep over m agrees with single calls.
+        dtype: float32 or float64; by default JAX's default float.
+
+    Example:
+        >>> jcs.gaussian(jax.random.key(0), 20, 100, max_m=32).shape
+        (32, 100)
+    """
+    return _independent_rows(as_key(key), Size.of(m, n, max_m, dtype), jax.random.normal)
+
+
+def rademacher(
+    key: PRNGKeyArray,
+    m: ArrayLike,
+    n: int,
+    *,
+    max_m: int | None = None,
+    dtype: DTypeLike | None = None,
+) -> Operator:
+    """An m×n matrix of independent ±1/√m entries. The arguments are those of `gaussian`.
+
+    Example:
+        >>> jcs.rademacher(jax.random.key(0), 4, 2).column_norms().tolist()
+        [1.0, 1.0]
+    """
+    return _independent_rows(as_key(key), Size.of(m, n, max_m, dtype), draw_signs)
+
+
+def draw_signs(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Fair signs. Unlike `jax.random.rademacher`, they do not depend on whether x64 is on."""
+    return 1 - 2 * (jax.random.bits(key, shape, jnp.uint32) & 1).astype(dtype)
+
+
+@eqx.filter_jit
+def _independent_rows(key: PRNGKeyArray, size: Size, draw: Callable[..., Array]) -> Dense:
+    def row(i: Array, weight: Array) -> Array:
+        # A key for each row makes the row independent of how many others there are.
+        return weight * draw(jax.random.fold_in(key, i), (size.n,), size.dtype)
+
+    return Dense(jax.vmap(row)(jnp.arange(size.max_m, dtype=jnp.uint32), size.row_weights()))

@@ -1,0 +1,97 @@
+"""Operators that hold their matrix, dense or sparse."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from jcs._src.linalg import abs2, matmul, norm, safe_sqrt, scale, unit
+from jcs._src.operators.base import Operator
+from jcs._src.sparse import SparseMatrix, as_matrix
+
+
+def as_operator(matrix: Any) -> Operator:
+    """Wraps an array, a DataFrame, a SciPy sparse matrix or a `SparseMatrix` as an `Operator`.
+
+    An operator is returned as it is. Integers and booleans are promoted to floats.
+
+    Example:
+        >>> jcs.as_operator([[3, 0], [4, 2]]).column_norms().tolist()
+        [5.0, 2.0]
+    """
+    return to_operator(matrix, "matrix")
+
+
+def to_operator(value: Any, name: str, *beside: np.dtype) -> Operator:
+    """`as_operator` for an argument called `name`; integers follow the dtypes `beside` it."""
+    if isinstance(value, Operator):
+        return value
+    matrix = as_matrix(value, name, *beside)
+    if 0 in matrix.shape:
+        raise ValueError(f"{name} has shape {matrix.shape}, but needs a row and a column.")
+    return Sparse(matrix) if isinstance(matrix, SparseMatrix) else Dense(matrix)
+
+
+class Dense(Operator):
+    matrix: Inexact[Array, "m n"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[-2], self.matrix.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    def matmat(self, X: Array) -> Array:
+        return matmul(self.matrix, X)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return matmul(self.matrix.mT.conj(), Y)
+
+    def column_norms(self) -> Array:
+        return norm(self.matrix, axis=-2)
+
+    def to_dense(self) -> Array:
+        return self.matrix
+
+    def _matvec(self, x: Array) -> Array:
+        return matmul(x, self.matrix.mT)
+
+    def _rmatvec(self, y: Array) -> Array:
+        return matmul(y, self.matrix.conj())
+
+    def _atoms(self, indices: Array) -> Array:
+        return self.matrix.mT.at[indices].get(mode="promise_in_bounds")
+
+    @property
+    def _has_cheap_atoms(self) -> bool:
+        return True
+
+
+class Sparse(Operator):
+    matrix: SparseMatrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    def matmat(self, X: Array) -> Array:
+        return self.matrix @ X
+
+    def rmatmat(self, Y: Array) -> Array:
+        return (self.matrix.T @ Y.conj()).conj()
+
+    def column_norms(self) -> Array:
+        cols, sizes = self.matrix.cols, jnp.abs(self.matrix.values)
+        zeros = jnp.zeros(self.shape[1], sizes.dtype)
+        size = unit(zeros.at[cols].max(sizes))
+        return safe_sqrt(zeros.at[cols].add(abs2(scale(sizes, 1 / size[cols])))) * size
+
+    def to_dense(self) -> Array:
+        return self.matrix.to_dense()

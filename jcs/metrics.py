@@ -1,0 +1,1 @@
+"""Measures of error, one value a sample."""

@@ -1,0 +1,1 @@
+"""Properties of matrices, and the bounds that rest on them."""
