@@ -1,7 +1,7 @@
 """Turning what users pass into arrays, and refusing what can be refused before running."""
 
 import operator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.core
@@ -63,7 +63,7 @@ def as_array(value: Any, name: str) -> Array | np.ndarray:
         array = jnp.asarray(value)
     elif hasattr(value, "to_numpy") and np.asarray(value).dtype == object:
         try:  # a DataFrame that mixes column types
-            array = value.to_numpy(dtype=float, na_value=np.nan)
+            array = cast(Any, value).to_numpy(dtype=float, na_value=np.nan)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} has a column that is not numeric. Encode it.") from error
     else:

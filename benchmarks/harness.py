@@ -1,0 +1,126 @@
+"""What a benchmark is, and how it is measured.
+
+A benchmark is a function of `quick: bool` marked with `@benchmark`. It returns a `Race` against a
+peer, or a `Study` that holds a table. Each runs in a process of its own; import peers inside the
+function. With `quick`, it uses sizes small enough to take a few seconds.
+"""
+
+import ctypes
+import gc
+import re
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+
+
+@dataclass(frozen=True)
+class Race:
+    """jcs and a peer, doing one job on one input.
+
+    Attributes:
+        job: What is done, with its sizes.
+        peer: Who else does it.
+        ours: Does the job with jcs.
+        theirs: Does the job with the peer.
+        compare: Takes both answers, raises if they disagree, and says in a few words how close.
+        target: The speed-up aimed for, if any.
+        cold: Whether the time of jcs is that of its first call, compilation included.
+    """
+
+    job: str
+    peer: str
+    ours: Callable[[], Any]
+    theirs: Callable[[], Any]
+    compare: Callable[[Any, Any], str]
+    target: float | None = None
+    cold: bool = False
+
+
+@dataclass(frozen=True)
+class Study:
+    """A table of figures, one dict a row, with a title and a sentence or two on the method."""
+
+    title: str
+    method: str
+    rows: list[dict[str, Any]]
+
+
+Benchmark = Callable[[bool], Race | Study]
+BENCHMARKS: dict[str, Benchmark] = {}
+
+
+def benchmark(fn: Benchmark) -> Benchmark:
+    """Lists `fn` under the name `module.function`."""
+    BENCHMARKS[f"{fn.__module__.rpartition('.')[2]}.{fn.__name__}"] = fn
+    return fn
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The answer, the first and the best time in seconds, and the peak of added memory in MB."""
+
+    answer: Any
+    first: float
+    best: float
+    memory: float
+
+
+def measure(fn: Callable[[], Any], *, seconds: float = 1.5, warm: bool = True) -> Measurement:
+    """Times `fn` once, then repeatedly for about `seconds`. Without `warm`, once may be all."""
+    memory, (answer, first) = _with_memory(fn)
+    if not warm and first > 2 * seconds:
+        return Measurement(answer, first, first, memory)
+    memory, (_, best) = _with_memory(fn)  # again, now without the compiler's memory
+    deadline = time.perf_counter() + seconds - best
+    while time.perf_counter() < deadline:
+        best = min(best, _timed(fn)[1])
+    return Measurement(answer, first, best, memory)
+
+
+def peak_memory() -> float:
+    """The most resident memory in MB that this process has held since the last `measure`."""
+    return _process_status("VmHWM")
+
+
+def run(race: Race, quick: bool) -> dict[str, Any]:
+    """Measures both sides of a race and compares their answers."""
+    seconds = 0.05 if quick else 1.5
+    ours = measure(race.ours, seconds=seconds)
+    theirs = measure(race.theirs, seconds=seconds, warm=False)
+    elapsed = ours.first if race.cold else ours.best
+    return {
+        "job": race.job,
+        "peer": race.peer,
+        "seconds": elapsed,
+        "peer_seconds": theirs.best,
+        "speed_up": theirs.best / elapsed,
+        "target": race.target,
+        "compile_seconds": max(ours.first - ours.best, 0),
+        "memory_mb": ours.memory,
+        "peer_memory_mb": theirs.memory,
+        "agreement": race.compare(ours.answer, theirs.answer),
+    }
+
+
+def _timed(fn: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    answer = jax.block_until_ready(fn())
+    return answer, time.perf_counter() - start
+
+
+def _with_memory(fn: Callable[[], Any]) -> tuple[float, tuple[Any, float]]:
+    gc.collect()
+    ctypes.CDLL("libc.so.6").malloc_trim(0)  # or reused pages would go uncounted
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = _process_status("VmRSS")
+    result = _timed(fn)
+    return max(peak_memory() - before, 0), result
+
+
+def _process_status(field: str) -> float:
+    kilobytes = re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())
+    return int(kilobytes[0]) / 1024
