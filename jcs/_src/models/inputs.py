@@ -1,0 +1,62 @@
+"""The checks that every learner makes of its data."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool
+
+from jcs._src.checks import as_array, as_inexact, common_dtype, require_real
+from jcs._src.sparse import Matrix, SparseMatrix, as_matrix, as_sparse, is_sparse
+
+
+def as_features(X: Any, function: str, *beside: DTypeLike) -> Matrix:
+    """Training data as a real matrix with one sample a row; sparse data stays sparse."""
+    X = as_matrix(X, "X", *beside)
+    require_real(X.dtype, "X", function)
+    if 0 in X.shape:
+        raise ValueError(f"X has shape {X.shape}, but {function} needs a row and a column.")
+    return X
+
+
+def as_training_data(X: Any, Y: Any, function: str, name: str = "Y") -> tuple[Matrix, Matrix]:
+    """Features and numeric targets in one real dtype. Dense targets may be a vector."""
+    Y = Y if is_sparse(Y) else as_array(Y, name)
+    require_real(Y.dtype, name, function)
+    X = as_features(X, function, Y.dtype)
+    require_targets(X, Y.shape, name)
+    return X, as_sparse(Y, X.dtype) if is_sparse(Y) else as_inexact(Y, name, X.dtype)
+
+
+def require_targets(X: Matrix, shape: tuple[int, ...], name: str) -> None:
+    """Refuses targets of this shape unless they have one entry, or one row, for each row of X."""
+    if len(shape) not in (1, 2) or shape[0] != X.shape[0] or 0 in shape:
+        raise ValueError(
+            f"X has {X.shape[0]} rows, but {name} has shape {shape}. "
+            f"Pass {name} with one value, or one row of values, for each row of X."
+        )
+
+
+def as_queries(X: Any, features: int, dtype: DTypeLike) -> Matrix:
+    """The argument of `predict`, for a model of this dtype that was fitted on `features`."""
+    X = X if is_sparse(X) else as_array(X, "X")
+    require_real(X.dtype, "X", "predict")
+    if len(X.shape) != 2 or X.shape[1] != features:
+        raise ValueError(
+            f"X has shape {X.shape}, but the model takes shape (rows, {features}). "
+            "Pass one sample a row, with the features that it was fitted on."
+        )
+    return as_matrix(X, "X", common_dtype(dtype))
+
+
+def require_one_model(status: Array) -> None:
+    if status.ndim:
+        raise ValueError(
+            f"This is a stack of {status.shape} models made by vmap, so use it under vmap too: "
+            "jax.vmap(lambda model: model.predict(X))(models)."
+        )
+
+
+def all_finite(*matrices: Matrix) -> Bool[Array, ""]:
+    values = (M.values if isinstance(M, SparseMatrix) else M for M in matrices)
+    return jnp.stack([jnp.isfinite(v).all() for v in values]).all()

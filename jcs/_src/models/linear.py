@@ -1,0 +1,76 @@
+"""Models that are linear in the features, or in their kernel with the training points."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int32
+
+from jcs._src.linalg import matmul
+from jcs._src.models.inputs import as_queries, require_one_model
+from jcs._src.models.kernel import GaussianKernel, kernel_times
+from jcs._src.sharding import on_shards
+from jcs._src.sparse import Matrix, SparseMatrix
+
+
+class LinearModel(eqx.Module):
+    """x ↦ x·weights + intercept.
+
+    Attributes:
+        weights: Shaped (p,) for a vector of targets, and (p, q) for q columns.
+        intercept: Shaped () or (q,); zero if none was fitted.
+        status: A `Status` code.
+    """
+
+    weights: Float[Array, "p *q"]
+    intercept: Float[Array, "*q"]
+    status: Int32[Array, ""]
+
+    def predict(self, X: Any) -> Float[Array, "rows *q"]:
+        """The prediction for each row of X, which may be sparse."""
+        require_one_model(self.status)
+        return _linear(self, as_queries(X, len(self.weights), self.weights.dtype))
+
+
+class KernelModel(eqx.Module):
+    """x ↦ Σᵢ kernel(x, pointsᵢ)·coefficientsᵢ + intercept.
+
+    Attributes:
+        kernel: The kernel.
+        points: The training rows, dense or sparse.
+        coefficients: One value, or one row of q values, for each point.
+        intercept: Shaped () or (q,); zero if none was fitted.
+        status: A `Status` code.
+    """
+
+    kernel: GaussianKernel
+    points: Matrix
+    coefficients: Float[Array, "points *q"]
+    intercept: Float[Array, "*q"]
+    status: Int32[Array, ""]
+
+    def predict(self, X: Any) -> Float[Array, "rows *q"]:
+        """The prediction for each row of X, which may be sparse, in blocks of bounded memory."""
+        require_one_model(self.status)
+        return _kernel(self, as_queries(X, self.points.shape[1], self.points.dtype))
+
+
+@eqx.filter_jit
+def _linear(model: LinearModel, X: Matrix) -> Array:
+    product = X @ model.weights if isinstance(X, SparseMatrix) else matmul(X, model.weights)
+    return _shifted(product, model.intercept)
+
+
+@eqx.filter_jit
+def _kernel(model: KernelModel, X: Matrix) -> Array:
+    def predict(X: Matrix, model: KernelModel, _: Any) -> Array:
+        product = kernel_times(model.kernel, X, model.points, model.coefficients)
+        return _shifted(product, model.intercept)
+
+    if isinstance(X, SparseMatrix):
+        return predict(X, model, ())
+    return on_shards(predict, X, model, summary=False)
+
+
+def _shifted(product: Array, intercept: Array) -> Array:
+    return product + jnp.expand_dims(intercept, 0).astype(product.dtype)
