@@ -97,7 +97,7 @@ class Operator(eqx.Module):
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
             _require_match(self.shape, other.shape, self.shape[1], other.shape[0])
-            return Product(self, other)
+            return other._after(self)
         if is_sparse(other):
             S = as_sparse(other, self.dtype)
             _require_match(self.shape, S.shape, self.shape[1], S.shape[0])
@@ -141,6 +141,21 @@ class Operator(eqx.Module):
 
     def _rmatvec(self, y: Inexact[Array, "b m"]) -> Inexact[Array, "b n"]:
         return self.rmatmat(y.T).T
+
+    def _matvec_sparse(self, S: SparseMatrix) -> Inexact[Array, "b m"]:
+        """`S @ A.T`, densifying neither a large S nor a large self."""
+        m, n = self.shape
+        if m * n <= DENSE_ENTRIES and n <= len(S.values):
+            return S @ self.to_dense().T
+        if self._has_cheap_atoms:
+            return times_rows(S, self._atoms, m, S.dtype)
+        rows = jnp.arange(S.shape[0], dtype=jnp.int32)
+        size = rows_per_block(max(m, n))
+        return map_rows(lambda i: self._matvec(row_block(S, i[:1].sum(), len(i))), rows, size)
+
+    def _after(self, left: "Operator") -> "Operator":
+        """`left @ self`."""
+        return Product(left, self)
 
     def _atoms(self, indices: Int32[Array, " b"]) -> Inexact[Array, "b m"]:
         """The columns at `indices`, which are in range."""
@@ -260,6 +275,9 @@ class Scaled(Operator):
     def _rmatvec(self, y: Array) -> Array:
         return scale(self.operator._rmatvec(y), self.factor.conj())
 
+    def _matvec_sparse(self, S: SparseMatrix) -> Array:
+        return scale(self.operator._matvec_sparse(S), self.factor)
+
     def _atoms(self, indices: Array) -> Array:
         return self.operator._atoms(indices).astype(self.dtype) * self.factor
 
@@ -301,15 +319,7 @@ def _require_shape(A: Operator, y: Array, shape: tuple[int, int]) -> Array:
 
 @eqx.filter_jit
 def _apply_to_sparse_rows(A: Operator, S: SparseMatrix) -> Array:
-    """`S @ A.T`, densifying neither a large S nor a large A."""
-    m, n = A.shape
-    if m * n <= DENSE_ENTRIES and n <= len(S.values):
-        return S @ A.to_dense().T
-    if A._has_cheap_atoms:
-        return times_rows(S, A._atoms, m, S.dtype)
-    rows = jnp.arange(S.shape[0], dtype=jnp.int32)
-    size = rows_per_block(max(m, n))
-    return map_rows(lambda i: A._matvec(row_block(S, i[:1].sum(), len(i))), rows, size)
+    return A._matvec_sparse(S)
 
 
 @eqx.filter_jit
