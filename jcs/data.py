@@ -1,5 +1,14 @@
 """Data sets: read from files, fetched by name, or generated."""
 
 from jcs._src.generate import sparse_classification, sparse_multilabel, sparse_signal
+from jcs._src.io.dataset import Dataset
+from jcs._src.io.read import read, read_blocks
 
-__all__ = ["sparse_classification", "sparse_multilabel", "sparse_signal"]
+__all__ = [
+    "Dataset",
+    "read",
+    "read_blocks",
+    "sparse_classification",
+    "sparse_multilabel",
+    "sparse_signal",
+]

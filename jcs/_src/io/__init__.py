@@ -1,1 +1,3 @@
-"""Files."""
+"""Files: data sets in, fitted objects out and back."""
+
+from jcs._src.io.errors import FileError as FileError

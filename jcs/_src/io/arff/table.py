@@ -1,0 +1,180 @@
+"""From the cells of an ARFF file to the columns of X and Y."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jcs._src.io.arff.labels import find_labels
+from jcs._src.io.arff.syntax import Cells, Header, data_rows, parse_cells, parse_header
+from jcs._src.io.dataset import Coding, Dataset, Options, csr
+from jcs._src.io.errors import StrPath, file_error, shown
+from jcs._src.io.text import FREE_GROWTH, MAX_GROWTH, Lines, place_of_each, row_of_each
+
+_ABSENT = {"0", "0.0", "-1", "false", "f", "no", "n"}
+_PRESENT = {"1", "1.0", "+1", "true", "t", "yes", "y"}
+
+
+def read_arff(path: StrPath, chunks: Iterator[Lines], options: Options) -> Iterator[Dataset]:
+    """The rows of an ARFF file, in pieces. They are sparse if the first row is."""
+    header, rest = parse_header(path, chunks)
+    features, labels = _codings(header, options)
+    feature_names, label_names = _column_names(features), _column_names(labels)
+    _check_options(path, options, len(feature_names), len(label_names))
+    encoder = _Encoder(header.attributes, features | labels)
+    is_sparse = None
+    for lines in data_rows(rest):
+        if is_sparse is None:
+            is_sparse = lines.texts[0].startswith("{")
+        cells = parse_cells(lines, len(header.attributes))
+        table = encoder.encode(cells, is_sparse)
+        X, Y = table[:, : len(feature_names)], table[:, len(feature_names) :]
+        yield Dataset(X, Y, feature_names, label_names, cells.weights, None, features, labels)
+    if is_sparse is None:
+        raise file_error(path, "the file has no rows after @data.")
+
+
+def _codings(header: Header, options: Options) -> tuple[Coding, Coding]:
+    like, declared = options.like, header.attributes
+    if like is None or like.feature_coding is None or like.label_coding is None:
+        chosen = find_labels(header, options.labels)
+        return (
+            {name: _ordered(values) for name, values in declared.items() if name not in chosen},
+            {name: _absent_first(values) for name, values in declared.items() if name in chosen},
+        )
+    if odd := declared.keys() ^ (like.feature_coding | like.label_coding).keys():
+        cause = f"the attribute {shown(min(odd))} is in only one of this file and like=."
+        raise file_error(header.path, cause)
+    if options.labels is not None and find_labels(header, options.labels) != {*like.label_coding}:
+        raise file_error(header.path, "labels= and like= give different labels. Pass only one.")
+    return like.feature_coding, like.label_coding
+
+
+def _ordered(values: tuple[str, ...]) -> tuple[str, ...]:
+    """Nominal values in the order coded: as declared, except that 0 and 1 mean themselves."""
+    return ("0", "1") if values and set(values) <= {"0", "1"} else values
+
+
+def _absent_first(values: tuple[str, ...]) -> tuple[str, ...]:
+    if len(values) == 2 and values[0].lower() in _PRESENT and values[1].lower() in _ABSENT:
+        return values[::-1]
+    return _ordered(values)
+
+
+def _is_one_hot(values: tuple[str, ...]) -> bool:
+    return len(values) not in (0, 2)
+
+
+def _column_names(coding: Coding) -> list[str]:
+    names = []
+    for name, values in coding.items():
+        names += [f"{name}={value}" for value in values] if _is_one_hot(values) else [name]
+    return names
+
+
+def _check_options(path: StrPath, options: Options, n_features: int, n_labels: int) -> None:
+    if options.zero_based is False:
+        raise file_error(path, "ARFF indices always count from 0. Leave out zero_based=.")
+    for what, own, asked in [
+        ("features", n_features, options.n_features),
+        ("labels", n_labels, options.n_labels),
+    ]:
+        if asked not in (None, own):
+            raise file_error(path, f"the header gives {own} {what}, but {asked} are expected.")
+
+
+class _Encoder:
+    """Look-up tables that code the attributes `declared` in a file as the columns of `coding`."""
+
+    def __init__(self, declared: Coding, coding: Coding) -> None:
+        spans = {name: len(values) if _is_one_hot(values) else 1 for name, values in coding.items()}
+        starts = dict(zip(spans, itertools.accumulate(spans.values(), initial=0), strict=False))
+        self.names = list(declared)
+        self.width = sum(spans.values())
+        self.starts = np.array([starts[name] for name in declared])
+        self.spans = np.array([spans[name] for name in declared])
+        self.sizes = np.array([len(coding[name]) for name in declared])
+
+        # Each (attribute, nominal value) has a key, and the sorted keys give the value's position.
+        values = [value for name in declared for value in coding[name]]
+        self.words = {word: number for number, word in enumerate(dict.fromkeys(values), 1)}
+        keys = self._keys(row_of_each(self.sizes), values)
+        order = np.argsort(keys)
+        self.keys, self.positions = keys[order], place_of_each(self.sizes)[order]
+
+        # A sparse row omits an attribute's first value, which need not be coded as zero.
+        firsts = [own[0] if own else "0" for own in declared.values()]
+        zeros = [() if _is_one_hot(coding[name]) else coding[name] or ("0",) for name in declared]
+        self.implied = np.flatnonzero([z[:1] != (f,) for z, f in zip(zeros, firsts, strict=True)])
+        self.implied_texts = np.array(firsts, object)[self.implied]
+
+    def encode(self, cells: Cells, is_sparse: bool) -> Any:
+        """The rows as one matrix, with the features before the labels."""
+        lines, n = cells.lines, len(cells.lines.texts)
+        spread = int(self.spans[cells.attributes[cells.is_missing]].sum())
+        _check_growth(lines, n * len(self.implied) + spread if is_sparse else n * self.width)
+        cells = self._with_omitted(cells)
+        columns, values = self.starts[cells.attributes], np.zeros(len(cells.rows))
+
+        sizes = self.sizes[cells.attributes]
+        numeric, nominal = (sizes == 0) & ~cells.is_missing, (sizes > 0) & ~cells.is_missing
+        words = cells.texts[numeric].tolist()
+        values[numeric] = lines.parse(words, cells.rows[numeric], np.float64, "a number")
+        positions, is_pair = self._positions(cells, nominal), sizes[nominal] == 2
+        values[nominal] = np.where(is_pair, positions, 1)
+        columns[nominal] += np.where(is_pair, 0, positions)
+
+        # A missing value is NaN in every column of its attribute.
+        spans = self.spans[cells.attributes[cells.is_missing]]
+        unknown = np.repeat(np.flatnonzero(cells.is_missing), spans)
+        matrix = csr(
+            np.concatenate([values, np.full(len(unknown), np.nan)]),
+            np.concatenate([cells.rows, cells.rows[unknown]]),
+            np.concatenate([columns, columns[unknown] + place_of_each(spans)]),
+            (n, self.width),
+        )
+        return matrix if is_sparse else matrix.toarray()
+
+    def _with_omitted(self, cells: Cells) -> Cells:
+        if not self.implied.size:
+            return cells
+        omitted = np.ones((len(cells.lines.texts), len(self.implied)), bool)
+        written = np.isin(cells.attributes, self.implied)
+        omitted[cells.rows[written], np.searchsorted(self.implied, cells.attributes[written])] = 0
+        rows, which = np.nonzero(omitted)
+        return replace(
+            cells,
+            rows=np.concatenate([cells.rows, rows]),
+            attributes=np.concatenate([cells.attributes, self.implied[which]]),
+            texts=np.concatenate([cells.texts, self.implied_texts[which]]),
+            is_missing=np.concatenate([cells.is_missing, np.zeros(len(rows), bool)]),
+        )
+
+    def _keys(self, attributes: np.ndarray, texts: list[str]) -> np.ndarray:
+        numbers = np.fromiter(map(self.words.get, texts, itertools.repeat(0)), np.int64, len(texts))
+        return attributes * (len(self.words) + 1) + numbers
+
+    def _positions(self, cells: Cells, nominal: np.ndarray) -> np.ndarray:
+        attributes, texts = cells.attributes[nominal], cells.texts[nominal].tolist()
+        keys = self._keys(attributes, texts)
+        found = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        cells.lines.reject(
+            self.keys[found] != keys,
+            cells.rows[nominal],
+            lambda i: (
+                f"{shown(texts[i])} is not a value of {shown(self.names[attributes[i]])} "
+                "as the header, or like=, declares it."
+            ),
+        )
+        return self.positions[found]
+
+
+def _check_growth(lines: Lines, numbers: int) -> None:
+    if numbers > FREE_GROWTH and numbers > MAX_GROWTH * sum(map(len, lines.texts)):
+        cause = (
+            f"coding the nominal values takes over {MAX_GROWTH} numbers for each character "
+            "of the rows. Remove attributes with very many values, such as identifiers."
+        )
+        raise lines.error(0, cause)

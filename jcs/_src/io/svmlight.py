@@ -1,0 +1,280 @@
+"""The svmlight format, and the Extreme Classification format, which adds a header to it.
+
+The width, the index base and the kind of label depend on the whole file. So the rows are parsed,
+a `Layout` is settled from all of them, and only then do they become matrices.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jcs._src.io.dataset import Dataset, Options, csr
+from jcs._src.io.errors import StrPath, file_error, shown
+from jcs._src.io.text import MAX_WIDTH, Lines, row_of_each, to_numbers
+
+_ENTRY = np.dtype([("index", np.int64), ("value", np.float64)])
+_HEADER = re.compile(r"([0-9]{1,30})\s+([0-9]{1,30})\s+([0-9]{1,30})")
+_QUERY = re.compile(r"qid:[0-9]+(?!\S)")
+
+
+class Header(NamedTuple):
+    line: int
+    rows: int
+    features: int
+    labels: int
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A run of parsed lines, blank ones included."""
+
+    lines: Lines  # without their texts
+    header: Header | None
+    is_blank: np.ndarray
+    entry_counts: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+    label_counts: np.ndarray
+    labels: np.ndarray
+
+
+@dataclass(frozen=True)
+class Layout:
+    n_features: int
+    zero_based: bool
+    n_labels: int | None  # None for one label a row
+    label_dtype: np.dtype
+    empty_rows: int  # how many of the first blank lines are rows
+
+
+def parse(chunks: Iterable[Lines]) -> Iterator[Rows]:
+    header, started = None, False
+    for lines in chunks:
+        lines = _without_comments(lines)
+        if not started:
+            first = next((row for row, text in enumerate(lines.texts) if text), None)
+            if first is None:
+                continue
+            started = True
+            if match := _HEADER.fullmatch(lines.texts[first]):
+                header = Header(lines.numbers[first], *map(int, match.groups()))
+                lines = lines.after(first)
+        yield _parse_rows(lines, header)
+
+
+def _without_comments(lines: Lines) -> Lines:
+    if not any("#" in text for text in lines.texts):
+        return lines
+    kept = [row for row, text in enumerate(lines.texts) if not text.startswith("#")]
+    texts = [lines.texts[row].partition("#")[0].rstrip() for row in kept]
+    return Lines(lines.path, [lines.numbers[row] for row in kept], texts)
+
+
+def _parse_rows(lines: Lines, header: Header | None) -> Rows:
+    entries, entry_counts, labels, label_counts = [], [], [], []
+    for text in lines.texts:
+        words = text.split()
+        start = 0  # some files put a space after each comma, so the labels may be many words
+        while start < len(words) and ":" not in words[start]:
+            start += 1
+        own = " ".join(words[:start]).split(",") if start else []
+        if start < len(words) and _QUERY.match(words[start]):
+            start += 1
+        labels += own
+        label_counts.append(len(own))
+        entries += words[start:]
+        entry_counts.append(len(words) - start)
+
+    label_rows, rows = row_of_each(label_counts), row_of_each(entry_counts)
+    parsed_labels = _parse_labels(lines, labels, label_rows)
+    parsed = lines.parse(entries, rows, _ENTRY, "index:value")
+    indices = parsed["index"]
+    outside = (indices < 0) | (indices >= MAX_WIDTH)
+    lines.reject(outside, rows, lambda i: f"index {indices[i]} is outside 0..{MAX_WIDTH - 1}.")
+    lines.reject_repeats(indices, rows)
+    return Rows(
+        replace(lines, texts=[]),
+        header,
+        np.array([not text for text in lines.texts], bool),
+        np.array(entry_counts, np.int32),
+        indices.astype(np.int32),
+        parsed["value"].copy(),
+        np.array(label_counts, np.int32),
+        parsed_labels,
+    )
+
+
+def _parse_labels(lines: Lines, words: list[str], rows: np.ndarray) -> np.ndarray:
+    if (integers := to_numbers(words, np.int64)) is not None:
+        return integers
+    labels = lines.parse(words, rows, np.float64, "a numeric label, as in ARFF, svmlight or XC")
+    for i in np.flatnonzero(np.abs(labels) >= 2**53):
+        digits = words[i].strip().lstrip("+-").lstrip("0")
+        if digits.isdigit() and int(digits) != abs(int(labels[i])):
+            raise lines.error(rows[i], _inexact(words[i]))
+    return labels
+
+
+def _inexact(label: str) -> str:
+    return f"the label {shown(label)} would be rounded: the labels do not all fit in int64."
+
+
+@dataclass
+class _Census:
+    """What one pass over the rows finds."""
+
+    header: Header | None = None
+    last_line: int = 1
+    filled: int = 0
+    blank: int = 0
+    inner_blank: int = 0  # those before the last filled line
+    top_index: int = -1
+    has_index_zero: bool = False
+    top_label: int = -1
+    has_lists: bool = False
+    has_unlabelled: bool = False
+    has_floats: bool = False
+
+    def add(self, rows: Rows) -> None:
+        filled = np.flatnonzero(~rows.is_blank)
+        self.header = rows.header
+        if filled.size:
+            self.inner_blank = self.blank + int(rows.is_blank[: filled[-1]].sum())
+            self.last_line = rows.lines.numbers[filled[-1]]
+        self.filled += filled.size
+        self.blank += int(rows.is_blank.sum())
+        self.top_index = max(self.top_index, int(rows.indices.max(initial=-1)))
+        self.has_index_zero |= bool((rows.indices == 0).any())
+        self.top_label = max(
+            self.top_label, int(rows.labels.max(initial=-1, where=rows.labels < MAX_WIDTH))
+        )
+        self.has_lists |= bool((rows.label_counts > 1).any())
+        self.has_unlabelled |= bool((rows.label_counts[filled] == 0).any())
+        self.has_floats |= rows.labels.dtype != np.int64
+
+
+def settle(path: StrPath, parsed: Iterable[Rows], options: Options) -> Layout:
+    """Decides what no single row can tell."""
+    if options.labels is not None:
+        raise file_error(path, "labels= is for ARFF, and this is not ARFF. Leave it out.")
+    census = _Census()
+    for rows in parsed:
+        census.add(rows)
+    dtype = np.dtype(np.float64 if census.has_floats or census.has_unlabelled else np.int64)
+    n_features, n_labels, zero_based = options.n_features, options.n_labels, options.zero_based
+    like, header = options.like, census.header
+
+    if header is not None:
+        if like is not None and like.Y.ndim == 1:
+            raise file_error(path, "this file is multi-label, and like= is not.", header.line)
+        n_features = _header_width(path, header, header.features, n_features, "features")
+        n_labels = _header_width(path, header, header.labels, n_labels, "labels")
+        empty_rows = _empty_rows(path, header, census)
+        return Layout(n_features, zero_based is not False, n_labels, dtype, empty_rows)
+
+    if not census.filled:
+        raise file_error(path, "the file has no rows.", census.last_line)
+    if census.top_index < 0:
+        raise file_error(path, "no row has an index:value: this is not ARFF, svmlight or XC.", 1)
+    if zero_based is None:
+        zero_based = census.has_index_zero
+        if like is not None and like.zero_based is not None:
+            zero_based = like.zero_based
+    if n_features is None:
+        n_features = census.top_index + zero_based
+    if n_labels is None and like is None and (census.has_lists or census.has_unlabelled):
+        n_labels = census.top_label + 1
+    return Layout(n_features, zero_based, n_labels, dtype, 0)
+
+
+def _header_width(path: StrPath, header: Header, own: int, asked: int | None, what: str) -> int:
+    if own > (limit := MAX_WIDTH if asked is None else asked):
+        cause = f"the header gives {own} {what}, but at most {limit} are expected."
+        raise file_error(path, cause, header.line)
+    return own if asked is None else asked
+
+
+def _empty_rows(path: StrPath, header: Header, census: _Census) -> int:
+    """A row with no label and no feature looks like a blank line; the header tells them apart."""
+    missing = header.rows - census.filled
+    counts = f"the header gives {header.rows} rows, but the file has {census.filled}"
+    if missing < 0 or missing > census.blank:
+        cause = f"{counts}. It is truncated, or the header is wrong."
+        raise file_error(path, cause, max(census.last_line, header.line))
+    if 0 < missing < census.inner_blank:
+        cause = f"{counts} and {census.blank} blank lines. Remove those that are not empty rows."
+        raise file_error(path, cause, header.line)
+    if not header.rows:
+        raise file_error(path, "the file has no rows.", header.line)
+    return missing
+
+
+def build(parsed: Iterable[Rows], layout: Layout) -> Iterator[Dataset]:
+    blanks_left = layout.empty_rows
+    for rows in parsed:
+        is_row = ~rows.is_blank | (np.cumsum(rows.is_blank) <= blanks_left)
+        blanks_left -= int(rows.is_blank.sum())
+        X = _features(rows, is_row, layout)
+        if layout.n_labels is None:
+            Y = _single_labels(rows, layout.label_dtype)[is_row]
+        else:
+            Y = _label_sets(rows, is_row, layout.n_labels)
+        yield Dataset(X, Y, zero_based=layout.zero_based)
+
+
+def _features(rows: Rows, is_row: np.ndarray, layout: Layout) -> object:
+    base = int(not layout.zero_based)
+    width = rows.header.features if rows.header else layout.n_features
+    columns, lines = rows.indices - base, row_of_each(rows.entry_counts)
+    rows.lines.reject(
+        columns < 0,
+        lines,
+        lambda _: "index 0 occurs, but features count from 1. Pass zero_based=True for all files.",
+    )
+    remedy = "Correct the header." if rows.header else "Pass a larger n_features= for all files."
+    rows.lines.reject(
+        columns >= width,
+        lines,
+        lambda i: f"index {rows.indices[i]} is past {width} features counted from {base}. {remedy}",
+    )
+    shape = int(is_row.sum()), layout.n_features
+    return csr(rows.values, row_of_each(rows.entry_counts[is_row]), columns, shape)
+
+
+def _single_labels(rows: Rows, dtype: np.dtype) -> np.ndarray:
+    every = np.arange(len(rows.is_blank))
+    cause = "the row has several labels, but like= has one a row. Pass n_labels= for all files."
+    rows.lines.reject(rows.label_counts > 1, every, lambda _: cause)
+    labelled, labels = every[rows.label_counts == 1], rows.labels
+    if labels.dtype != dtype:
+        rounded = labels.astype(dtype).astype(object) != labels.astype(object)
+        rows.lines.reject(rounded, labelled, lambda i: _inexact(str(labels[i])))
+    Y = np.full(len(every), np.nan if dtype.kind == "f" else 0, dtype)
+    Y[labelled] = labels
+    return Y
+
+
+def _label_sets(rows: Rows, is_row: np.ndarray, n_labels: int) -> object:
+    labels, lines = rows.labels, row_of_each(rows.label_counts)
+    rows.lines.reject(
+        ~((labels >= 0) & (labels < MAX_WIDTH) & (labels == np.floor(labels))),
+        lines,
+        lambda i: (
+            f"the label {labels[i]} is not an integer in 0..{MAX_WIDTH - 1}. The file is read "
+            "as multi-label, as it is whenever a row has several labels or none."
+        ),
+    )
+    width = rows.header.labels if rows.header else n_labels
+    remedy = "Correct the header." if rows.header else "Pass a larger n_labels= for all files."
+    rows.lines.reject(
+        labels >= width,
+        lines,
+        lambda i: f"label {labels[i]} is past {width} labels counted from 0. {remedy}",
+    )
+    shape = int(is_row.sum()), n_labels
+    Y = csr(np.ones(len(labels)), row_of_each(rows.label_counts[is_row]), labels, shape)
+    Y.data[:] = 1  # a label given twice was summed
+    return Y

@@ -1,0 +1,156 @@
+"""Any text file as runs of numbered lines, and its words as numbers."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jcs._src.io.errors import FileError, StrPath, file_error, shown
+
+CHUNK = 2**18  # characters parsed at a time
+MAX_LINE = 2**26
+MAX_TEXT = 2**36
+MAX_WIDTH = 2**31 - 1
+# Beyond FREE_GROWTH characters or numbers, nothing may be MAX_GROWTH times what it came from.
+MAX_GROWTH = 1000
+FREE_GROWTH = 2**26
+
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Some lines of a file, with what it takes to blame one of them."""
+
+    path: StrPath
+    numbers: Sequence[int]
+    texts: list[str]
+
+    def error(self, row: Any, cause: str) -> FileError:
+        return file_error(self.path, cause, self.numbers[row])
+
+    def reject(self, bad: np.ndarray, rows: np.ndarray, cause: Callable[[int], str]) -> None:
+        """Raises at the first `bad` entry, where entry i lies on row `rows[i]`."""
+        if bad.any():
+            first = int(bad.argmax())
+            raise self.error(rows[first], cause(first))
+
+    def after(self, row: int) -> "Lines":
+        return Lines(self.path, self.numbers[row + 1 :], self.texts[row + 1 :])
+
+    def filled(self) -> "Lines":
+        """The lines that are not empty."""
+        kept = [row for row, text in enumerate(self.texts) if text]
+        return Lines(self.path, [self.numbers[i] for i in kept], [self.texts[i] for i in kept])
+
+    def parse(self, words: list[str], rows: np.ndarray, dtype: DTypeLike, kind: str) -> np.ndarray:
+        """Words as numbers, where word i lies on row `rows[i]` and should be `kind`."""
+        numbers = to_numbers(words, dtype)
+        if numbers is None:
+            low, high = 0, len(words)
+            while high - low > 1:
+                middle = (low + high) // 2
+                is_good = to_numbers(words[low:middle], dtype) is not None
+                low, high = (middle, high) if is_good else (low, middle)
+            raise self.error(rows[low], f"expected {kind}, but found {shown(words[low])}.")
+        values = numbers["value"] if numbers.dtype.names else numbers
+        overflows = np.isinf(values)
+        overflows[overflows] = ["inf" not in words[i].lower() for i in np.flatnonzero(overflows)]
+        self.reject(overflows, rows, lambda i: f"{shown(words[i])} is too large for float64.")
+        return numbers
+
+    def reject_repeats(self, indices: np.ndarray, rows: np.ndarray) -> None:
+        """Raises if a row has an index twice. `rows` is sorted."""
+        same_row = rows[1:] == rows[:-1]
+        if (same_row & (indices[1:] <= indices[:-1])).any():
+            ordered = indices[np.lexsort((indices, rows))]
+            repeated = same_row & (ordered[1:] == ordered[:-1])
+            self.reject(repeated, rows, lambda i: f"index {ordered[i]} occurs twice.")
+
+
+def to_numbers(words: list[str], dtype: DTypeLike) -> np.ndarray | None:
+    """One number a word, or None if any is not one. A structured dtype reads `a:b`."""
+    if not all(words):  # loadtxt would skip an empty word
+        return None
+    if not words:
+        return np.empty(0, dtype)
+    try:
+        numbers = np.loadtxt(words, dtype, comments=None, delimiter=":", ndmin=2)
+    except ValueError:
+        return None
+    return numbers[:, 0] if numbers.shape == (len(words), 1) else None
+
+
+def row_of_each(counts: Sequence[int] | np.ndarray) -> np.ndarray:
+    """The row of each entry, given how many entries each row has."""
+    return np.repeat(np.arange(len(counts)), np.asarray(counts, np.int64))
+
+
+def place_of_each(counts: Sequence[int] | np.ndarray) -> np.ndarray:
+    """The place of each entry within its row."""
+    rows = row_of_each(counts)
+    return np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+
+
+def read_lines(path: StrPath, limit: float) -> Iterator[Lines]:
+    """The stripped lines of a file of at most `limit` characters, however packed and encoded."""
+    with open(path, "rb") as file:
+        packed = os.fstat(file.fileno()).st_size  # zero for a pipe
+        number, size = 1, 0
+        try:
+            stream = _decoded(file)
+            while text := stream.read(CHUNK):
+                rest = stream.readline(MAX_LINE + 1)
+                text += rest
+                size += len(text)
+                _check_size(path, packed, size, limit)
+                if "\0" in text:
+                    line = number + text.count("\n", 0, text.index("\0"))
+                    raise file_error(path, "this is binary data, not text.", line)
+                text = text.removesuffix("\n")
+                if len(text) - text.rfind("\n") - 1 > MAX_LINE:
+                    cause = f"the line is longer than the limit of {MAX_LINE:,} characters."
+                    raise file_error(path, cause, number + text.count("\n"))
+                texts = text.split("\n")
+                if not text.isascii():
+                    texts = list(map(_utf8_or_latin1, texts))
+                yield Lines(path, range(number, number + len(texts)), list(map(str.strip, texts)))
+                number += len(texts)
+        except (EOFError, OSError, UnicodeError, lzma.LZMAError, zlib.error) as error:
+            cause = f"the file is truncated or damaged at or after this line ({error})."
+            raise file_error(path, cause, number) from error
+
+
+def _decoded(file: io.BufferedReader) -> io.TextIOWrapper:
+    start = file.peek(8)
+    for magic, unpack in _UNPACKERS.items():
+        if start.startswith(magic):
+            file = unpack(file)
+    if file.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return io.TextIOWrapper(file, "utf-16")
+    return io.TextIOWrapper(file, "utf-8-sig", errors="surrogateescape")
+
+
+def _utf8_or_latin1(line: str) -> str:
+    try:
+        line.encode()
+    except UnicodeEncodeError:
+        return line.encode(errors="surrogateescape").decode("latin-1")
+    return line
+
+
+def _check_size(path: StrPath, packed: int, size: int, limit: float) -> None:
+    if max(packed, size) > limit:
+        raise file_error(path, f"the file is larger than the limit of {limit:,} characters.")
+    if packed and size > max(FREE_GROWTH, MAX_GROWTH * packed):
+        cause = f"the file unpacks to over {MAX_GROWTH} times its size. If so meant, unpack it."
+        raise file_error(path, cause)
