@@ -13,7 +13,7 @@ from jcs._src.linalg import norm, scale, top_k
 from jcs._src.operators.base import Operator
 from jcs._src.operators.padding import Size
 from jcs._src.operators.random import draw_signs
-from jcs._src.transforms.fwht import fwht, next_power_of_two, sampled_hadamard
+from jcs._src.transforms.fwht import next_power_of_two, sampled_hadamard, spread_hadamard
 
 
 def hadamard_rows(
@@ -77,7 +77,7 @@ class HadamardRows(Operator):
         return scale(sampled_hadamard(X, self.signs, self.rows, 0), self.weights, 0)
 
     def rmatmat(self, Y: Array) -> Array:
-        return self._rmatvec(Y.T).T
+        return spread_hadamard(scale(Y, self.weights, 0), self.signs, self.rows, self.n, 0)
 
     def column_norms(self) -> Array:
         return jnp.full(self.n, norm(self.weights))
@@ -86,10 +86,7 @@ class HadamardRows(Operator):
         return scale(sampled_hadamard(x, self.signs, self.rows, -1), self.weights, -1)
 
     def _rmatvec(self, y: Array) -> Array:
-        order = next_power_of_two(self.n)
-        y = scale(y, self.weights * order**0.5, -1)
-        x = fwht(jnp.zeros((len(y), order), y.dtype).at[:, self.rows].add(y))[:, : self.n]
-        return x if self.signs is None else scale(x, self.signs, -1)
+        return spread_hadamard(scale(y, self.weights, -1), self.signs, self.rows, self.n, -1)
 
     def _atoms(self, indices: Array) -> Array:
         is_odd = lax.population_count(indices[:, None] & self.rows[None]) & 1 == 1

@@ -1,0 +1,119 @@
+"""The Walsh-Hadamard transform against fht-cpu, and its portable path against radix 2."""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jcs
+from benchmarks.harness import Race, Study, benchmark, measure
+from jcs._src.transforms import native
+
+
+def signals(*shape: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal(shape, np.float32)
+
+
+def agreement(ours: jax.Array, theirs: np.ndarray) -> str:
+    error = np.abs(np.asarray(ours) - theirs).max() / np.abs(theirs).max()
+    if not error < 1e-5:
+        raise AssertionError(f"the transforms differ by {error:.1e} of the largest entry")
+    return f"within {error:.0e}"
+
+
+def against_fht_cpu(shape: tuple[int, ...], target: float) -> Race:
+    import fht_cpu
+
+    x = signals(*shape)
+    on_device = jnp.asarray(x)
+    return Race(
+        job=f"FWHT {'×'.join(map(str, shape))}, {native.describe()}",
+        peer="fht-cpu, out of place",
+        ours=lambda: jcs.fwht(on_device),
+        theirs=lambda: fht_cpu.fht(x, inplace=False),
+        # The peer is not charged for the normalisation, which it leaves out.
+        compare=lambda ours, theirs: agreement(ours, theirs / np.sqrt(shape[-1])),
+        target=target,
+    )
+
+
+@jax.jit
+def radix_2(x: jax.Array) -> jax.Array:
+    batch, n = x.shape
+    for stage in range(n.bit_length() - 1):
+        pairs = x.reshape(batch, -1, 2, 2**stage)
+        low, high = pairs[:, :, 0], pairs[:, :, 1]
+        x = jnp.stack([low + high, low - high], axis=2)
+    return x.reshape(batch, n) * n**-0.5
+
+
+def against_radix_2(shape: tuple[int, int]) -> Race:
+    os.environ["JCS_PORTABLE"] = "1"  # read at the first transform; the process is ours alone
+    x = jnp.asarray(signals(*shape))
+    return Race(
+        job=f"FWHT {shape[0]}×{shape[1]}, {native.describe()}",
+        peer="radix 2 in JAX",
+        ours=lambda: jcs.fwht(x),
+        theirs=lambda: radix_2(x),
+        compare=lambda ours, theirs: agreement(ours, np.asarray(theirs)),
+        target=2.5,
+    )
+
+
+@benchmark
+def short_rows(quick: bool) -> Race:
+    return against_fht_cpu((64 if quick else 4096, 1024), target=1.4)
+
+
+@benchmark
+def long_rows(quick: bool) -> Race:
+    return against_fht_cpu((4 if quick else 256, 16384), target=1.4)
+
+
+@benchmark
+def one_vector(quick: bool) -> Race:
+    return against_fht_cpu((2**16 if quick else 2**20,), target=1.2)
+
+
+@benchmark
+def portable_short_rows(quick: bool) -> Race:
+    return against_radix_2((64 if quick else 4096, 1024))
+
+
+@benchmark
+def portable_long_rows(quick: bool) -> Race:
+    return against_radix_2((4 if quick else 256, 16384))
+
+
+@benchmark
+def growth(quick: bool) -> Study:
+    def compare(job: str, small: tuple[int, int], large: tuple[int, int]) -> dict[str, object]:
+        def cost(shape: tuple[int, int]) -> np.ndarray:
+            x = jnp.asarray(signals(*shape))
+            ours = measure(lambda: jcs.fwht(x), seconds=0.02 if quick else 0.5)
+            copy = measure(lambda: -x, seconds=0.02 if quick else 0.5)
+            return np.array(
+                [x.size * np.log2(shape[1]), ours.best, copy.best, ours.memory / x.nbytes]
+            )
+
+        before, after = cost(small), cost(large)
+        operations, seconds, negation = (after[:3] / before[:3]).round(1)
+        return {
+            "Growth": f"{job}: {small[0]}×{small[1]} to {large[0]}×{large[1]}",
+            "Operations": operations,
+            "Time": seconds,
+            "Time of -x": negation,
+            "Memory over input": f"{before[3] * 2**20:.1f}, {after[3] * 2**20:.1f}",
+        }
+
+    rows, n = (64, 2**14) if quick else (2**14, 2**24)
+    return Study(
+        title="Growth of the FWHT",
+        method="Each figure is the larger job over the smaller, except the peak of added memory, "
+        "which is given for both. Negating the same array shows the cost of memory alone.",
+        rows=[
+            compare("More rows", (rows, 1024), (10 * rows, 1024)),
+            compare("A longer vector", (1, n), (1, 8 * n)),
+        ],
+    )

@@ -1,0 +1,127 @@
+"""The Hadamard transforms as JAX primitives, so that the path is chosen only when compiling.
+
+`fwht_p(x, axis=)` is the orthonormal transform. `sampled_p(x, signs, rows, axis=, transposed=)`
+multiplies by H[rows, :n] · diag(signs), or by its transpose. Under `vmap`, signs and rows gain
+leading axes, the stack. All three operands have each of those axes, in full or with length 1.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import AbstractMesh, PartitionSpec
+from jaxtyping import Array
+
+from jcs._src.transforms import native, portable
+
+
+def _define(name: str, in_jax: Callable[..., Array]) -> Primitive:
+    """A primitive that lowers to the kernel of that name where it can, and else to `in_jax`."""
+    primitive = Primitive(name)
+
+    def run(*operands: Array, **params: Any) -> Array:
+        with jax.disable_jit(False):
+            return compiled(*operands, **params)
+
+    def lower(ctx: Any, *operands: Any, is_cpu: bool, **params: Any) -> Any:
+        target = portable.Target(is_cpu, _automatic_devices(ctx.module_context.axis_context))
+        # XLA would gather the operands of a kernel, and an export must run where jcs is absent.
+        wanted = target.is_one_cpu and not ctx.module_context.lowering_parameters.for_export
+        if wanted and (width := native.load().vector_bytes):
+            return jax.ffi.ffi_lowering(name)(ctx, *operands, vector_bytes=width, **params)
+        # With the shardings left out of the types, the compiler works them out.
+        bare_in, bare_out = (
+            [ShapedArray(a.shape, a.dtype) for a in avals]
+            for avals in (ctx.avals_in, ctx.avals_out)
+        )
+        rule = mlir.lower_fun(functools.partial(in_jax, target=target), multiple_results=False)
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+            return rule(ctx.replace(avals_in=bare_in, avals_out=bare_out), *operands, **params)
+
+    compiled = jax.jit(primitive.bind, static_argnames=("axis", "transposed"))
+    primitive.def_impl(run)
+    mlir.register_lowering(primitive, functools.partial(lower, is_cpu=False))
+    mlir.register_lowering(primitive, functools.partial(lower, is_cpu=True), platform="cpu")
+    return primitive
+
+
+def _automatic_devices(context: Any) -> int:
+    """The number of devices over which XLA, and not `shard_map`, may split an array."""
+    if isinstance(context, mlir.SPMDAxisContext):
+        sizes = context.mesh.shape.items()
+        return math.prod(size for name, size in sizes if name not in context.manual_axes)
+    return context.num_devices
+
+
+def _fwht_batch(operands: Any, dims: Any, *, axis: int) -> tuple[Array, int]:
+    return fwht_p.bind(*operands, axis=axis + (dims[0] <= axis)), dims[0]
+
+
+fwht_p = _define("jcs_fwht", portable.fwht)
+fwht_p.def_abstract_eval(lambda x, *, axis: x)
+ad.deflinear2(fwht_p, lambda cotangent, x, *, axis: [fwht_p.bind(cotangent, axis=axis)])
+batching.primitive_batchers[fwht_p] = _fwht_batch
+
+
+def _sampled_type(x: Any, signs: Any, rows: Any, *, axis: int, transposed: bool) -> ShapedArray:
+    shape, spec, sharding = list(x.shape), list(x.sharding.spec), x.sharding
+    shape[axis], spec[axis] = (signs if transposed else rows).shape[-1], None
+    for other in (signs, rows):
+        for i, size in enumerate(other.shape[:-1]):
+            shape[i] = shape[i] if size == 1 else size
+            if other.sharding.spec[i]:
+                spec[i], sharding = other.sharding.spec[i], other.sharding
+    return x.update(shape=tuple(shape), sharding=sharding.update(spec=PartitionSpec(*spec)))
+
+
+def _sampled_along_x(tangent: Array, x: Array, signs: Array, rows: Array, **params: Any) -> Array:
+    return sampled_p.bind(tangent, signs, rows, **params)
+
+
+def _sampled_along_signs(
+    tangent: Array, x: Array, signs: Array, rows: Array, *, axis: int, transposed: bool
+) -> Array:
+    def unsigned(x: Array) -> Array:
+        return sampled_p.bind(x, jnp.ones_like(signs), rows, axis=axis, transposed=transposed)
+
+    others = [i for i in range(signs.ndim - 1, x.ndim) if i != axis]
+    tangent = jnp.expand_dims(tangent.astype(x.dtype), others)
+    return unsigned(x) * tangent if transposed else unsigned(x * tangent)
+
+
+def _sampled_transpose(
+    cotangent: Any, x: Any, signs: Array, rows: Array, *, axis: int, transposed: bool
+) -> tuple[Any, None, None]:
+    if isinstance(cotangent, ad.Zero):
+        return None, None, None
+    result = sampled_p.bind(cotangent, signs, rows, axis=axis, transposed=not transposed)
+    shared = [i for i in range(rows.ndim - 1) if x.aval.shape[i] != result.shape[i]]
+    if shared:
+        result = result.sum(shared, keepdims=True)
+    if jax.typeof(result).sharding.spec != x.aval.sharding.spec:
+        result = jax.reshard(result, x.aval.sharding)
+    return result, None, None
+
+
+def _sampled_batch(operands: Any, dims: Any, *, axis: int, transposed: bool) -> tuple[Array, int]:
+    x, signs, rows = operands
+    if dims[1] is None and dims[2] is None:
+        dim = max(dims[0], rows.ndim - 1)  # behind the stack
+        x = jnp.moveaxis(x, dims[0], dim)
+        return sampled_p.bind(x, signs, rows, axis=axis + (dim <= axis), transposed=transposed), dim
+    pairs = zip(operands, dims, strict=True)
+    stacked = (a[None] if dim is None else jnp.moveaxis(a, dim, 0) for a, dim in pairs)
+    return sampled_p.bind(*stacked, axis=axis + 1, transposed=transposed), 0
+
+
+sampled_p = _define("jcs_sampled_hadamard", portable.sampled_hadamard)
+sampled_p.def_abstract_eval(_sampled_type)
+ad.defjvp(sampled_p, _sampled_along_x, _sampled_along_signs, None)
+ad.primitive_transposes[sampled_p] = _sampled_transpose
+batching.primitive_batchers[sampled_p] = _sampled_batch

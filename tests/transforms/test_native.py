@@ -1,0 +1,110 @@
+"""The kernel at every vector width, its threads, and its loader and build."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from jax import lax
+
+import jcs
+from jcs._src.transforms import native
+from jcs._src.transforms.native import build
+from tests.support import assert_close
+from tests.transforms import reference
+from tests.transforms.reference import along, draw, draw_sampling, matrix
+
+needs_kernel = pytest.mark.skipif(bool(native.load().obstacle), reason=native.describe())
+
+
+def test_the_kernel_is_in_use():
+    if native.load().obstacle and os.environ.get("JCS_REQUIRE_NATIVE", "") in ("", "0"):
+        pytest.skip(native.describe())
+    assert "@jcs_fwht" in jax.jit(jcs.fwht).lower(draw(8)).as_text(), native.describe()
+
+
+def call(name, like, *operands, **attributes):
+    return jax.ffi.ffi_call(name, jax.ShapeDtypeStruct(like.shape, operands[0].dtype))(
+        *operands, **attributes
+    )
+
+
+@needs_kernel
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("width", [16, 32, 64])
+def test_every_vector_width(x64, width, dtype):
+    if width > native.load().vector_bytes:
+        pytest.skip(f"this CPU has no {8 * width}-bit vectors")
+    # Each length of the first pass, more than one leaf, odd columns, and a shared transform.
+    shapes = [(3, 2**bits, 1) for bits in (0, 1, 2, 3, 4, 5, 6, 7, 10, 13)]
+    shapes += [(1, 2**18, 1), (2, 64, 3), (1, 8, 4099), (1, 4096, 67)]
+    calls = [("jcs_fwht", reference.fwht(x, 1), (x,), {}) for x in (draw(s, dtype) for s in shapes)]
+    for shape, m in [((3, 5, 1), 9), ((2, 9001, 1), 7), ((2, 1031, 3), 33), ((1, 2051, 131), 45)]:
+        x, y = draw(shape, dtype), draw((shape[0], m, shape[2]), dtype)
+        signs, rows = draw_sampling(shape[1], m, dtype=dtype)
+        S = matrix(signs, rows)
+        for M, operand in [(S, x), (S.T, y)]:
+            options = {"transposed": operand is y}
+            calls += [
+                ("jcs_sampled_hadamard", along(M, operand, 1), (operand, signs, rows), options)
+            ]
+
+    @jax.jit
+    def run_all(operands):
+        return [
+            call(name, expected, *arrays, axis=1, vector_bytes=width, **options)
+            for (name, expected, _, options), arrays in zip(calls, operands, strict=True)
+        ]
+
+    for actual, (_, expected, *_) in zip(run_all([c[2] for c in calls]), calls, strict=True):
+        assert_close(actual, expected)
+
+
+@needs_kernel
+def test_loops_in_many_threads_do_not_starve_the_pool():
+    @jax.jit
+    def transform_often(arrays, count):
+        return [lax.fori_loop(0, count, lambda _, x: jcs.fwht(x), x) for x in arrays]
+
+    x = draw(2**18)
+    with ThreadPoolExecutor(4) as threads:
+        runs = threads.map(lambda _: jax.device_get(transform_often([x, -x] * 2, 10)), range(4))
+    for run in runs:
+        assert_close(run, [x, -x] * 2)
+
+
+@pytest.fixture
+def afresh(monkeypatch):
+    """Makes `describe` load the kernel again, without disturbing what is cached."""
+    monkeypatch.setattr(native, "load", native.load.__wrapped__)
+    monkeypatch.delenv("JCS_PORTABLE", raising=False)
+    return monkeypatch
+
+
+def test_the_portable_path_can_be_forced(afresh):
+    afresh.setenv("JCS_PORTABLE", "1")
+    assert native.describe() == "portable FWHT (JCS_PORTABLE is set)"
+
+
+def test_a_missing_or_broken_library_is_explained(afresh, tmp_path):
+    afresh.setattr(build, "LIBRARY", tmp_path / "library.so")
+    assert "was not built" in native.describe()
+    build.LIBRARY.write_text("not a library")
+    assert "does not load" in native.describe()
+
+
+@needs_kernel
+@pytest.mark.parametrize(
+    ("fact", "message"), [("ffi_version", "another jaxlib"), ("source_digest", "other sources")]
+)
+def test_a_library_that_does_not_fit_is_left_alone(afresh, fact, message):
+    afresh.setattr(build, fact, lambda: "different")
+    assert message in native.describe()
+
+
+@pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
+def test_a_failed_build_is_reported_and_leaves_nothing(monkeypatch, tmp_path, compiler):
+    monkeypatch.setenv("CXX", compiler)
+    assert compiler in build.compile_kernel(tmp_path / "library.so")
+    assert not list(tmp_path.iterdir())
