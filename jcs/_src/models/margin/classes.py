@@ -1,0 +1,142 @@
+"""From labels to the signs that a hinge loss needs, and from scores back to labels."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int32, Shaped
+
+from jcs._src.checks import as_array, is_traced, require_real
+from jcs._src.linalg import argmax
+from jcs._src.models.inputs import require_targets
+from jcs._src.sparse import Matrix, SparseMatrix, is_sparse
+from jcs._src.status import Status, flag, gravest
+
+
+class Classes(eqx.Module):
+    """The labels of a classifier.
+
+    Attributes:
+        values: The negative and the positive label, shaped (2,), or (2, q) for a label matrix;
+            or one label for each of three or more classes. A column with one class has it twice.
+        names: Labels that JAX cannot hold, such as strings. `values` then indexes them.
+    """
+
+    values: Shaped[Array, "classes *q"]
+    names: tuple[Any, ...] | None = eqx.field(static=True)
+
+    @property
+    def labels(self) -> Any:
+        """`values` in the labels that were given."""
+        return self._named(self.values)
+
+    def signs(self, y: Array, dtype: DTypeLike) -> tuple[Float[Array, "rows *q"], Int32[Array, ""]]:
+        """±1 for each row and each one-against-all problem, and a status."""
+        matches = y[:, None] == self.values[None]
+        is_positive = matches
+        if len(self.values) == 2:
+            low, high = self.values
+            # A lone class keeps the sign that it would have beside 0/1 or ±1 labels.
+            is_positive = matches[:, 1] & ((low != high) | (high > jnp.zeros_like(high)))[None]
+        is_finite = jnp.isfinite(y).all()
+        status = gravest(
+            flag(~is_finite, Status.NONFINITE),
+            flag(is_finite & ~matches.any(1).all(), Status.INVALID_ARGUMENT),
+        )
+        return 2 * is_positive.astype(dtype) - 1, status
+
+    def decide(self, scores: Float[Array, "rows *q"]) -> Any:
+        """The label for each score, or each row of scores. NaN stays NaN if the labels allow."""
+        return self._named(_decide(self.values, scores))
+
+    def _named(self, values: Array) -> Any:
+        if self.names is None:
+            return values
+        if is_traced(values):
+            raise TypeError(
+                f"Labels such as {self.names[0]!r} cannot pass through jit or vmap. "
+                "Call decision_function there, or fit on small integer labels."
+            )
+        return np.array(self.names)[np.asarray(values)]
+
+
+@jax.jit
+def _decide(values: Array, scores: Array) -> Array:
+    is_lost = jnp.isnan(scores)
+    if len(values) == 2:
+        labels = jnp.where(scores > 0, values[1][None], values[0][None])
+    else:
+        is_best = argmax(scores)[:, None] == jnp.arange(len(values), dtype=jnp.int32)[None]
+        labels, is_lost = jnp.where(is_best, values[None], values.min()).max(1), is_lost.any(1)
+    is_float = jnp.issubdtype(labels.dtype, jnp.floating)
+    return jnp.where(is_lost, jnp.nan, labels) if is_float else labels
+
+
+def as_labels(X: Matrix, y: Any, classes: Any = None, name: str = "y") -> tuple[Array, Classes]:
+    """Labels for the rows of X as a JAX array, and their classes.
+
+    Traced labels cannot be counted, so they are taken to be of two classes unless `classes` lists
+    them. `Classes.signs` flags any that do not fit.
+    """
+    if is_sparse(y):
+        y = y.to_dense() if isinstance(y, SparseMatrix) else y.toarray()
+    y = y if isinstance(y, jax.Array) else np.asarray(y)
+    require_targets(X, y.shape, name)
+    require_real(y.dtype, name, "a classifier")
+    if classes is not None:
+        return _with_listed_classes(y, classes, name)
+    if isinstance(y, jax.Array) and (is_traced(y) or not y.is_fully_addressable):
+        return y, Classes(jnp.stack([y.min(0), y.max(0)]), None)
+    host, names = _encoded(np.asarray(y), name)
+    y = y if isinstance(y, jax.Array) else jnp.asarray(host)
+    if host.ndim == 1 and len(values := np.unique(host[np.isfinite(host)])) > 2:
+        if np.any(values != np.round(values)) and len(values) > len(host) / 2:
+            raise ValueError(
+                f"{name} has {len(values)} distinct values in {len(host)} rows, not all whole, "
+                "so it does not look like classes. Use a regression, such as fit_svr."
+            )
+        return y, Classes(jnp.asarray(values), names)
+    low, high = host.min(0, keepdims=True), host.max(0, keepdims=True)
+    is_between = (low < host) & (host < high) & np.isfinite(low) & np.isfinite(high)
+    if is_between.any():
+        raise ValueError(
+            f"Column {is_between.any(0).argmax()} of {name} holds more than two values. "
+            "Pass a matrix of binary labels, or many classes as a vector."
+        )
+    return y, Classes(jnp.asarray(np.concatenate([low, high])), names)
+
+
+def _encoded(y: np.ndarray, name: str) -> tuple[np.ndarray, tuple[Any, ...] | None]:
+    """The labels in a dtype that JAX holds, or else as indices into their sorted names."""
+    if y.dtype == bool or jnp.issubdtype(y.dtype, jnp.number):
+        held = y.astype(jax.dtypes.canonicalize_dtype(y.dtype), copy=False)
+        is_float = jnp.issubdtype(y.dtype, jnp.floating)
+        if np.array_equal(held, y) or (is_float and len(np.unique(held)) == len(np.unique(y))):
+            return held, None
+    names = set(y.ravel().tolist())
+    if not all(isinstance(label, str) for label in names):
+        if not all(isinstance(label, int | float | np.number | np.bool_) for label in names):
+            raise TypeError(f"{name} must be all numbers or all strings, with none missing.")
+        if y.dtype == object:
+            return _encoded(np.array(y.tolist()), name)
+    names, indices = np.unique(y, return_inverse=True)
+    return indices.reshape(y.shape).astype(np.int32), tuple(names.tolist())
+
+
+def _with_listed_classes(y: Any, classes: Any, name: str) -> tuple[Array, Classes]:
+    y, values = as_array(y, name), as_array(classes, "classes")
+    if y.ndim != 1 or values.ndim != 1 or len(values) < 2:
+        raise ValueError(
+            f"{name} has shape {y.shape} and classes has shape {values.shape}. "
+            "Pass a vector of labels and a list of at least two classes."
+        )
+    if not is_traced(values) and len(np.unique(values)) < len(values):
+        raise ValueError(f"classes is {values}, which has a repeat. List each class once.")
+    if isinstance(y, np.ndarray) and not is_traced(values):
+        if len(strays := np.setdiff1d(y[np.isfinite(y)], values)):
+            raise ValueError(f"{name} holds {strays[0]}, which is not in classes. Add it.")
+    y = jnp.asarray(y)
+    return y, Classes(jnp.asarray(values).astype(y.dtype), None)

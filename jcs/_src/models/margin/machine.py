@@ -1,0 +1,208 @@
+"""Fitting a support vector machine to any loss, and the models that result."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int32
+
+from jcs._src.checks import nonnegative, require_scalar, static_int
+from jcs._src.linalg import matmul
+from jcs._src.models.inputs import all_finite
+from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
+from jcs._src.models.linear import KernelModel, LinearModel
+from jcs._src.models.margin.classes import Classes
+from jcs._src.sharding import Axes, on_shards
+from jcs._src.solvers.box_dual.design import Features, Gram
+from jcs._src.solvers.box_dual.problem import Problem
+from jcs._src.solvers.box_dual.solve import Solution, solve
+from jcs._src.sparse import Matrix, SparseMatrix
+from jcs._src.status import Status, flag, gravest, is_fatal
+
+DEFAULT_MAX_STEPS = 20_000
+
+
+class SupportVectorMachine(eqx.Module):
+    """A linear or kernel function, with a certificate of how near to optimal it is.
+
+    Attributes:
+        function: The fitted function, whose `weights` (or kernel `coefficients`), `intercept`
+            and `status` can also be read from here.
+        gap: (primal − dual) / primal for each column: the objective is within this share of
+            its minimum.
+        steps: The steps taken for each column.
+    """
+
+    function: LinearModel | KernelModel
+    gap: Float[Array, "*q"]
+    steps: Int32[Array, "*q"]
+
+    @property
+    def weights(self) -> Float[Array, "p *q"]:
+        if isinstance(self.function, KernelModel):
+            raise AttributeError("A kernel model has no weights. Read its coefficients.")
+        return self.function.weights
+
+    @property
+    def coefficients(self) -> Float[Array, "points *q"]:
+        if isinstance(self.function, LinearModel):
+            raise AttributeError("A linear model has no kernel coefficients. Read its weights.")
+        return self.function.coefficients
+
+    @property
+    def intercept(self) -> Float[Array, "*q"]:
+        return self.function.intercept
+
+    @property
+    def status(self) -> Int32[Array, ""]:
+        return self.function.status
+
+
+class SupportVectorRegressor(SupportVectorMachine):
+    """What `fit_svr` returns."""
+
+    def predict(self, X: Any) -> Float[Array, "rows *q"]:
+        """The prediction for each row of X, which may be sparse."""
+        return self.function.predict(X)
+
+
+class SupportVectorClassifier(SupportVectorMachine):
+    """What `fit_svm` returns. `classes.labels` lists the labels in the order of the scores."""
+
+    classes: Classes
+
+    def decision_function(self, X: Any) -> Float[Array, "rows *q"]:
+        """A score for each row of X, or one for each class or label. Positive means present."""
+        return self.function.predict(X)
+
+    def predict(self, X: Any) -> Any:
+        """The label, or the row of labels, for each row of X."""
+        return self.classes.decide(self.decision_function(X))
+
+
+class Settings(NamedTuple):
+    """The options that every machine takes, once checked."""
+
+    C: Float[Array, ""]
+    sample_weight: Float[Array, " rows"] | None
+    kernel: GaussianKernel | None
+    intercept: bool
+    rtol: Float[Array, ""]
+    max_steps: int
+
+    @classmethod
+    def checked(
+        cls,
+        X: Matrix,
+        C: Any,
+        sample_weight: Any,
+        kernel: Any,
+        intercept: bool,
+        rtol: Any,
+        max_steps: int | None,
+    ) -> "Settings":
+        if sample_weight is not None:
+            sample_weight, _ = nonnegative(sample_weight, "sample_weight", X.dtype)
+            if sample_weight.shape != X.shape[:1]:
+                raise ValueError(
+                    f"X has {X.shape[0]} rows, but sample_weight has shape "
+                    f"{sample_weight.shape}. Pass one weight for each row."
+                )
+        if rtol is None:
+            rtol = 1e-4 if X.dtype == jnp.float32 else 1e-8
+        return cls(
+            as_level(C, "C", X),
+            sample_weight,
+            None if kernel is None else as_kernel(kernel, X),
+            bool(intercept),
+            as_level(rtol, "rtol", X),
+            DEFAULT_MAX_STEPS if max_steps is None else static_int(max_steps, "max_steps"),
+        )
+
+
+def as_level(value: Any, name: str, X: Matrix) -> Float[Array, ""]:
+    """One number that may not be negative, in the dtype of X."""
+    require_scalar(value, name)
+    return nonnegative(value, name, X.dtype)[0]
+
+
+def fit_machine(
+    X: Matrix, targets: Array, epsilon: Array | None, settings: Settings, status: Array | int
+) -> tuple[LinearModel | KernelModel, Array, Array]:
+    """The function, gaps and steps for the ε-insensitive loss, or with no ε for the hinge loss.
+
+    The hinge loss takes targets of ±1. `status` is what the caller has found wrong with them.
+    """
+    C, weights, kernel, _, rtol, _ = settings
+    columns = targets.reshape(len(targets), -1)
+    weights = jnp.ones_like(columns[:, 0]) if weights is None else weights
+    levels = [C, weights, rtol] + ([] if epsilon is None else [epsilon])
+    is_valid = _are_levels(levels) & (True if kernel is None else kernel.is_valid)
+    status = gravest(
+        jnp.asarray(status, jnp.int32),
+        flag(~all_finite(X, columns), Status.NONFINITE),
+        flag(~is_valid, Status.INVALID_ARGUMENT),
+    )
+    rows = X, columns, weights
+    # With C = 0, a case that has already failed takes no steps to hold up the others.
+    shared = epsilon, settings._replace(C=jnp.where(is_fatal(status), 0, C), sample_weight=None)
+    if kernel is None and not isinstance(X, SparseMatrix):
+        w, b, gap, steps = on_shards(_solve_columns, rows, shared, summary=True)
+    else:
+        w, b, gap, steps = _solve_columns(rows, shared, ())
+    status = gravest(
+        status,
+        flag(~all_finite(w, b, gap), Status.NONFINITE),
+        flag((gap > rtol).any(), Status.MAX_STEPS),
+    )
+    shape, spoiler = targets.shape[1:], jnp.where(is_fatal(status), jnp.nan, jnp.ones_like(C))
+    w, b, gap = (spoiler * x for x in (w.T.reshape(-1, *shape), b.reshape(shape), gap))
+    function = (
+        LinearModel(w, b, status) if kernel is None else KernelModel(kernel, X, w, b, status)
+    )
+    return function, gap.reshape(shape), steps.reshape(shape)
+
+
+def _are_levels(levels: list[Array]) -> Bool[Array, ""]:
+    return jnp.stack([(jnp.isfinite(x) & (x >= 0)).all() for x in levels]).all()
+
+
+def _solve_columns(
+    rows: tuple[Matrix, Array, Array], shared: tuple[Array | None, Settings], axes: Axes
+) -> Solution:
+    (X, targets, weights), (epsilon, settings) = rows, shared
+    targets = targets.T
+    if epsilon is None:
+        signs, epsilon = targets[:, None], jnp.zeros((), weights.dtype)
+    else:
+        signs = jnp.stack([jnp.ones_like(targets), -jnp.ones_like(targets)], axis=1)
+
+    # The intercept absorbs any shift, so the data moves to the origin, where floats are dense.
+    origin, level = None, jnp.zeros_like(targets[:, 0])
+    if settings.intercept:
+        level = _centre(targets.T, weights, axes)
+        if settings.kernel is None and not isinstance(X, SparseMatrix):
+            origin = _centre(X, weights, axes)
+            X = X - origin[None]
+
+    problems = Problem(
+        targets - level[:, None],
+        signs,
+        jnp.broadcast_to(settings.C * weights, targets.shape),
+        jnp.broadcast_to(epsilon, level.shape),
+        settings.intercept,
+        axes,
+    )
+    kernel = settings.kernel
+    design = Features(X, axes) if kernel is None else Gram(kernel_matrix(kernel, X))
+    found = solve(design, problems, settings.rtol, settings.max_steps)
+    b = found.b + level
+    return found._replace(b=b if origin is None else b - matmul(found.w, origin))
+
+
+def _centre(values: Float[Array, "rows columns"], weights: Array, axes: Axes) -> Array:
+    """The mean of the rows that have weight."""
+    counts = (weights > 0).astype(values.dtype)
+    shares = counts / jnp.maximum(lax.psum(counts.sum(), axes), 1)
+    return lax.psum(matmul(shares, lax.stop_gradient(values)), axes)

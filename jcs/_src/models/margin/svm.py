@@ -1,0 +1,104 @@
+"""Support vector classification and regression."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike
+
+from jcs._src.models.inputs import as_features, as_training_data
+from jcs._src.models.kernel import GaussianKernel
+from jcs._src.models.margin.classes import Classes, as_labels
+from jcs._src.models.margin.machine import (
+    Settings,
+    SupportVectorClassifier,
+    SupportVectorRegressor,
+    as_level,
+    fit_machine,
+)
+from jcs._src.sparse import Matrix, SparseMatrix
+from jcs._src.status import Status
+
+
+def fit_svm(
+    X: Any,
+    y: Any,
+    *,
+    C: ArrayLike,
+    kernel: GaussianKernel | None = None,
+    intercept: bool = False,
+    sample_weight: Any = None,
+    rtol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    classes: Any = None,
+) -> SupportVectorClassifier:
+    """Minimises ‖w‖²/2 + C·Σ weightᵢ·max(0, 1 − yᵢ(xᵢ·w + b)), with yᵢ = ±1 for the labels.
+
+    On `X @ A.T` this is the compressed learning of Calderbank, Jafarpour and Schapire (2009),
+    whose C is this one times the number of rows. The model is differentiable in X, C, the
+    weights and the kernel's length.
+
+    Args:
+        X: One sample a row: dense, sparse, or sharded by rows.
+        y: A vector of labels, of which the larger of two is positive and more than two are
+            fitted one against all; or a matrix with one binary problem a column.
+        C: The weight of the loss, as in scikit-learn.
+        kernel: A `gaussian_kernel`, or None for a linear model.
+        intercept: Whether to fit b, which is never penalised.
+        sample_weight: A weight for each row; 1 by default.
+        rtol: The relative duality gap at which to stop: 1e-4 in float32, 1e-8 in float64.
+        max_steps: The most steps to take; 20,000 by default.
+        classes: The numeric classes, needed only if y is traced and has more than two.
+
+    Returns:
+        A model with `predict`, `decision_function`, `weights` (`coefficients` with a kernel),
+        `intercept`, `gap`, `steps` and `status`, which is MAX_STEPS if a gap exceeds `rtol`.
+
+    Example:
+        >>> model = jcs.fit_svm(jnp.eye(2), ["yes", "no"], C=2.0)
+        >>> model.weights.tolist(), model.predict(jnp.eye(2)).tolist()
+        ([1.0, -1.0], ['yes', 'no'])
+    """
+    X = as_features(X, "fit_svm")
+    y, classes = as_labels(X, y, classes)
+    settings = Settings.checked(X, C, sample_weight, kernel, intercept, rtol, max_steps)
+    return _fit_svm(X, y, classes, settings)
+
+
+def fit_svr(
+    X: Any,
+    y: Any,
+    *,
+    C: ArrayLike,
+    epsilon: ArrayLike,
+    kernel: GaussianKernel | None = None,
+    intercept: bool = False,
+    sample_weight: Any = None,
+    rtol: ArrayLike | None = None,
+    max_steps: int | None = None,
+) -> SupportVectorRegressor:
+    """Minimises ‖w‖²/2 + C·Σ weightᵢ·max(0, |yᵢ − xᵢ·w − b| − epsilon).
+
+    On `X @ A.T` this is the compressed regression of Shi and Tang (2015). y is a vector, or a
+    matrix with one problem a column. The other arguments and the model are as for `fit_svm`,
+    and the model is differentiable in y and epsilon too.
+
+    Example:
+        >>> model = jcs.fit_svr(jnp.eye(2), [3.0, -0.25], C=10.0, epsilon=0.5)
+        >>> model.predict(jnp.eye(2)).tolist()
+        [2.5, 0.0]
+    """
+    X, y = as_training_data(X, y, "fit_svr", "y")
+    settings = Settings.checked(X, C, sample_weight, kernel, intercept, rtol, max_steps)
+    return _fit_svr(X, y, as_level(epsilon, "epsilon", X), settings)
+
+
+@eqx.filter_jit
+def _fit_svm(X: Matrix, y: Array, classes: Classes, settings: Settings) -> SupportVectorClassifier:
+    signs, status = classes.signs(y, X.dtype)
+    return SupportVectorClassifier(*fit_machine(X, signs, None, settings, status), classes)
+
+
+@eqx.filter_jit
+def _fit_svr(X: Matrix, y: Matrix, epsilon: Array, settings: Settings) -> SupportVectorRegressor:
+    y = y.to_dense() if isinstance(y, SparseMatrix) else y
+    return SupportVectorRegressor(*fit_machine(X, y, epsilon, settings, Status.OK))

@@ -1,0 +1,110 @@
+"""Accelerated proximal gradient ascent on the dual, at two products with X a step.
+
+This is FISTA (Beck and Teboulle, 2009) with the restarts of O'Donoghue and Candès (2015). The
+step follows the curvature met on the way, which falls as variables reach their bounds.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int32
+
+from jcs._src.solvers.box_dual.design import Design
+from jcs._src.solvers.box_dual.problem import Bounds, Problem
+
+
+class Point(NamedTuple):
+    theta: Float[Array, " rows"]
+    scores: Float[Array, " rows"]  # XXᵀθ
+
+
+class Ascent(NamedTuple):
+    point: Point
+    ahead: Point  # the point carried on by momentum
+    b: Float[Array, ""]
+    curvature: Float[Array, ""]
+    streak: Float[Array, ""]  # steps since the last restart
+    bounds: Bounds
+    steps: Int32[Array, ""]
+
+
+def ascend(design: Design, problem: Problem, rtol: Array, steps: int) -> tuple[Bounds, Array]:
+    """The bounds once the gap is within `rtol` or `steps` are spent, and the steps taken."""
+    # Measuring each θᵢ by the length of its row makes the steps independent of those lengths.
+    metric = design.diagonal()
+    mean = problem.total(metric) / problem.total(jnp.ones_like(metric))
+    metric = jnp.maximum(metric, jnp.where(mean > 0, mean / 100, 1))
+
+    def step(state: Ascent) -> Ascent:
+        ahead, rates = state.ahead, 1 / (state.curvature * metric)
+        free = ahead.theta + rates * (problem.targets - ahead.scores)
+        b = _balance(problem, free, rates, state.b) if problem.intercept else state.b
+        theta = _shrink(problem, free - rates * b, rates)
+        w = design.combine(theta)
+        new = Point(theta, design.scores(w))
+        norm = design.squared_norm(w, new.scores)
+        found = Bounds(w, b, problem.primal(new.scores, b, norm), problem.dual(theta, b, norm))
+
+        move = theta - ahead.theta
+        length = problem.total(metric * move * move)
+        met = problem.total(move * (new.scores - ahead.scores)) / jnp.where(length > 0, length, 1)
+        is_safe = (met <= state.curvature) | (found.dual > state.bounds.dual)
+        has_turned = problem.total(metric * move * (theta - state.point.theta)) < 0
+        streak = jnp.where(has_turned, 0, state.streak + 1)
+        momentum = streak / (streak + 3)
+        onward = jax.tree.map(lambda x, old: x + momentum * (x - old), new, state.point)
+        point, ahead, streak = jax.tree.map(
+            lambda taken, kept: jnp.where(is_safe, taken, kept),
+            (new, onward, streak),
+            (state.point, ahead, state.streak),
+        )
+        curvature = jnp.maximum(0.9 * state.curvature, jnp.maximum(1.1 * met, 0.1))
+        bounds = state.bounds.tightened(found)
+        return Ascent(point, ahead, b, curvature, streak, bounds, state.steps + 1)
+
+    bounds = Bounds.trivial(problem, design.size)
+    origin, zero = Point(jnp.zeros_like(metric), jnp.zeros_like(metric)), jnp.zeros_like(mean)
+    start = Ascent(origin, origin, bounds.b, zero + 1, zero, bounds, jnp.int32(0))
+    end = lax.while_loop(lambda s: s.bounds.is_open(rtol) & (s.steps < steps), step, start)
+    return end.bounds, end.steps
+
+
+def _shrink(problem: Problem, free: Array, rates: Array) -> Array:
+    """The proximal map of ε‖θ‖₁ over the box."""
+    threshold = rates * problem.epsilon
+    return jnp.clip(free - jnp.clip(free, -threshold, threshold), *problem.box())
+
+
+class Search(NamedTuple):
+    b: Float[Array, ""]
+    below: Float[Array, ""]
+    above: Float[Array, ""]
+    is_done: Array
+    steps: Int32[Array, ""]
+
+
+def _balance(problem: Problem, free: Array, rates: Array, guess: Array) -> Array:
+    """The intercept at which a step ends with Σθ = 0, by Newton's method within a bracket."""
+    low, high = problem.box()
+    eps = float(jnp.finfo(free.dtype).eps)
+
+    def step(search: Search) -> Search:
+        b = search.b
+        theta = _shrink(problem, free - rates * b, rates)
+        excess = problem.total(theta)
+        slope = problem.total(jnp.where((low < theta) & (theta < high) & (theta != 0), rates, 0))
+        below = jnp.where(excess > 0, b, search.below)
+        above = jnp.where(excess > 0, search.above, b)
+        newton = b + excess / slope
+        is_inside = (below < newton) & (newton < above)
+        following = jnp.where(is_inside, newton, (below + above) / 2)
+        is_off = jnp.abs(excess) > 4 * eps * problem.total(jnp.abs(theta))
+        is_done = ~is_off | (newton == b) | (following == below) | (following == above)
+        return Search(jnp.where(is_done, b, following), below, above, is_done, search.steps + 1)
+
+    below, above = problem.extent(free / rates)
+    below, above = below - problem.epsilon, above + problem.epsilon
+    start = Search(jnp.clip(guess, below, above), below, above, jnp.array(False), jnp.int32(0))
+    return lax.while_loop(lambda s: ~s.is_done & (s.steps < 100), step, start).b

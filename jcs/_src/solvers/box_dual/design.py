@@ -1,0 +1,178 @@
+"""What the methods need of the data: products, and the linear system of a Newton step.
+
+For curvatures D ≥ 0, a pull q, a drift e = w − Xᵀθ and an imbalance s = Σθ, that system is
+
+    dθ = q − D·df,   df = X·dw + db,   dw = Xᵀdθ − e,   Σdθ = −s  (or db = 0).
+
+`Features` solves it for dw, with a factor of size p. `Gram` solves it for dθ, with one of size M.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Float
+
+from jcs._src.batching import fold_rows, map_rows, rows_per_block
+from jcs._src.linalg import matmul
+from jcs._src.sharding import Axes
+from jcs._src.sparse import Matrix, SparseMatrix, row_block
+
+MAX_FEATURE_FACTOR = 2**12
+MAX_GRAM_FACTOR = 2**13
+
+Lift = Callable[[Array, Array], Array]  # from a reduced design's w and θ to the original's w
+
+
+class System(NamedTuple):
+    curvatures: Float[Array, " rows"]
+    pull: Float[Array, " rows"]
+    drift: Float[Array, " p"]
+    imbalance: Float[Array, ""] | None  # None without an intercept
+
+
+class Features(eqx.Module):
+    """A data matrix, or the rows of it on this device if `axes` split them."""
+
+    X: Matrix
+    axes: Axes = eqx.field(static=True, default=())
+
+    @property
+    def size(self) -> int:
+        """The length of w."""
+        return self.X.shape[1]
+
+    @property
+    def factor_size(self) -> int | None:
+        """The size of the matrix that a Newton step factorises, or None if that is too large."""
+        size = self.size if self.axes else min(self.X.shape)
+        return size if size <= MAX_FEATURE_FACTOR else None
+
+    def scores(self, w: Array) -> Array:
+        return self.X @ w if isinstance(self.X, SparseMatrix) else matmul(self.X, w)
+
+    def combine(self, theta: Array) -> Array:
+        X = self.X
+        return lax.psum(X.T @ theta if isinstance(X, SparseMatrix) else matmul(theta, X), self.axes)
+
+    def squared_norm(self, w: Array, scores: Array) -> Array:
+        return (w * w).sum()
+
+    def diagonal(self) -> Float[Array, " rows"]:
+        """The diagonal of XXᵀ."""
+        X = self.X
+        if isinstance(X, SparseMatrix):
+            return jnp.zeros(X.shape[0], X.dtype).at[X.rows].add(X.values**2)
+        return (X * X).sum(1)
+
+    def reduced(self) -> tuple["Design", Lift]:
+        """A design with the same dual and no more columns than rows."""
+        X, (rows, p) = self.X, self.X.shape
+        if self.axes or p <= rows:
+            return self, lambda w, _: w
+        if isinstance(X, SparseMatrix):
+            index, size = jnp.arange(rows, dtype=jnp.int32), rows_per_block(p)
+            K = map_rows(lambda i: (X @ self._rows(i).T).T, index, size)
+            return Gram(K), lambda w, _: self.combine(w)
+        Q = jnp.linalg.qr(lax.stop_gradient(X).T)[0]
+
+        def lift(w: Array, theta: Array) -> Array:
+            # Zero, but its derivative is the part of dw that leaves the span of the rows.
+            moved = matmul(theta, X - lax.stop_gradient(X))
+            return matmul(Q, w - matmul(moved, Q)) + moved
+
+        return Features(matmul(X, Q)), lift
+
+    def first_factor(self, intercept: bool) -> Array:
+        return jnp.eye(self.size + intercept, dtype=self.X.dtype)
+
+    def factorise(self, curvatures: Array, last: Array, shift: Array) -> Array:
+        """A matrix T such that TTᵀ inverts I + XᵀDX, bordered by the intercept if there is one.
+
+        Forming XᵀDX would square the condition number of X. Multiplied by the `last` T, X is
+        nearly orthonormal under D, so Cholesky is then as accurate as a QR factorisation.
+        """
+        T, border = last[: self.size], last[self.size :].sum(0, keepdims=True)
+
+        def add(total: Array, block: tuple[Array, Array]) -> Array:
+            rows, roots = block
+            whitened = (matmul(self._rows(rows), T) + border) * roots[:, None]
+            return total + matmul(whitened.T, whitened)
+
+        blocks = jnp.arange(len(curvatures), dtype=jnp.int32), jnp.sqrt(curvatures)
+        H = fold_rows(add, jnp.zeros_like(last), blocks, rows_per_block(self.size))
+        H = lax.psum(H, self.axes) + matmul(T.T, T)
+        L = lax.linalg.cholesky(H + jnp.diag(shift * jnp.diag(H)), symmetrize_input=False)
+        return solve_triangular(L, last.T, lower=True).T
+
+    def newton(self, T: Array, system: System) -> tuple[Array, Array, Array]:
+        """dw, db and df."""
+        right = self.combine(system.pull) - system.drift
+        if system.imbalance is not None:
+            right = jnp.append(right, lax.psum(system.pull.sum(), self.axes) + system.imbalance)
+        step = matmul(T, matmul(right, T))
+        dw, db = step[: self.size], step[self.size :].sum()
+        return dw, db, self.scores(dw) + db
+
+    def _rows(self, consecutive: Array) -> Array:
+        take = row_block if isinstance(self.X, SparseMatrix) else lax.dynamic_slice_in_dim
+        return take(self.X, consecutive[0], len(consecutive))  # pyright: ignore[reportArgumentType]
+
+
+class Gram(eqx.Module):
+    """The matrix K = XXᵀ. A model is then held as the coefficients w of the rows of X."""
+
+    K: Float[Array, "rows rows"]
+
+    @property
+    def size(self) -> int:
+        return len(self.K)
+
+    @property
+    def factor_size(self) -> int | None:
+        return self.size if self.size <= MAX_GRAM_FACTOR else None
+
+    def scores(self, w: Array) -> Array:
+        return matmul(self.K, w)
+
+    def combine(self, theta: Array) -> Array:
+        return theta
+
+    def squared_norm(self, w: Array, scores: Array) -> Array:
+        return (w * scores).sum()
+
+    def diagonal(self) -> Array:
+        return jnp.diag(self.K)
+
+    def reduced(self) -> tuple["Design", Lift]:
+        return self, lambda w, _: w
+
+    def first_factor(self, intercept: bool) -> Array:
+        return jnp.zeros((), self.K.dtype)  # nothing is carried from step to step
+
+    def factorise(self, curvatures: Array, last: Array, shift: Array) -> Array:
+        """The Cholesky factor of I + √D·K·√D."""
+        roots = jnp.sqrt(curvatures)
+        H = roots[:, None] * self.K * roots[None] + jnp.eye(self.size, dtype=roots.dtype)
+        return lax.linalg.cholesky(H, symmetrize_input=False)
+
+    def newton(self, L: Array, system: System) -> tuple[Array, Array, Array]:
+        D, pull, drift, imbalance = system
+        roots = jnp.sqrt(D)
+        inverse = 1 / jnp.where(D > 0, roots, 1)
+        dtheta = roots * cho_solve((L, True), inverse * pull + roots * self.scores(drift))
+        db = jnp.zeros((), D.dtype)
+        if imbalance is not None:
+            response = roots * cho_solve((L, True), roots)
+            db = (dtheta.sum() + imbalance) / response.sum()
+            dtheta = dtheta - db * response
+        # A large D would magnify the rounding of K·dw, so those rows read df off dθ.
+        is_stiff = D * self.diagonal() > 1
+        df = jnp.where(is_stiff, (pull - dtheta) * inverse**2, self.scores(dtheta - drift) + db)
+        return dtheta - drift, db, df
+
+
+Design = Features | Gram

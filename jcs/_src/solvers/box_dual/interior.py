@@ -1,0 +1,137 @@
+"""Mehrotra's (1992) interior-point method, whose few steps do not depend on the data's scale.
+
+It moves w and θ separately. On badly scaled data that is essential: Xᵀθ cancels so heavily that
+in float32 it bounds the objective well, but is a poor model.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int32
+
+from jcs._src.solvers.box_dual.design import Design, Features, System
+from jcs._src.solvers.box_dual.problem import Bounds, Problem
+
+MAX_NEWTON_STEPS = 100
+
+
+class Iterate(NamedTuple):
+    """A point strictly inside, or a direction. At the solution, shares·prices = 0."""
+
+    w: Float[Array, " p"]
+    b: Float[Array, ""]
+    shares: Float[Array, "2 sides rows"]  # the share of each cap that θ uses, and the rest
+    prices: Float[Array, "2 sides rows"]  # the room before each side is violated, and its loss
+
+    def theta(self, problem: Problem) -> Float[Array, " rows"]:
+        return problem.caps * (problem.signs * self.shares[0]).sum(0)
+
+    def complementarity(self, problem: Problem) -> Float[Array, ""]:
+        """The duality gap that the point would have if it were feasible."""
+        return problem.total(problem.caps * (self.shares * self.prices).sum((0, 1)))
+
+    def moved(self, direction: "Iterate", length: Array) -> "Iterate":
+        return jax.tree.map(lambda x, dx: x + length * dx, self, direction)
+
+
+class Path(NamedTuple):
+    point: Iterate
+    factor: Array
+    shift: Float[Array, ""]  # keeps the Newton system positive definite under rounding
+    bounds: Bounds
+    steps: Int32[Array, ""]
+
+
+def follow_path(design: Design, problem: Problem, rtol: Array | float, steps: Array | int) -> Path:
+    """Takes Newton steps until the gap is within `rtol`, or rounding stops it from closing."""
+
+    def step(path: Path) -> Path:
+        point = path.point
+        factor, mobility = linearise(design, problem, path)
+        products = point.shares * point.prices
+        affine = direction(design, problem, point, factor, mobility, -products)
+        now = point.complementarity(problem)
+        hoped = point.moved(affine, _reach(problem, point, affine)).complementarity(problem)
+        centre = (hoped / now) ** 3 * now / (2 * len(problem.signs) * problem.total(problem.caps))
+        wanted = centre - products - affine.shares * affine.prices
+        corrected = direction(design, problem, point, factor, mobility, wanted)
+        new = point.moved(corrected, 0.99 * _reach(problem, point, corrected))
+        found = evaluate(design, problem, new.w, new.b, new.theta(problem))
+        is_sound = jnp.isfinite(found.primal + found.dual)
+        factor = factor if isinstance(design, Features) else path.factor
+        point, factor = jax.tree.map(
+            lambda taken, kept: jnp.where(is_sound, taken, kept),
+            (new, factor),
+            (point, path.factor),
+        )
+        shift = jnp.where(is_sound, path.shift, 10 * path.shift)
+        return Path(point, factor, shift, path.bounds.tightened(found), path.steps + 1)
+
+    def goes_on(path: Path) -> Array:
+        can_gain = path.point.complementarity(problem) > 1e-3 * eps * path.bounds.primal
+        has_steps = path.steps < jnp.minimum(steps, MAX_NEWTON_STEPS)
+        return path.bounds.is_open(rtol) & can_gain & has_steps
+
+    eps = float(jnp.finfo(problem.caps.dtype).eps)
+    bounds = Bounds.trivial(problem, design.size)
+    factor, shift = design.first_factor(problem.intercept), jnp.full_like(bounds.b, 4 * eps)
+    start = Path(_start(problem, bounds), factor, shift, bounds, jnp.int32(0))
+    return lax.while_loop(goes_on, step, start)
+
+
+def evaluate(design: Design, problem: Problem, w: Array, b: Array, theta: Array) -> Bounds:
+    """The bounds that a model and a feasible θ give."""
+    scores, combined = design.scores(w), design.combine(theta)
+    primal = problem.primal(scores, b, design.squared_norm(w, scores))
+    dual = problem.dual(theta, b, design.squared_norm(combined, design.scores(combined)))
+    return Bounds(w, b, primal, dual)
+
+
+def linearise(design: Design, problem: Problem, path: Path) -> tuple[Array, Array]:
+    """The factor of the Newton system, and how far each share moves for a unit of violation."""
+    stiffness = (path.point.prices / path.point.shares).sum(0)
+    if not isinstance(design, Features):
+        stiffness += path.shift * (problem.caps * design.diagonal())[None]
+    mobility = 1 / stiffness
+    return design.factorise(problem.caps * mobility.sum(0), path.factor, path.shift), mobility
+
+
+def direction(
+    design: Design, problem: Problem, point: Iterate, factor: Array, mobility: Array, wanted: Array
+) -> Iterate:
+    """The Newton step to feasibility that changes shares·prices by `wanted`."""
+    theta, ratios = point.theta(problem), wanted / point.shares
+    violations = problem.violations(design.scores(point.w), point.b)
+    force = violations + (point.prices[0] + ratios[0]) - (point.prices[1] + ratios[1])
+    caps = lax.stop_gradient(problem.caps)  # derivatives act on the right-hand side alone
+    system = System(
+        curvatures=caps * mobility.sum(0),
+        pull=caps * (problem.signs * mobility * force).sum(0),
+        drift=point.w - design.combine(theta),
+        imbalance=problem.total(theta) if problem.intercept else None,
+    )
+    dw, db, df = lax.stop_gradient(design).newton(factor, system)
+    used = mobility * (force - problem.signs * df[None])
+    shares = jnp.stack([used, -used])
+    return Iterate(dw, db, shares, ratios - point.prices / point.shares * shares)
+
+
+def _reach(problem: Problem, point: Iterate, direction: Iterate) -> Array:
+    """How much of a step, at most all, keeps the shares and prices from going negative."""
+    falls = jnp.maximum(-direction.shares / point.shares, -direction.prices / point.prices)
+    return 1 / jnp.maximum(problem.largest(falls), 1)
+
+
+def _start(problem: Problem, bounds: Bounds) -> Iterate:
+    used = jnp.full_like(problem.signs, 0.5)
+    if problem.intercept:  # The heavier class uses less, so that Σθ = 0.
+        up, down = (problem.total(jnp.abs(end)) for end in reversed(problem.box()))
+        own, other = jnp.where(problem.signs > 0, up, down), jnp.minimum(up, down)
+        used *= jnp.where(other > 0, other / own, 1)
+    violations = problem.violations(jnp.zeros_like(bounds.b), bounds.b)
+    typical = bounds.primal / problem.total(problem.caps)
+    prices = jnp.maximum(jnp.stack([-violations, violations]), 0)
+    prices += jnp.where(typical > 0, typical, 1)
+    return Iterate(bounds.w, bounds.b, jnp.stack([used, 1 - used]), prices)

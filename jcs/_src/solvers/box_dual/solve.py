@@ -1,0 +1,126 @@
+"""Gradient steps while they are cheaper, Newton steps if they stall, and the derivative."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float, Int32
+
+from jcs._src.batching import map_rows, rows_per_block
+from jcs._src.solvers.box_dual.ascent import ascend
+from jcs._src.solvers.box_dual.design import MAX_FEATURE_FACTOR, MAX_GRAM_FACTOR, Design
+from jcs._src.solvers.box_dual.interior import direction, evaluate, follow_path, linearise
+from jcs._src.solvers.box_dual.problem import Bounds, Problem
+
+SMALL_NEWTON_STEP = 2**20  # operations, below which a batch of problems steps together
+
+
+class Solution(NamedTuple):
+    w: Float[Array, "*columns p"]
+    b: Float[Array, "*columns"]
+    gap: Float[Array, "*columns"]
+    steps: Int32[Array, "*columns"]
+
+
+def solve(design: Design, problems: Problem, rtol: Array, max_steps: int) -> Solution:
+    """Solves a stack of problems on one design, in groups of bounded memory."""
+
+    def one(problem: Problem) -> Solution:
+        found = _minimise(*lax.stop_gradient((design, problem, rtol)), max_steps)
+        w, b = _differentiable(design, problem, (found.w, found.b))
+        return found._replace(w=w, b=b)
+
+    columns, rows = problems.targets.shape
+    if columns == 1:  # XLA has quicker code for a product with a vector.
+        return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], problems)))
+    return map_rows(jax.vmap(one), problems, rows_per_block(max(rows, design.size), 2**21))
+
+
+def _minimise(design: Design, problem: Problem, rtol: Array, max_steps: int) -> Solution:
+    size = design.factor_size
+    # The Newton steps will cost about as much as this many gradient steps.
+    patience = max_steps if size is None else min(max_steps, max(50, 2 * size))
+    bounds, steps = ascend(design, problem, rtol, patience)
+    if patience < max_steps:
+        finish = _batched(_finish, design, problem)
+        bounds, more = finish(design, problem, bounds, rtol, max_steps - steps)
+        steps += more
+    return Solution(bounds.w, bounds.b, bounds.gap, steps)
+
+
+def _finish(
+    design: Design, problem: Problem, bounds: Bounds, rtol: Array, steps: Array
+) -> tuple[Bounds, Array]:
+    is_open = bounds.is_open(rtol)
+
+    def newton() -> tuple[Bounds, Array]:
+        small, lift = design.reduced()
+        # Half the tolerance leaves room for the rounding of the way back to the full design.
+        path = follow_path(small, problem, rtol / 2, jnp.where(is_open, steps, 0))
+        theta = path.point.theta(problem)
+        found = evaluate(design, problem, lift(path.bounds.w, theta), path.bounds.b, theta)
+        return bounds.tightened(found._replace(dual=path.bounds.dual)), path.steps
+
+    return lax.cond(is_open, newton, lambda: (bounds, jnp.int32(0)))
+
+
+def _batched(fn: Callable[..., Any], design: Design, problem: Problem) -> Callable[..., Any]:
+    """Under vmap, large problems take turns: only those that need a factor then pay for one."""
+    work = len(problem.targets) * (design.factor_size or 0) ** 2
+    return fn if work <= SMALL_NEWTON_STEP else sequential_vmap(fn)
+
+
+@jax.custom_jvp
+def _differentiable(design: Design, problem: Problem, model: tuple[Array, Array]) -> Any:
+    return model
+
+
+@_differentiable.defjvp
+def _implicit_derivative(primals: Any, tangents: Any) -> Any:
+    """Differentiates the optimality conditions at the end of the central path.
+
+    There the rows on the margin are far more mobile than the others, so this is the derivative
+    with the active set held fixed; and it stays defined when those rows are dependent.
+    """
+    design, problem, model = primals
+    if design.factor_size is None:
+        raise NotImplementedError(
+            "Differentiating this fit needs a factor that is too large: the limit is "
+            f"{MAX_FEATURE_FACTOR} rows or features, or {MAX_GRAM_FACTOR} rows with a kernel. "
+            "Compress the features, or put jax.lax.stop_gradient on the arguments."
+        )
+    point, factor, mobility, gain = _batched(_end_of_path, design, problem)(
+        *_first_order_only((design, problem))
+    )
+
+    def newton_step(design: Design, problem: Problem) -> tuple[Array, Array]:
+        small, lift = design.reduced()
+        signs = lax.stop_gradient(problem.signs)
+        problem = eqx.tree_at(lambda problem: problem.signs, problem, signs)
+        step = direction(small, problem, point, factor, mobility, jnp.zeros_like(point.shares))
+        return gain * lift(point.w + step.w, lax.stop_gradient(point.theta(problem))), gain * step.b
+
+    return model, jax.jvp(newton_step, (design, problem), tangents[:2])[1]
+
+
+def _end_of_path(design: Design, problem: Problem) -> tuple[Any, Array, Array, Array]:
+    small, _ = design.reduced()
+    eps = float(jnp.finfo(problem.caps.dtype).eps)
+    path = follow_path(small, problem, eps**0.75, 100)
+    # A constant model that fits exactly stays put; a path that got lost has no derivative.
+    gain = jnp.where(path.bounds.gap <= 1e-3, jnp.sign(path.bounds.primal), jnp.nan)
+    return path.point, *linearise(small, problem, path), gain
+
+
+@jax.custom_jvp
+def _first_order_only(inputs: Any) -> Any:
+    return inputs
+
+
+@_first_order_only.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError("A fitted support vector machine has first derivatives only.")
