@@ -15,7 +15,7 @@ from jcs._src.operators.base import Operator, RowwiseOperator
 from jcs._src.transforms.trigonometric import cosine_analysis, cosine_synthesis
 from jcs._src.transforms.wavelet import daubechies, wavelet_analysis, wavelet_synthesis
 
-MOST_MOMENTS = 20
+MOST_MOMENTS = 38
 FAMILIES = {"haar": 1} | {f"db{moments}": moments for moments in range(1, MOST_MOMENTS + 1)}
 
 
@@ -47,7 +47,7 @@ def wavelet(
 
     Args:
         shape: A length, or the sides of an image or a volume. Each is a multiple of 2^levels.
-        family: "haar", or "db1" to "db20" for that many vanishing moments (Daubechies 1988).
+        family: "haar", or "db1" to "db38" for that many vanishing moments (Daubechies 1988).
         levels: How often the signal is halved. By default, as often as the sides allow while
             they remain about as long as the filter, and at least once.
         dtype: float32 or float64; by default JAX's default float.

@@ -1,0 +1,197 @@
+"""What every operator promises. A new one is held to all of it by a line in RANDOM or OTHERS."""
+
+import functools
+import inspect
+
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jcs
+from tests.support import assert_close, assert_gradient_matches, assert_lowers_for_accelerators
+
+M, N = 8, 20
+ENTRIES = np.random.default_rng(0).standard_normal((M, N)) * (np.arange(M * N) % 3).reshape(M, N)
+
+
+class Differences(jcs.Operator):
+    """A user's operator, which gives only what it must."""
+
+    weights: jax.Array
+    shape = (N - 1, N)
+
+    @property
+    def dtype(self):
+        return self.weights.dtype
+
+    def matmat(self, X):
+        return self.weights.astype(X.dtype)[:, None] * jnp.diff(X, axis=0)
+
+    def rmatmat(self, Y):
+        weighted = self.weights.astype(Y.dtype)[:, None] * Y
+        return -jnp.diff(jnp.pad(weighted, [(1, 1), (0, 0)]), axis=0)
+
+
+def complex_of(dtype):
+    return np.result_type(dtype, np.complex64)
+
+
+def fourier(key, m, n, *, dtype, max_m=None):
+    return jcs.fourier_rows(key, m, n, max_m=max_m, dtype=complex_of(dtype))
+
+
+def frame(dtype):
+    return jcs.delsarte_goethals(M, N, dtype=complex_of(dtype))
+
+
+# A name starts with that of the export which it covers.
+RANDOM = {
+    "gaussian": jcs.gaussian,
+    "rademacher": jcs.rademacher,
+    "hadamard_rows": jcs.hadamard_rows,
+    "srht": jcs.srht,
+    "fourier_rows": fourier,
+    "fourier_rows-real": jcs.fourier_rows,
+    "sparse_sign": functools.partial(jcs.sparse_sign, degree=3),
+    "expander": functools.partial(jcs.expander, degree=3),
+    "expander-multigraph": functools.partial(jcs.expander, multigraph=True),
+    "poisson": functools.partial(jcs.poisson, rate=0.7),
+}
+OTHERS = {
+    "devore": lambda key, dtype: jcs.devore(9, N, dtype=dtype),
+    "delsarte_goethals": lambda key, dtype: frame(dtype),
+    "delsarte_goethals-real": lambda key, dtype: jcs.delsarte_goethals(16, N, dtype=dtype),
+    "random_signs": lambda key, dtype: jcs.random_signs(key, N, dtype=dtype),
+    "dct": lambda key, dtype: jcs.dct((4, 5), dtype=dtype),
+    "wavelet": lambda key, dtype: jcs.wavelet(N, family="db2", dtype=dtype),
+    "as_operator-dense": lambda key, dtype: jcs.as_operator(ENTRIES.astype(dtype)),
+    "as_operator-sparse": lambda key, dtype: jcs.as_operator(
+        scipy.sparse.csc_array((ENTRIES + 1j * ENTRIES[::-1]).astype(complex_of(dtype)))
+    ),
+    "Operator": lambda key, dtype: Differences(jnp.arange(1, N, dtype=dtype)),
+    "transposed": lambda key, dtype: frame(dtype).T,
+    "adjoint": lambda key, dtype: frame(dtype).H,
+    "scaled": lambda key, dtype: (2 - 1j) * jcs.devore(9, N, dtype=dtype),
+    "composed": lambda key, dtype: frame(dtype) @ jcs.wavelet((2, 10), dtype=dtype),
+    "signed": lambda key, dtype: frame(dtype) @ jcs.random_signs(key, N, dtype=dtype),
+}
+every_operator = pytest.mark.parametrize("name", [*RANDOM, *OTHERS])
+every_random_operator = pytest.mark.parametrize("name", RANDOM)
+
+
+def build(name, dtype, key=None):
+    key = jax.random.key(0) if key is None else key
+    return RANDOM[name](key, M, N, dtype=dtype) if name in RANDOM else OTHERS[name](key, dtype)
+
+
+def draw(shape, dtype):
+    real, imaginary = np.random.default_rng(1).standard_normal((2, *shape))
+    return (real + 1j * imaginary if np.dtype(dtype).kind == "c" else real).astype(dtype)
+
+
+def operands(A, dtype):
+    """Three signals, three measurements, and the signals again with most entries zero."""
+    X, Y = draw((3, A.shape[1]), dtype), draw((3, A.shape[0]), dtype)
+    return X, Y, jcs.SparseMatrix.from_scipy(scipy.sparse.csr_array(X * (X.real > 1)))
+
+
+def products(A, X, Y, S):
+    """Every route to a product. It takes a NumPy matrix too, which gives the expected results."""
+    adjoint = A.H if isinstance(A, jcs.Operator) else A.conj().T
+    return {
+        "columns": A @ X.T,
+        "rows": X @ A.T,
+        "adjoint": adjoint @ Y.T,
+        "left": Y @ A,
+        "sparse": S @ A.T,
+    }
+
+
+def assert_products_match(found, matrix, X, Y):
+    for route, expected in products(np.asarray(matrix), X, Y, X * (X.real > 1)).items():
+        assert found[route].dtype == X.dtype, route
+        assert_close(found[route], expected)
+
+
+def test_every_exported_operator_is_listed():
+    exported = {
+        name
+        for name, value in vars(jcs).items()
+        if inspect.isfunction(value) and value.__module__.startswith("jcs._src.operators")
+    }
+    assert len(exported) > 10
+    assert exported <= {name.partition("-")[0] for name in [*RANDOM, *OTHERS]}
+    padded = {name for name in exported if "max_m" in inspect.signature(vars(jcs)[name]).parameters}
+    assert padded == {name.partition("-")[0] for name in RANDOM}
+
+
+@every_operator
+def test_every_route_gives_the_same_matrix(name):
+    A = build(name, np.float32)
+    (m, n), (X, Y, S) = A.shape, operands(A, A.dtype)
+    indices = np.array([[n - 1, 0], [n, -2]], np.int32)
+
+    @jax.jit
+    def everything(A, X, Y, S, indices):
+        mapped = jax.vmap(lambda x: A @ x)(X)
+        return A.to_dense(), products(A, X, Y, S), mapped, A.columns(indices), A.column_norms()
+
+    matrix, found, mapped, columns, norms = jax.device_get(everything(A, X, Y, S, indices))
+    assert matrix.shape == (m, n) and matrix.dtype == A.dtype and matrix.any()
+    assert A.dtype in (np.float32, np.complex64) and norms.dtype == np.float32
+    assert_products_match(found, matrix, X, Y)
+    assert_close(mapped, X @ matrix.T)
+    assert_close(A @ X[0], matrix @ X[0])
+    assert_close(columns, np.column_stack([matrix, np.zeros(m)])[:, [[n - 1, 0], [n, n - 2]]])
+    assert_close(norms, np.linalg.norm(matrix, axis=0))
+
+
+@every_operator
+def test_double_precision_complex_signals_and_gradients(name, x64):
+    A = build(name, np.float64)
+    X, Y, S = operands(A, np.complex128)
+    assert A.dtype in (np.float64, np.complex128)
+    matrix, found = jax.jit(lambda A, *data: (A.to_dense(), products(A, *data)))(A, X, Y, S)
+    assert_products_match(found, matrix, X, Y)
+
+    # The factor reaches the operator's own arrays, so both kinds of gradient are checked at once.
+    def loss(x):
+        arrays, rest = eqx.partition(A, eqx.is_inexact_array)
+        B = eqx.combine(jax.tree.map(lambda a: a * x[0].real.astype(a.dtype), arrays), rest)
+        return jnp.sum(jnp.sin((B.H @ (B @ x)).real / 100))
+
+    assert_gradient_matches(loss, draw(X.shape[1:], A.dtype))
+
+
+@every_operator
+def test_lowers_for_accelerators_and_keeps_single_precision(name):
+    def run(seed, X, Y, S):
+        A = build(name, np.float32, jax.random.wrap_key_data(seed))
+        return products(A, X, Y, S), A.to_dense(), A.column_norms()
+
+    A = build(name, np.float32)
+    assert_lowers_for_accelerators(run, np.zeros(2, np.uint32), *operands(A, A.dtype))
+
+
+@every_random_operator
+def test_a_sweep_compiles_once_and_equals_single_calls_with_zero_rows(name):
+    chex.clear_trace_counter()
+
+    @chex.assert_max_traces(n=1)
+    def case(seed, m):
+        A = RANDOM[name](jax.random.key(seed), m, N, max_m=12, dtype=np.float32)
+        return A.to_dense(), A @ np.ones(N, np.float32)
+
+    seeds, ms = np.array([0, 1, 1, 0, 0], np.int32), np.array([M, M, 12, 13, 0], np.int32)
+    matrices, images = jax.device_get(jcs.sweep(case, batch_size=3)(seeds, ms))
+    for seed in (0, 1):
+        single = build(name, np.float32, jax.random.key(seed)).to_dense()
+        assert_close(matrices[seed], np.pad(single, [(0, 12 - M), (0, 0)]))
+    assert not np.allclose(matrices[0], matrices[1])
+    assert matrices[2, M:].any()
+    assert_close(images[:3], matrices[:3].sum(-1))
+    assert np.isnan(images[3:]).any(-1).all(), "an m out of range must give NaN"

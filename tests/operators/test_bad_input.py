@@ -1,0 +1,89 @@
+"""Impossible arguments raise at once and name the remedy; traced ones give NaN."""
+
+import jax
+import numpy as np
+import pytest
+
+import jcs
+
+KEY = jax.random.key(0)
+A = jcs.as_operator(np.ones((2, 3), np.float32))
+
+
+class Misshapen(jcs.Operator):
+    shape, dtype = (2, 3), np.float32
+
+    def matmat(self, X):
+        return X
+
+    def rmatmat(self, Y):
+        return Y
+
+
+REFUSED = [
+    (lambda: jcs.gaussian(0, 2, 3), TypeError, "jax.random.key"),
+    (lambda: jcs.gaussian(KEY, 0, 3), ValueError, "m must be at least 1"),
+    (lambda: jcs.gaussian(KEY, 2.0, 3), TypeError, "m must be an integer"),
+    (lambda: jcs.gaussian(KEY, [2, 3], 3), ValueError, "jax.vmap or jcs.sweep"),
+    (lambda: jcs.gaussian(KEY, 2, -1), ValueError, "n must be at least 1"),
+    (lambda: jcs.gaussian(KEY, 5, 3, max_m=4), ValueError, "Raise max_m"),
+    (lambda: jcs.gaussian(KEY, 2, 3, dtype=int), TypeError, "float32, float64"),
+    (lambda: jcs.gaussian(KEY, 2, 3, dtype=np.float64), ValueError, "jax_enable_x64"),
+    (lambda: jax.jit(lambda m: jcs.expander(KEY, m, 3))(9), TypeError, "Pass max_m="),
+    (lambda: jax.jit(lambda n: jcs.rademacher(KEY, 2, n))(3), TypeError, "n is traced"),
+    (lambda: jcs.srht(KEY, 9, 5), ValueError, "at most 8"),
+    (lambda: jcs.fourier_rows(KEY, 6, 5), ValueError, "at most 5"),
+    (lambda: jcs.sparse_sign(KEY, 4, 9), ValueError, "degree=4 or less"),
+    (lambda: jcs.expander(KEY, 4, 9, max_m=16), ValueError, "degree=4 or less"),
+    (lambda: jcs.expander(KEY, 4, 9, degree=0, multigraph=True), ValueError, "at least 1"),
+    (lambda: jcs.poisson(KEY, 2, 3, rate=0), ValueError, "finite and positive"),
+    (lambda: jcs.poisson(KEY, 2, 3, rate=1e9), ValueError, "Use gaussian"),
+    (lambda: jcs.poisson(KEY, 2, 3, rate=[1, 2]), ValueError, "one number"),
+    (lambda: jcs.devore(36, 9), ValueError, "m=25 or 49"),
+    (lambda: jcs.devore(26, 9), ValueError, "m=25 or 49"),
+    (lambda: jcs.devore(1, 1), ValueError, r"Pass m=4\."),
+    (lambda: jcs.devore(9, 28), ValueError, "n=27, or m=25"),
+    (lambda: jcs.delsarte_goethals(16, 9), ValueError, "odd power of two.*m=8 or 32"),
+    (lambda: jcs.delsarte_goethals(8, 9, dtype=float), ValueError, "even power.*m=4 or 16"),
+    (lambda: jcs.delsarte_goethals(8, 513), ValueError, "n=512, or m=32"),
+    (lambda: jcs.random_signs(KEY, 0), ValueError, "n must be at least 1"),
+    (lambda: jcs.dct(()), ValueError, "shape is empty"),
+    (lambda: jcs.dct((4, 0)), ValueError, "each side of shape"),
+    (lambda: jcs.dct(4.0), TypeError, "one integer"),
+    (lambda: jcs.wavelet(7), ValueError, r"\(6,\) or \(8,\)"),
+    (lambda: jcs.wavelet((8, 12), levels=3), ValueError, r"\(8, 8\) or \(8, 16\).*levels=2"),
+    (lambda: jcs.wavelet(8, family="sym4"), ValueError, "'db1' to 'db38'"),
+    (lambda: jcs.as_operator(np.ones(3)), ValueError, "must be a matrix"),
+    (lambda: jcs.as_operator(np.ones((0, 3))), ValueError, "a row and a column"),
+    (lambda: jcs.as_operator([["a"]]), TypeError, "array of numbers"),
+    (lambda: A @ np.ones((5, 3)), ValueError, r"X @ A\.T"),
+    (lambda: np.ones((5, 3)) @ A, ValueError, "do not multiply"),
+    (lambda: A @ A, ValueError, "do not multiply"),
+    (lambda: A @ 2.0, ValueError, "do not multiply"),
+    (lambda: A * np.ones(3), TypeError, "Use @"),
+    (lambda: A.columns([4]), IndexError, r"-3\.\.3"),
+    (lambda: A.columns([0.5]), TypeError, "must be integers"),
+    (lambda: Misshapen() @ np.ones(3), ValueError, "Misshapen has shape"),
+]
+
+
+@pytest.mark.parametrize(("call", "error", "remedy"), REFUSED, ids=[row[2] for row in REFUSED])
+def test_is_refused(call, error, remedy):
+    with pytest.raises(error, match=remedy):
+        call()
+
+
+def test_a_traced_rate_out_of_range_gives_nan():
+    rates = np.array([1, 0, -1, np.nan, 1e9], np.float32)
+    matrices = jax.vmap(lambda rate: jcs.poisson(KEY, 2, 3, rate=rate).to_dense())(rates)
+    assert np.isfinite(matrices[0]).all() and np.isnan(matrices[1:]).all()
+
+
+def test_a_traced_m_below_the_degree_gives_nan():
+    norms = jax.jit(lambda m: jcs.sparse_sign(KEY, m, 3, degree=4, max_m=8).column_norms())
+    assert np.isfinite(norms(4)).all() and np.isnan(norms(3)).all()
+
+
+def test_a_traced_column_out_of_range_gives_nan():
+    columns = np.asarray(jax.jit(lambda j: A.columns(j))(np.array([2, 4, -4])))
+    assert (columns[:, 0] == 1).all() and np.isnan(columns[:, 1:]).all()
