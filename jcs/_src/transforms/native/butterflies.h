@@ -3,7 +3,6 @@
 
 #include <algorithm>
 #include <cstdint>
-#include <cstring>
 #include <type_traits>
 #include <utility>
 
@@ -29,12 +28,6 @@ struct Butterflies {
     for (T v{}; j < count; ++j) step(v, j);
   }
 
-  template <typename V>
-  JCS_INLINE static void Load(V& v, const T* from) { std::memcpy(&v, from, sizeof v); }
-
-  template <typename V>
-  JCS_INLINE static void Store(const V& v, T* to) { std::memcpy(to, &v, sizeof v); }
-
   // to = factor * from, times `signs` entry by entry if there are any.
   JCS_INLINE static void Copy(const T* from, const T* signs, T factor, T* to, Index count) {
     Each(count, [&](auto& v, Index j) JCS_INLINE {
@@ -55,9 +48,10 @@ struct Butterflies {
 
   // Transforms each of `count` columns of `radix` rows that lie `stride` apart.
   JCS_INLINE static void Sweep(T* a, Index radix, Index stride, Index count) {
-    WithRadix(radix, [&](auto R) JCS_INLINE {
+    WithRadix(radix, [&](auto constant) JCS_INLINE {
+      constexpr int R = constant;
       Each(count, [&](auto& like, Index j) JCS_INLINE {
-        std::remove_reference_t<decltype(like)> v[decltype(R)::value];
+        std::remove_reference_t<decltype(like)> v[R];
 #pragma GCC unroll 8
         for (int r = 0; r < R; ++r) Load(v[r], a + r * stride + j);
         Across(v);
@@ -68,27 +62,49 @@ struct Butterflies {
   }
 
   // `Copy` of a power-of-two count, which transforms short runs while they are in registers.
-  // Returns the length of those runs. `from` may be `to`.
+  // Returns the rows in a run, for rows of 1 or 2 entries. `from` may be `to`.
+  template <int Width = 1>
   JCS_INLINE static Index Start(const T* from, const T* signs, T factor, T* to, Index count) {
     if (count < 2 * kLanes) {
       Copy(from, signs, factor, to, count);
       return 1;
     }
     const Index radix = std::min<Index>(8, count / kLanes);
-    WithRadix(radix, [&](auto R) JCS_INLINE {
+    WithRadix(radix, [&](auto constant) JCS_INLINE {
+      constexpr int R = constant;
       for (Index j = 0; j < count; j += R * kLanes) {
-        Vector v[decltype(R)::value];
+        Vector v[R];
 #pragma GCC unroll 8
         for (int r = 0; r < R; ++r) {
           LoadScaled(v[r], from, signs, factor, j + r * kLanes);
-          Within<1>(v[r], std::make_index_sequence<kLanes>());
+          Within<Width>(v[r], std::make_index_sequence<kLanes>());
         }
         Across(v);
 #pragma GCC unroll 8
         for (int r = 0; r < R; ++r) Store(v[r], to + j + r * kLanes);
       }
     });
-    return radix * kLanes;
+    return radix * kLanes / Width;
+  }
+
+  // The same for 8k rows of any width that lie `stride` apart in `from`, with one sign a row.
+  JCS_INLINE static Index StartRows(const T* from, Index stride, const T* signs, T factor, T* to,
+                                    Index count, Index width) {
+    for (Index row = 0; row < count; row += 8, from += 8 * stride, to += 8 * width) {
+      T factors[8];
+      for (int r = 0; r < 8; ++r) factors[r] = signs ? factor * signs[row + r] : factor;
+      Each(width, [&](auto& like, Index j) JCS_INLINE {
+        std::remove_reference_t<decltype(like)> v[8];
+#pragma GCC unroll 8
+        for (int r = 0; r < 8; ++r) {
+          LoadScaled(v[r], from + r * stride, nullptr, factors[r], j);
+        }
+        Across(v);
+#pragma GCC unroll 8
+        for (int r = 0; r < 8; ++r) Store(v[r], to + r * width + j);
+      });
+    }
+    return 8;
   }
 
   // Transforms the columns of the n x width matrix `a`, depth first so as to stay in cache.
@@ -96,7 +112,7 @@ struct Butterflies {
   template <typename Fill>
   JCS_INLINE static void Transform(T* a, Index n, Index width, Fill fill) {
     Index leaf = n;
-    while (leaf > 1 && leaf * width * Index{sizeof(T)} > kLeafBytes) leaf /= 2;
+    while (leaf > 8 && leaf * width * Index{sizeof(T)} > kLeafBytes) leaf /= 2;
     for (Index end = leaf; end <= n; end += leaf) {
       for (Index done = fill(end - leaf, leaf); done < n;) {
         const Index radix = n == 16 * done ? 4 : std::min<Index>(8, n / done);
@@ -111,6 +127,22 @@ struct Butterflies {
   }
 
  private:
+  // GCC would split a memcpy of a wide vector into halves, and pass them through the stack.
+  template <typename V>
+  struct __attribute__((packed, may_alias)) Unaligned {
+    V value;
+  };
+
+  template <typename V>
+  JCS_INLINE static void Load(V& v, const T* from) {
+    v = reinterpret_cast<const Unaligned<V>*>(from)->value;
+  }
+
+  template <typename V>
+  JCS_INLINE static void Store(const V& v, T* to) {
+    reinterpret_cast<Unaligned<V>*>(to)->value = v;
+  }
+
   template <typename V>
   JCS_INLINE static void LoadScaled(V& v, const T* from, const T* signs, T factor, Index j) {
     Load(v, from + j);

@@ -20,8 +20,12 @@ struct Whole {
     const T* from = x + task * n * inner;
     T* to = out + task * n * inner;
     B::Transform(to, n, inner, [&](Index first, Index count) JCS_INLINE -> Index {
-      if (inner == 1) return B::Start(from + first, nullptr, factor, to + first, count);
-      B::Copy(from + first * inner, nullptr, factor, to + first * inner, count * inner);
+      const T* a = from + first * inner;
+      T* b = to + first * inner;
+      if (inner == 1) return B::Start(a, nullptr, factor, b, count);
+      if (inner == 2) return B::template Start<2>(a, nullptr, factor, b, 2 * count);
+      if (count >= 8) return B::StartRows(a, inner, nullptr, factor, b, count, inner);
+      B::Copy(a, nullptr, factor, b, count * inner);
       return 1;
     });
   }
@@ -63,7 +67,10 @@ struct Strip {
       B::Transform(tile, block, width, [&](Index first, Index count) JCS_INLINE -> Index {
         const Index row = start + first, present = std::clamp<Index>(n - row, 0, count);
         T* to = tile + first * width;
-        if (inner == 1 && present == count) return B::Start(x + row, signs + row, 1, to, count);
+        if (present == count && count >= 8) {
+          if (inner == 1) return B::Start(x + row, signs + row, 1, to, count);
+          return B::StartRows(x + row * inner, inner, signs + row, 1, to, count, width);
+        }
         if (present) Flip(x + row * inner, inner, to, width, row, present);
         std::fill(to + present * width, to + count * width, T{0});
         return inner == 1 ? B::Start(to, nullptr, 1, to, count) : 1;
