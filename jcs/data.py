@@ -2,10 +2,12 @@
 
 from jcs._src.generate import sparse_classification, sparse_multilabel, sparse_signal
 from jcs._src.io.dataset import Dataset
+from jcs._src.io.fetching.fetch import fetch
 from jcs._src.io.read import read, read_blocks
 
 __all__ = [
     "Dataset",
+    "fetch",
     "read",
     "read_blocks",
     "sparse_classification",

@@ -1,0 +1,38 @@
+"""Replacing a file so that a crash leaves either the old content or the new."""
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from jcs._src.io.errors import StrPath
+
+
+@contextlib.contextmanager
+def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
+    """Yields a hidden file beside `path`, which takes its place once it is whole and on disk."""
+    target = Path(os.path.realpath(path))  # a link keeps pointing at the file
+    if target.exists() and not target.is_file():
+        raise OSError(f"{os.fspath(path)} exists and is not a regular file. Pass a file's name.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder of {os.fspath(path)} does not exist. Create it.")
+    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(8)}.part")
+    try:
+        with open(draft, "xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+    with contextlib.suppress(OSError):  # not every file system can sync a folder
+        folder = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
