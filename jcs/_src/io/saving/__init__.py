@@ -1,0 +1,1 @@
+"""Operators, results and models, to a file and back."""

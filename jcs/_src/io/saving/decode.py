@@ -1,0 +1,157 @@
+"""A pytree from the JSON and the arrays that `encode` made of it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jcs._src.io.errors import FileError, StrPath, file_error, shown
+from jcs._src.io.saving.encode import code_name, one_level
+from jcs._src.io.saving.types import own_class
+from jcs._src.status import Status
+
+NO_TEMPLATE: Any = object()
+
+
+class Decoder:
+    def __init__(self, path: StrPath, read_array: Callable[[int], np.ndarray]) -> None:
+        self.path = path
+        self.read_array = read_array
+
+    def decode(self, node: Any, like: Any, where: str) -> Any:
+        """`like` is the matching part of the user's template, or NO_TEMPLATE."""
+        match node:
+            case {"kind": "list" | "tuple" as kind, "items": list(items)}:
+                cls = list if kind == "list" else tuple
+                self._require(like, isinstance(like, cls), where, f"a {kind}")
+                return cls(self._items(items, like, where))
+            case {"kind": "dict", "items": list(items)}:
+                return self._dict(items, like, where)
+            case {"kind": "module" | "user_module" as kind, "class": name, "fields": dict(fields)}:
+                cls = self._user_class(name, like, where) if kind == "user_module" else None
+                return self._module(cls or self._own_class(name, like, where), fields, like, where)
+            case {"kind": "user_node", "class": name, "items": list(items)}:
+                self._user_class(name, like, where)
+                children, structure = one_level(like)
+                return structure.unflatten(self._items(items, children, where))
+            case {"kind": "code", "name": name}:
+                self._require_template(like, name, where)
+                self._require(like, code_name(like) == name, where, shown(name))
+                return like
+        leaf = self._leaf(node, where)
+        if hasattr(leaf, "ndim") and hasattr(like, "ndim"):
+            fits = (leaf.shape, leaf.dtype) == (like.shape, like.dtype)
+        else:
+            fits = (leaf is None) == (like is None) and jax.tree.structure(like).num_nodes == 1
+        self._require(like, fits, where, _described(leaf))
+        return leaf
+
+    def _leaf(self, node: Any, where: str) -> Any:
+        match node:
+            case None | bool() | int() | str():
+                return node
+            case {"kind": "float", "hex": digits}:
+                return float.fromhex(digits)
+            case {"kind": "complex", "hex": [real, imaginary]}:
+                return complex(float.fromhex(real), float.fromhex(imaginary))
+            case {"kind": "status", "code": code}:
+                return Status(code)
+            case {"kind": "dtype", "name": str(name)}:
+                return np.dtype(name)
+            case {"kind": "numpy"}:
+                return self._array(node)
+            case {"kind": "numpy_scalar"}:
+                return self._array(node)[()]
+            case {"kind": "jax", "weak": weak}:
+                return self._jax_array(self._array(node), weak, where)
+            case {"kind": "key", "impl": str(impl), "data": data}:
+                return jax.random.wrap_key_data(self._leaf(data, where), impl=impl)
+            case {"kind": "csr", "parts": parts, "shape": shape}:
+                matrix = scipy.sparse.csr_array(tuple(map(self._array, parts)), tuple(shape))
+                matrix.check_format()  # SciPy's kernels trust their indices
+                return matrix
+        raise ValueError(f"{where} is of no known kind")
+
+    def _array(self, node: dict[str, Any]) -> np.ndarray:
+        array = self.read_array(node["array"])
+        return array.view(np.dtype(node["view"])) if "view" in node else array
+
+    def _jax_array(self, array: np.ndarray, weak: bool, where: str) -> jax.Array:
+        if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
+            raise file_error(
+                self.path,
+                f"{where} is {array.dtype}, but JAX is in 32-bit mode and would round it. "
+                "Call jax.config.update('jax_enable_x64', True) first.",
+            )
+        # Only a Python number makes a weakly typed array, and setting its entries keeps it weak.
+        if (
+            weak
+            and (zeros := jnp.full(array.shape, array.dtype.type().item())).dtype == array.dtype
+        ):
+            return zeros.at[...].set(array)
+        return jnp.asarray(array)
+
+    def _items(self, nodes: list[Any], like: Any, where: str) -> list[Any]:
+        if like is NO_TEMPLATE:
+            like = [NO_TEMPLATE] * len(nodes)
+        if len(like) != len(nodes):
+            raise self._mismatch(where, f"of length {len(nodes)}", f"of length {len(like)}")
+        return [self.decode(node, like[i], f"{where}[{i}]") for i, node in enumerate(nodes)]
+
+    def _dict(self, items: list[Any], like: Any, where: str) -> dict[Any, Any]:
+        self._require(like, isinstance(like, dict), where, "a dict")
+        nodes = {self.decode(key, NO_TEMPLATE, where): node for key, node in items}
+        if like is NO_TEMPLATE:
+            like = dict.fromkeys(nodes, NO_TEMPLATE)
+        if like.keys() != nodes.keys():
+            raise self._mismatch(where, f"keyed by {list(nodes)}", f"by {list(like)}")
+        return {k: self.decode(node, like[k], f"{where}[{k!r}]") for k, node in nodes.items()}
+
+    def _own_class(self, name: str, like: Any, where: str) -> type:
+        cls = own_class(name)
+        if cls is None:
+            cause = f"{where} is a {shown(name)}, which this version lacks. Upgrade jcs."
+            raise file_error(self.path, cause)
+        self._require(like, type(like) is cls, where, f"a {name}")
+        return cls
+
+    def _user_class(self, name: str, like: Any, where: str) -> type:
+        self._require_template(like, name, where)
+        self._require(like, type(like).__name__ == name, where, f"a {name}")
+        return type(like)
+
+    def _module(self, cls: Any, nodes: dict[str, Any], like: Any, where: str) -> Any:
+        names = [field.name for field in dataclasses.fields(cls)]
+        if set(names) != set(nodes):
+            cause = f"{where} has the fields {list(nodes)}, but {cls.__name__} has {names}."
+            raise file_error(self.path, cause)
+        # As in unflattening a pytree, no constructor runs: it might refuse a batch of modules.
+        module = object.__new__(cls)
+        for name in names:
+            part = like if like is NO_TEMPLATE else getattr(like, name)
+            object.__setattr__(module, name, self.decode(nodes[name], part, f"{where}.{name}"))
+        return module
+
+    def _require_template(self, like: Any, name: str, where: str) -> None:
+        if like is NO_TEMPLATE:
+            cause = f"{where} is {shown(name)}, not part of jcs. Pass like=<a tree of that form>."
+            raise file_error(self.path, cause)
+
+    def _require(self, like: Any, fits: bool, where: str, saved: str) -> None:
+        if like is not NO_TEMPLATE and not fits:
+            raise self._mismatch(where, saved, _described(like))
+
+    def _mismatch(self, where: str, saved: str, given: str) -> FileError:
+        return file_error(self.path, f"{where} is {saved} in the file, but {given} in like=.")
+
+
+def _described(value: Any) -> str:
+    if hasattr(value, "ndim") and hasattr(value, "dtype"):
+        return f"{value.dtype}{list(value.shape)}"
+    is_function = callable(value) and not isinstance(value, eqx.Module)
+    return shown(code_name(value)) if is_function else f"a {type(value).__name__}"

@@ -1,0 +1,116 @@
+"""A pytree as JSON and a list of arrays.
+
+None, booleans, integers and strings stand for themselves. Every other node is an object with a
+`kind`, which `decode` reverses.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jcs._src.checks import is_traced
+from jcs._src.io.dataset import Dataset
+from jcs._src.io.saving.types import is_own
+from jcs._src.status import Status
+
+
+def one_level(value: Any) -> tuple[list[Any], Any]:
+    """The children of a pytree node, and its structure."""
+    return jax.tree.flatten(value, is_leaf=lambda child: child is not value)
+
+
+def code_name(value: Any) -> str:
+    return getattr(value, "__name__", type(value).__name__)
+
+
+class Encoder:
+    def __init__(self) -> None:
+        self.arrays: list[np.ndarray] = []
+
+    def encode(self, value: Any, where: str, *, in_module: bool = False) -> Any:
+        """`in_module` allows functions, which `like=` then has to supply."""
+
+        def child(item: Any, step: str) -> Any:
+            return self.encode(item, where + step, in_module=in_module)
+
+        kind = type(value)
+        if value is None or kind in (bool, int, str):
+            return value
+        if kind is float:
+            return {"kind": "float", "hex": value.hex()}
+        if kind is complex:
+            return {"kind": "complex", "hex": [value.real.hex(), value.imag.hex()]}
+        if kind is Status:
+            return {"kind": "status", "code": int(value)}
+        if isinstance(value, np.dtype) or kind is type(jnp.float32):
+            return {"kind": "dtype", "name": np.dtype(value).name}
+        if isinstance(value, jax.Array):
+            return self._jax_array(value, where)
+        if kind is np.ndarray or isinstance(value, np.generic):
+            node = self._store(np.asarray(value), where)
+            return {"kind": "numpy" if kind is np.ndarray else "numpy_scalar", **node}
+        if kind is scipy.sparse.csr_array:
+            parts = [child(part, "") for part in (value.data, value.indices, value.indptr)]
+            return {"kind": "csr", "parts": parts, "shape": list(map(int, value.shape))}
+        if kind in (list, tuple):
+            items = [child(item, f"[{i}]") for i, item in enumerate(value)]
+            return {"kind": kind.__name__, "items": items}
+        if kind is dict:
+            items = [[child(key, ""), child(item, f"[{key!r}]")] for key, item in value.items()]
+            return {"kind": "dict", "items": items}
+        if isinstance(value, eqx.Module) or kind is Dataset:
+            return self._module(value, where)
+        if not jax.tree_util.all_leaves([value]):
+            items = [
+                self.encode(item, f"{where}[{i}]", in_module=True)
+                for i, item in enumerate(one_level(value)[0])
+            ]
+            return {"kind": "user_node", "class": kind.__name__, "items": items}
+        if in_module and callable(value):
+            return {"kind": "code", "name": code_name(value)}
+        raise TypeError(
+            f"{where} is a {kind.__name__}, which cannot be saved. Use arrays, SciPy CSR arrays, "
+            "numbers, strings, lists, tuples, dicts and equinox modules."
+        )
+
+    def _module(self, module: Any, where: str) -> dict[str, Any]:
+        cls, fields = type(module), {}
+        for field in dataclasses.fields(module):
+            value = getattr(module, field.name)
+            try:
+                fields[field.name] = self.encode(value, f"{where}.{field.name}", in_module=True)
+            except TypeError:
+                if is_own(cls) or not field.metadata.get("static"):
+                    raise
+                fields[field.name] = {"kind": "code", "name": code_name(value)}
+        kind = "module" if is_own(cls) else "user_module"
+        return {"kind": kind, "class": cls.__name__, "fields": fields}
+
+    def _jax_array(self, array: jax.Array, where: str) -> dict[str, Any]:
+        if is_traced(array):
+            raise TypeError(f"{where} is traced. Call save outside jit, vmap and grad.")
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            data = self._jax_array(jax.random.key_data(array), where)
+            return {"kind": "key", "impl": str(jax.random.key_impl(array)), "data": data}
+        if not (array.is_fully_addressable or array.is_fully_replicated):
+            raise ValueError(
+                f"{where} is spread over several hosts. Gather it first, with "
+                "jax.experimental.multihost_utils.process_allgather."
+            )
+        weak = bool(jax.typeof(array).weak_type)
+        return {"kind": "jax", "weak": weak, **self._store(np.asarray(array), where)}
+
+    def _store(self, array: np.ndarray, where: str) -> dict[str, Any]:
+        node: dict[str, Any] = {"array": len(self.arrays)}
+        if array.dtype.isbuiltin == 2:  # bfloat16 and its kin, which .npy has no names for
+            node["view"] = array.dtype.name
+            array = array.view(f"u{array.dtype.itemsize}")
+        if array.dtype.kind not in "biufcSU":
+            raise TypeError(f"{where} has dtype {array.dtype}, which cannot be saved. Convert it.")
+        self.arrays.append(array)
+        return node
