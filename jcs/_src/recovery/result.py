@@ -29,8 +29,13 @@ class Recovery(eqx.Module):
     @property
     def x(self) -> Inexact[Array, "*batch n"]:
         """The solution as a dense vector: all NaN if the input was not finite or not valid."""
-        dense = jnp.vectorize(self._scatter, signature="(k),(k)->(n)")(self.indices, self.values)
-        return jnp.where(is_fatal(self.status)[..., None], jnp.nan, dense)
+        return to_dense(self.indices, self.values, self.status, self.n)
 
-    def _scatter(self, indices: Array, values: Array) -> Array:
-        return jnp.zeros(self.n, values.dtype).at[indices].add(values, mode="drop")
+
+@eqx.filter_jit
+def to_dense(indices: Array, values: Array, status: Array, n: int) -> Array:
+    def scatter(indices: Array, values: Array) -> Array:
+        return jnp.zeros(n, values.dtype).at[indices].add(values, mode="drop")
+
+    dense = jnp.vectorize(scatter, signature="(k),(k)->(n)")(indices, values)
+    return jnp.where(is_fatal(status)[..., None], jnp.nan, dense)

@@ -1,0 +1,56 @@
+"""What a decoder must supply: a search for one signal, and the equations that its answer obeys."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Inexact, Int32
+
+from jcs._src.operators.base import Operator
+from jcs._src.recovery.dictionary import Dictionary
+from jcs._src.recovery.equations import least_squares
+from jcs._src.recovery.span import Index, Scalar, Signal
+
+
+class Found(NamedTuple):
+    """The outcome of a search."""
+
+    indices: Int32[Array, "*knots w"]
+    values: Inexact[Array, "*knots w"]
+    residual_norm: Float[Array, "*knots"]
+    steps: Int32[Array, ""]
+    status: Int32[Array, ""]
+    penalty: Float[Array, "*knots"] | None = None  # on the lasso path
+    certificate: Array | None = None  # whatever else `equations` needs
+
+
+class Algorithm(eqx.Module):
+    """The static half of a decoder. `decode` adds batching, scaling, statuses and gradients."""
+
+    width: int = eqx.field(static=True)  # the room for non-zeros in the result
+
+    uses_gram: ClassVar[bool] = False  # whether `search` can work with a `GramSpan`
+
+    @abc.abstractmethod
+    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
+        """Decodes one finite signal of about unit size, over unit atoms.
+
+        `level` is the noise or the penalty, scaled along with the signal.
+        """
+
+    def equations(
+        self, A: Operator, y: Array, level: Scalar, found: Found
+    ) -> tuple[Array, Array, Array | None]:
+        """The values, residual norm and penalty as smooth functions, with the support held fixed.
+
+        Only their derivatives are used, so they cost nothing unless one is taken.
+        """
+        return *least_squares(A, y, found.indices), None
+
+    def dictionary(self, A: Operator, dtype: DTypeLike, signals: int) -> Dictionary:
+        """Prepares A for a batch of signals, with its Gram matrix if that pays."""
+        m, n = A.shape
+        # The Gram matrix costs n products with A, and saves one for each step of each signal.
+        pays = signals * self.width >= 2 * n and n <= 4096 and self.width <= min(m // 3, 48)
+        return Dictionary.of(A, dtype, gram=self.uses_gram and pays)

@@ -1,0 +1,68 @@
+"""CoSaMP, and its close relative subspace pursuit."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jcs._src.checks import static_int
+from jcs._src.recovery.arguments import Problem
+from jcs._src.recovery.decode import decode
+from jcs._src.recovery.iteration import Estimate, Iteration
+from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.span import Index, Signal
+
+
+def cosamp(
+    A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None, max_steps: int = 100
+) -> Recovery:
+    """Compressive sampling matching pursuit (Needell and Tropp 2009).
+
+    Each step joins the support with the 2k columns best correlated with the residual, fits them
+    (with minimum norm), and prunes to k. It stops when the residual stops falling, or at
+    `max_steps`, and refits the best support met. It wants m well above 3k. The other arguments
+    are those of `omp`.
+
+    Example:
+        >>> A = jcs.gaussian(jax.random.key(0), 20, 50)
+        >>> jcs.cosamp(A, A @ jnp.zeros(50).at[7].set(2.0).at[30].set(-1.0), 2).indices.tolist()
+        [7, 30]
+    """
+    problem = Problem.of(A, y, k, max_k)
+    return decode(CoSaMP(problem.max_k, static_int(max_steps, "max_steps")), problem)
+
+
+def subspace_pursuit(
+    A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None, max_steps: int = 100
+) -> Recovery:
+    """Subspace pursuit (Dai and Milenkovic 2009).
+
+    Like `cosamp`, whose arguments it takes, but it adds only k columns a step and refits after
+    pruning, so it needs fewer measurements.
+
+    Example:
+        >>> jcs.subspace_pursuit(jnp.eye(4), jnp.array([1.0, -5.0, 3.0, 2.0]), 2).x.tolist()
+        [0.0, -5.0, 3.0, 0.0]
+    """
+    problem = Problem.of(A, y, k, max_k)
+    return decode(SubspacePursuit(problem.max_k, static_int(max_steps, "max_steps")), problem)
+
+
+class CoSaMP(Iteration):
+    def improve(self, signal: Signal, estimate: Estimate, k: Index) -> Estimate:
+        return Estimate.of(signal, *_join_and_prune(signal, estimate, k, multiple=2))
+
+
+class SubspacePursuit(Iteration):
+    def improve(self, signal: Signal, estimate: Estimate, k: Index) -> Estimate:
+        return Estimate.fitted(signal, _join_and_prune(signal, estimate, k, multiple=1)[0])
+
+
+def _join_and_prune(
+    signal: Signal, estimate: Estimate, k: Index, multiple: int
+) -> tuple[Array, Array]:
+    D, width = signal.D, len(estimate.indices)
+    new = D.strongest(jnp.abs(D.correlate(estimate.residual)), multiple * k, multiple * width)
+    is_known = (new[:, None] == estimate.indices[None]).any(axis=1)
+    joined = jnp.concatenate([estimate.indices, jnp.where(is_known, D.n, new)])
+    return Estimate.fitted(signal, joined).pruned(k, width, D.n)

@@ -1,0 +1,97 @@
+"""What all decoders share: batches, scaling, statuses, and derivatives on the support found."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jcs._src.operators.base import Operator
+from jcs._src.recovery.algorithm import Algorithm, Found
+from jcs._src.recovery.arguments import Problem
+from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.schedule import each, search_all
+from jcs._src.sharding import on_shards
+from jcs._src.status import Status, flag, gravest, is_fatal
+
+
+def decode(algorithm: Algorithm, problem: Problem) -> Recovery:
+    return Recovery(*solve(algorithm, problem)[:5], n=problem.A.shape[1])
+
+
+@eqx.filter_jit
+def solve(algorithm: Algorithm, problem: Problem) -> Found:
+    """Runs `algorithm` on every signal, on the device that holds it."""
+    *batch, m = problem.y.shape
+    options = [
+        jnp.broadcast_to(option, batch).ravel()
+        for option in (problem.k, problem.level, problem.level_is_valid)
+    ]
+    found = on_shards(
+        lambda rows, A, _: _solve_rows(algorithm, problem.max_k, A, *rows),
+        (problem.y.reshape(-1, m), *options),
+        problem.A,
+        summary=False,
+    )
+    return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), found)
+
+
+def _solve_rows(
+    algorithm: Algorithm, max_k: int, A: Operator, y: Array, k: Array, level: Array, valid: Array
+) -> Found:
+    status = gravest(
+        flag(~jnp.isfinite(y).all(axis=1), Status.NONFINITE),
+        flag(~valid | (k < 0) | (k > max_k), Status.INVALID_ARGUMENT),
+    )
+    # A bad case is solved as a zero signal, so that it cannot spoil or slow its neighbours.
+    y, k, level = (_replace(is_fatal(status), 0, x) for x in (y, k, level))
+
+    arrays, static = eqx.partition(A, eqx.is_array)
+    found = search_all(algorithm, static, *lax.stop_gradient((arrays, (y, k, level))))
+    values, residual_norm, penalty = jax.tree.map(
+        jnp.add,
+        (found.values, found.residual_norm, found.penalty),
+        _zeros_with_derivative(algorithm, static, arrays, y, level, found),
+    )
+
+    overflowed = ~jnp.isfinite(values).all(axis=range(1, values.ndim))
+    status = gravest(status, found.status, flag(overflowed, Status.NONFINITE))
+    blank = functools.partial(_replace, is_fatal(status))
+    return Found(
+        blank(A.shape[1], found.indices),
+        blank(jnp.nan, values),
+        blank(jnp.nan, residual_norm),
+        found.steps,
+        status,
+        None if penalty is None else blank(jnp.nan, penalty),
+    )
+
+
+def _replace(rows: Array, filler: float, x: Array) -> Array:
+    return jnp.where(jnp.expand_dims(rows, range(1, x.ndim)), filler, x)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _zeros_with_derivative(
+    algorithm: Algorithm, static: Any, arrays: Any, y: Array, level: Array, found: Found
+) -> Any:
+    """Zeros whose derivative is that of the algorithm's equations.
+
+    A support is locally constant, so this is the exact derivative almost everywhere, and reverse
+    mode never meets the search's loops.
+    """
+    return jax.tree.map(jnp.zeros_like, (found.values, found.residual_norm, found.penalty))
+
+
+@_zeros_with_derivative.defjvp
+def _derivative(algorithm: Algorithm, static: Any, primals: Any, tangents: Any) -> Any:
+    def equations(arrays: Any, y: Array, level: Array) -> Any:
+        A = eqx.combine(arrays, static)
+        return each(functools.partial(algorithm.equations, A), y, level, primals[3])
+
+    with jax.default_matmul_precision("highest"):  # for the products inside JAX's own rules
+        _, derivative = jax.jvp(equations, primals[:3], tangents[:3])
+    return _zeros_with_derivative(algorithm, static, *primals), derivative

@@ -1,0 +1,90 @@
+"""The columns of A at unit length, so that no choice depends on their scale."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Inexact, Int32
+
+from jcs._src.checks import common_dtype, real_dtype
+from jcs._src.linalg import matmul, reciprocal, scale
+from jcs._src.operators.base import Operator
+from jcs._src.operators.stored import Dense
+
+
+def tolerance(dtype: DTypeLike) -> float:
+    """What counts as rounding error, relative to the norm of the signal."""
+    return 16 * float(jnp.finfo(dtype).eps)
+
+
+def combine(weights: Inexact[Array, " w"], rows: Inexact[Array, "w m"]) -> Inexact[Array, " m"]:
+    """Σ weights[i] · rows[i]."""
+    if rows.size > 2**12:
+        return matmul(weights, rows)
+    return (weights[:, None] * rows).sum(0)  # fuses with its neighbours, unlike a product
+
+
+def overlaps(rows: Inexact[Array, "w m"], vector: Inexact[Array, " m"]) -> Inexact[Array, " w"]:
+    """The inner products ⟨rows[i], vector⟩."""
+    if rows.size > 2**12:
+        return matmul(rows, vector.conj()).conj()
+    return (rows.conj() * vector[None]).sum(1)
+
+
+class Dictionary(eqx.Module):
+    """The atoms aⱼ/normⱼ. The index n stands for no atom, and a zero column is never usable."""
+
+    operator: Operator
+    norms: Float[Array, " n"]
+    table: Inexact[Array, "n m"] | None = None  # the atoms, one a row
+    gram: Inexact[Array, "n n"] | None = None  # row i holds the correlations of atom i
+
+    @classmethod
+    def of(cls, A: Operator, dtype: DTypeLike, *, gram: bool = False) -> "Dictionary":
+        if not (gram or isinstance(A, Dense)):
+            return cls(A, A.column_norms().astype(real_dtype(dtype)))
+        A = Dense(A.to_dense().astype(dtype))
+        norms = A.column_norms()
+        table = scale(A.matrix.T, reciprocal(norms), axis=0)
+        return cls(A, norms, table, matmul(table, table.T.conj()) if gram else None)
+
+    @property
+    def n(self) -> int:
+        return self.operator.shape[1]
+
+    @property
+    def usable(self) -> Bool[Array, " n"]:
+        return self.norms > 0
+
+    def without_gram(self) -> "Dictionary":
+        return Dictionary(self.operator, self.norms, self.table)
+
+    def atoms(self, indices: Int32[Array, " w"]) -> Inexact[Array, "w m"]:
+        if self.table is not None:
+            return self.table.at[indices].get(mode="fill", fill_value=0)
+        columns = self.operator.columns(indices).T
+        dtype = common_dtype(columns.dtype, self.norms.dtype)
+        return scale(columns.astype(dtype), self.inverse_norms(indices), axis=0)
+
+    def inverse_norms(self, indices: Int32[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return reciprocal(self.norms.at[indices].get(mode="fill", fill_value=0))
+
+    def correlate(self, residual: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        """The inner product of every atom with `residual`."""
+        if self.table is not None:
+            return overlaps(self.table, residual)
+        return scale(self.operator.H @ residual, reciprocal(self.norms))
+
+    def synthesize(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return self.operator @ scale(x, reciprocal(self.norms))
+
+    def excluding(self, scores: Float[Array, " n"], indices: Int32[Array, " w"]) -> Array:
+        """`scores`, at −∞ for the atoms at `indices` and for zero columns."""
+        return jnp.where(self.usable, scores, -jnp.inf).at[indices].set(-jnp.inf, mode="drop")
+
+    def strongest(self, scores: Float[Array, " n"], k: Array, width: int) -> Int32[Array, " w"]:
+        """The k best usable atoms, best first, padded to `width` (or to n, if that is less)."""
+        width = min(width, self.n)
+        best, indices = jax.lax.top_k(jnp.where(self.usable, scores, -jnp.inf), width)
+        is_wanted = jnp.arange(width, dtype=jnp.int32) < k
+        return jnp.where(is_wanted & (best > -jnp.inf), indices, self.n)

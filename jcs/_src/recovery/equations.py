@@ -1,0 +1,43 @@
+"""Solutions on a fixed support, as differentiable expressions."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Inexact, Int32
+
+from jcs._src.linalg import matmul, norm, reciprocal, scale
+from jcs._src.operators.base import Operator
+
+
+class Factors(NamedTuple):
+    """A[:, indices] · diag(inverse_norms) = Q R."""
+
+    Q: Inexact[Array, "m w"]
+    R: Inexact[Array, "w w"]
+    inverse_norms: Float[Array, " w"]
+
+    @classmethod
+    def of(cls, A: Operator, y: Array, indices: Int32[Array, " w"]) -> "Factors":
+        columns = A.columns(indices).astype(y.dtype)
+        inverse_norms = lax.stop_gradient(reciprocal(norm(columns, axis=0)))
+        # Each padding slot gets a row of its own, which keeps R invertible.
+        padding = jnp.diag(inverse_norms == 0).astype(y.dtype)
+        Q, R = jnp.linalg.qr(jnp.concatenate([scale(columns, inverse_norms, axis=1), padding]))
+        return cls(Q[: len(y)], R, inverse_norms)
+
+    def project(self, y: Array) -> tuple[Inexact[Array, " w"], Inexact[Array, " m"]]:
+        """The coordinates of y in the basis Q, and what is left of it."""
+        coordinates = matmul(y, self.Q.conj())
+        return coordinates, y - matmul(self.Q, coordinates)
+
+    def coefficients(self, coordinates: Array) -> Inexact[Array, " w"]:
+        return scale(solve_triangular(self.R, coordinates), self.inverse_norms)
+
+
+def least_squares(A: Operator, y: Array, indices: Array) -> tuple[Array, Array]:
+    """The least-squares coefficients on a support, and their residual norm."""
+    factors = Factors.of(A, y, indices)
+    coordinates, residual = factors.project(y)
+    return factors.coefficients(coordinates), norm(residual)

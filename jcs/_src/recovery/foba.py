@@ -1,0 +1,96 @@
+"""Forward-backward greedy selection."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int32
+
+from jcs._src.linalg import abs2, argmax, top_k
+from jcs._src.recovery.algorithm import Algorithm, Found
+from jcs._src.recovery.arguments import Problem, optional_int
+from jcs._src.recovery.decode import decode
+from jcs._src.recovery.omp import extend
+from jcs._src.recovery.refit import refit
+from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.span import Flag, GramSpan, Index, Scalar, Signal, Span
+from jcs._src.status import Status, flag, gravest
+
+
+def foba(
+    A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None, max_steps: int | None = None
+) -> Recovery:
+    """FoBa (Zhang 2008): matching pursuit that can undo its early mistakes.
+
+    After each step of `omp`, it drops any column whose removal costs at most half of what was
+    gained in reaching the present size. A mistake often shows only once further columns are in,
+    so the search goes on to 2k columns, and returns the best support of at most k that it met.
+    The arguments are those of `omp`; `max_steps` caps the forward steps, by default at 20k.
+
+    Example:
+        >>> A = jnp.array([[1, 0, 2 / 3], [0, 1, 2 / 3], [0, 0, 1 / 3]])
+        >>> y = jnp.array([1.0, 0.9, 0.0])
+        >>> jcs.foba(A, y, 2).indices.tolist(), jcs.omp(A, y, 2).indices.tolist()
+        ([0, 1], [2, 0])
+    """
+    problem = Problem.of(A, y, k, max_k)
+    return decode(FoBa(problem.max_k, optional_int(max_steps, "max_steps")), problem)
+
+
+class State(NamedTuple):
+    span: Span
+    gains: Float[Array, " sizes"]  # the fall in ‖r‖² on last reaching each size
+    best: Int32[Array, " w"]
+    excess: Scalar  # ‖r‖² above that of the best support; a difference, so that it stays precise
+    steps: Index
+    is_stuck: Flag
+
+
+class FoBa(Algorithm):
+    max_steps: int | None = eqx.field(static=True)
+
+    uses_gram: ClassVar[bool] = True
+
+    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
+        def moved(state: State, span: Span, rise: Scalar) -> State:
+            excess = state.excess + rise
+            is_best = (span.size <= k) & (excess < 0)
+            best = jnp.where(is_best, span.indices, state.best)
+            return state._replace(span=span, best=best, excess=jnp.where(is_best, 0, excess))
+
+        def costs(span: Span) -> Array:
+            return jnp.where(span.in_use, abs2(span.values), jnp.inf)
+
+        def should_drop(state: State) -> Flag:
+            return costs(state.span).min() <= state.gains[state.span.size] / 2
+
+        def backward(state: State) -> State:
+            return moved(state, *state.span.drop(argmax(-costs(state.span)), jnp.bool_(True)))
+
+        def step(state: State) -> State:
+            span, added = extend(state.span, signal, jnp.abs(state.span.correlations(signal)))
+            gain = jnp.where(state.span.free_slot, abs2(span.coordinates), 0).sum()
+            state = moved(state, span, -gain)._replace(
+                gains=jnp.where(added, state.gains.at[span.size].set(gain), state.gains),
+                steps=state.steps + 1,
+                is_stuck=gain <= signal.negligible**2,
+            )
+            return lax.while_loop(should_drop, backward, state)
+
+        def goes_on(state: State) -> Flag:
+            return ~state.is_stuck & (state.span.size < 2 * k)
+
+        span, zero = signal.empty_span(max(2 * self.width, 1)), jnp.zeros_like(signal.negligible)
+        gains = jnp.full(len(span.indices) + 1, zero)
+        start = State(span, gains, span.indices, zero, jnp.int32(0), jnp.bool_(False))
+        limit = self.max_steps or 20 * k
+        end = lax.while_loop(lambda state: goes_on(state) & (state.steps < limit), step, start)
+
+        filled = (end.best < span.n).astype(jnp.float32)
+        best = end.best[top_k(filled, min(max(self.width, 1), len(filled)))]
+        found = refit(signal, best, k, end.steps, goes_on(end))
+        # On the Gram matrix any early stop is suspect, and this status has it searched again.
+        is_short = end.is_stuck & (isinstance(span, GramSpan) | (end.span.size < k))
+        is_short &= found.residual_norm > signal.negligible
+        return found._replace(status=gravest(found.status, flag(is_short, Status.RANK_DEFICIENT)))

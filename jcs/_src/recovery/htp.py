@@ -1,0 +1,44 @@
+"""Hard thresholding pursuit."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from jcs._src.checks import static_int
+from jcs._src.linalg import reciprocal, scale
+from jcs._src.recovery.arguments import Problem
+from jcs._src.recovery.decode import decode
+from jcs._src.recovery.dictionary import combine
+from jcs._src.recovery.iteration import Estimate, Iteration
+from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.span import Index, Signal, length
+
+
+def htp(
+    A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None, max_steps: int = 100
+) -> Recovery:
+    """Hard thresholding pursuit (Foucart 2011).
+
+    Each step moves along the gradient, keeps the k largest entries, and refits them. The step
+    size is the exact line search along the k largest entries of the gradient, so it adapts to
+    the scale of A. The arguments are those of `cosamp`.
+
+    Example:
+        >>> jcs.htp(1000 * jnp.eye(3), jnp.array([1.0, -5.0, 3.0]), 2).indices.tolist()
+        [1, 2]
+    """
+    problem = Problem.of(A, y, k, max_k)
+    return decode(HTP(problem.max_k, static_int(max_steps, "max_steps")), problem)
+
+
+class HTP(Iteration):
+    def improve(self, signal: Signal, estimate: Estimate, k: Index) -> Estimate:
+        D, width = signal.D, len(estimate.indices)
+        gradient = D.correlate(estimate.residual)
+        steepest = D.strongest(jnp.abs(gradient), k, width)
+        direction = gradient.at[steepest].get(mode="fill", fill_value=0)
+        image = combine(direction, D.atoms(steepest).astype(direction.dtype))
+        step = (length(direction) * reciprocal(length(image))) ** 2
+        moved = estimate.to_dense(D.n) + scale(gradient, step)
+        return Estimate.fitted(signal, D.strongest(jnp.abs(moved), k, width))

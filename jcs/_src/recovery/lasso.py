@@ -1,0 +1,113 @@
+"""The lasso, stopped at a penalty or at a number of non-zeros."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jcs._src.operators.base import Operator
+from jcs._src.recovery.algorithm import Algorithm, Found
+from jcs._src.recovery.arguments import Problem, optional_int
+from jcs._src.recovery.decode import decode
+from jcs._src.recovery.homotopy import follow, on_segment
+from jcs._src.recovery.primal_dual import PATH_LIMIT, PrimalDual
+from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.span import Index, Scalar, Signal
+from jcs._src.status import Status, flag, gravest
+
+
+def lasso(
+    A: Any,
+    y: Any,
+    penalty: ArrayLike,
+    *,
+    max_k: int | None = None,
+    rtol: float | None = None,
+    max_steps: int | None = None,
+) -> Recovery:
+    """The minimiser of ½‖y − Ax‖² + penalty·‖x‖₁ (Tibshirani 1996), for real data.
+
+    It follows the exact path if `max_k` is given or min(m, n) ≤ 1024. Otherwise it iterates,
+    with products with A alone. scikit-learn's `alpha` is penalty / m.
+
+    Args:
+        A: An m×n operator, or anything that `as_operator` takes.
+        y: One signal of length m, or a batch of shape (..., m).
+        penalty: One number, or one for each signal. It may be traced.
+        max_k: Room for non-zeros. If the solution has more, the status is MAX_STEPS and the
+            result is the last knot that fits. By default there is room for any solution.
+        rtol: The relative duality gap at which iterating stops; see `basis_pursuit`.
+        max_steps: The most knots or iterations; see `basis_pursuit`.
+
+    Example:
+        >>> jcs.lasso(jnp.eye(3), jnp.array([3.0, 3.0, 1.0]), 0.5).x.tolist()
+        [2.5, 2.5, 0.5]
+    """
+    problem = Problem.of(A, y, real_for="lasso", penalty=penalty)
+    shape, max_k = problem.A.shape, optional_int(max_k, "max_k")
+    iterative = PrimalDual.of(problem, rtol, max_steps, is_lasso=True)
+    if max_k is None and min(shape) > PATH_LIMIT:
+        return decode(iterative, problem)
+    return decode(Lasso(max_k or min(shape), optional_int(max_steps, "max_steps")), problem)
+
+
+def lasso_lars(
+    A: Any,
+    y: Any,
+    k: ArrayLike,
+    *,
+    max_k: int | None = None,
+    refit: bool = False,
+    max_steps: int | None = None,
+) -> Recovery:
+    """The lasso at the knot where a (k+1)th variable first enters (Efron et al. 2004).
+
+    For real data. The coefficients are shrunk, unless `refit` replaces them by least squares on
+    the same support. `max_steps` caps the knots, by default at 8k + 32. The other arguments are
+    those of `omp`.
+
+    Example:
+        >>> jcs.lasso_lars(jnp.eye(3), jnp.array([4.0, 3.0, 1.0]), 2).x.tolist()
+        [3.0, 2.0, 0.0]
+    """
+    problem = Problem.of(A, y, k, max_k, real_for="lasso_lars")
+    max_steps = optional_int(max_steps, "max_steps")
+    return decode(LassoLars(problem.max_k, max_steps, bool(refit)), problem)
+
+
+class Lasso(Algorithm):
+    max_steps: int | None = eqx.field(static=True)
+
+    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
+        room = jnp.int32(self.width)
+        end, found = follow(signal, self.width, room, self.max_steps, penalty=level)
+        status = gravest(
+            flag(~end.arrived, Status.MAX_STEPS),
+            flag(end.is_blocked & (end.span.size < room), Status.RANK_DEFICIENT),
+        )
+        return found._replace(status=status)
+
+    def equations(self, A: Operator, y: Array, level: Scalar, found: Found) -> Any:
+        return *on_segment(A, y, found, penalty=level)[:2], None
+
+
+class LassoLars(Algorithm):
+    max_steps: int | None = eqx.field(static=True)
+    refit: bool = eqx.field(static=True)
+
+    uses_gram: ClassVar[bool] = True
+
+    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
+        end, found = follow(signal, self.width, k, self.max_steps)
+        is_short = ~end.goes_on & (end.span.size < k) & (found.residual_norm > signal.negligible)
+        status = gravest(flag(end.goes_on, Status.MAX_STEPS), flag(is_short, Status.RANK_DEFICIENT))
+        if self.refit:
+            values, residual_norm = end.span.polished(signal)
+            found = found._replace(values=values, residual_norm=residual_norm)
+        return found._replace(status=status)
+
+    def equations(self, A: Operator, y: Array, level: Scalar, found: Found) -> Any:
+        if self.refit:
+            return super().equations(A, y, level, found)
+        return *on_segment(A, y, found)[:2], None

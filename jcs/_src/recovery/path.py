@@ -1,0 +1,116 @@
+"""The whole lasso path."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int32
+
+from jcs._src.operators.base import Operator
+from jcs._src.recovery.algorithm import Algorithm, Found
+from jcs._src.recovery.arguments import Problem, optional_int
+from jcs._src.recovery.decode import solve
+from jcs._src.recovery.dictionary import tolerance
+from jcs._src.recovery.homotopy import Knot, advance, on_segment
+from jcs._src.recovery.result import to_dense
+from jcs._src.recovery.span import Flag, Index, Scalar, Signal
+from jcs._src.status import Status, flag, gravest
+
+
+class LassoPath(eqx.Module):
+    """The knots of a lasso path. Between them, the solution is linear in the penalty.
+
+    The knot axis has a fixed length: past the first `count`, the last knot is repeated.
+
+    Attributes:
+        penalties: The penalty at each knot, decreasing.
+        indices: The support at each knot, padded with n.
+        values: The coefficients at each knot, by decreasing magnitude.
+        residual_norm: ‖y − Ax‖ at each knot.
+        count: The number of knots.
+        status: A `Status` code for the whole path.
+        n: The length of x.
+    """
+
+    penalties: Float[Array, "*batch knots"]
+    indices: Int32[Array, "*batch knots k"]
+    values: Float[Array, "*batch knots k"]
+    residual_norm: Float[Array, "*batch knots"]
+    count: Int32[Array, "*batch"]
+    status: Int32[Array, "*batch"]
+    n: int = eqx.field(static=True)
+
+    @property
+    def x(self) -> Float[Array, "*batch knots n"]:
+        """The solution at each knot, as a dense vector."""
+        return to_dense(self.indices, self.values, self.status[..., None], self.n)
+
+
+def lasso_path(
+    A: Any, y: Any, *, max_k: int | None = None, max_steps: int | None = None
+) -> LassoPath:
+    """The knots of the lasso's solution, from the penalty ‖Aᵀy‖∞ down to 0 (Efron et al. 2004).
+
+    Args:
+        A: A real m×n operator, or anything that `as_operator` takes.
+        y: One signal of length m, or a batch of shape (..., m).
+        max_k: End the path where a further variable would enter. By default, min(m, n).
+        max_steps: The length of the knot axis, by default 4·max_k + 8. A path that needs more
+            has status MAX_STEPS.
+
+    Example:
+        >>> path = jcs.lasso_path(jnp.eye(2), jnp.array([3.0, 1.0]))
+        >>> path.penalties[: path.count].tolist(), path.x[1].tolist()
+        ([3.0, 1.0, 0.0], [2.0, 0.0])
+    """
+    problem = Problem.of(A, y, real_for="lasso_path")
+    width = optional_int(max_k, "max_k") or min(problem.A.shape)
+    found = solve(Path(width, optional_int(max_steps, "max_steps") or 4 * width + 8), problem)
+    assert found.penalty is not None
+    return LassoPath(found.penalty, *found[:5], n=problem.A.shape[1])
+
+
+class Path(Algorithm):
+    knots: int = eqx.field(static=True)
+
+    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
+        room = jnp.int32(self.width)
+
+        def describe(knot: Knot) -> tuple[Array, ...]:
+            penalty = knot.penalty * signal.D.norms.max()
+            return knot.span.indices, *knot.solution(signal), penalty, knot.boundary
+
+        def step(state: tuple[Knot, Index, Any]) -> tuple[Knot, Index, Any]:
+            previous, count, log = state
+            knot = advance(signal, previous, room)
+            # Tied events share one knot.
+            is_new = knot.penalty < previous.penalty * (1 - tolerance(signal.y.dtype))
+            count = jnp.maximum(count + is_new.astype(jnp.int32), 1)
+            return (
+                knot,
+                count,
+                jax.tree.map(lambda x, y: x.at[count - 1].set(y), log, describe(knot)),
+            )
+
+        def goes_on(state: tuple[Knot, Index, Any]) -> Flag:
+            knot, count, _ = state
+            return knot.goes_on & (count < self.knots) & (knot.steps < 2 * self.knots + room)
+
+        first = Knot.first(signal, self.width)
+        blank = jax.eval_shape(describe, first)
+        log = jax.tree.map(lambda x: jnp.zeros((self.knots, *x.shape), x.dtype), blank)
+        end, count, log = lax.while_loop(goes_on, step, (first, jnp.int32(0), log))
+
+        filled = jnp.minimum(jnp.arange(self.knots, dtype=jnp.int32), count - 1)
+        indices, values, residual_norm, penalty, boundary = (x[filled] for x in log)
+        status = gravest(
+            flag(end.goes_on, Status.MAX_STEPS),
+            flag(end.is_blocked & (end.span.size < room), Status.RANK_DEFICIENT),
+        )
+        return Found(indices, values, residual_norm, count, status, penalty, boundary)
+
+    def equations(self, A: Operator, y: Array, level: Scalar, found: Found) -> Any:
+        along_knots = Found(0, 0, 0, None, None, 0, 0)  # pyright: ignore[reportArgumentType]
+        return jax.vmap(lambda knot: on_segment(A, y, knot), in_axes=(along_knots,))(found)

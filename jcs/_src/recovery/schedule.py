@@ -1,0 +1,118 @@
+"""Running a one-signal search over many signals, or many matrices, at the best speed."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+from jcs._src.batching import map_rows, rows_per_block
+from jcs._src.linalg import scale, top_k, unit
+from jcs._src.recovery.algorithm import Algorithm, Found
+from jcs._src.recovery.dictionary import Dictionary
+from jcs._src.recovery.span import Signal
+from jcs._src.sharding import on_shards
+from jcs._src.status import Status, flag, gravest
+
+Rows = tuple[Array, Array, Array]  # y, k and level, with one signal a row
+
+
+def each(fn: Callable[..., Any], *rows: Any) -> Any:
+    """`vmap(fn)(*rows)`. A lone row skips `vmap`, under which loops copy their state every step."""
+    if len(jax.tree.leaves(rows)[0]) != 1:
+        return jax.vmap(fn)(*rows)
+    return jax.tree.map(lambda x: x[None], fn(*jax.tree.map(lambda x: x[0], rows)))
+
+
+def search_all(algorithm: Algorithm, static: Any, arrays: Any, rows: Rows) -> Found:
+    """Searches every row with the operator `eqx.combine(arrays, static)`."""
+
+    @custom_vmap
+    def search(arrays: Any, rows: Rows) -> Found:
+        return _search_in_chunks(algorithm, eqx.combine(arrays, static), rows)
+
+    @search.def_vmap
+    def _(size: int, is_batched: Any, arrays: Any, rows: Rows) -> tuple[Found, Any]:
+        rows = jax.tree.map(
+            lambda x, batched: x if batched else jnp.broadcast_to(x, (size, *x.shape)),
+            rows,
+            is_batched[1],
+        )
+        varying, fixed = eqx.partition(arrays, is_batched[0])
+        local = over_matrices if jax.tree.leaves(varying) else over_signals
+        found = on_shards(local, (varying, rows), fixed, summary=False)
+        return found, jax.tree.map(lambda _: True, found)
+
+    def over_signals(cases: Any, arrays: Any, _: Any) -> Found:
+        # With one matrix, `vmap` is just a larger batch: it shares the Gram matrix and the chunks.
+        rows = cases[1]
+        found = search(arrays, jax.tree.map(lambda x: lax.collapse(x, 0, 2), rows))
+        return jax.tree.map(lambda x: x.reshape(*rows[0].shape[:2], *x.shape[1:]), found)
+
+    def over_matrices(cases: Any, fixed: Any, _: Any) -> Found:
+        def one(varying: Any, rows: Rows) -> Found:
+            return _search_in_chunks(algorithm, eqx.combine(varying, fixed, static), rows)
+
+        # On a CPU, one matrix at a time stays in cache, and no case waits for a slower one.
+        size = 1 if jax.default_backend() == "cpu" else len(cases[1][0])
+        return map_rows(lambda block: each(one, *block), cases, size)
+
+    return search(arrays, rows)
+
+
+def _search_in_chunks(algorithm: Algorithm, A: Any, rows: Rows) -> Found:
+    y = rows[0]
+    m, n = A.shape
+    D = algorithm.dictionary(A, y.dtype, len(y))
+
+    def search(D: Dictionary, rows: Rows) -> Found:
+        footprint = n + m * min(algorithm.width, m)
+        size = rows_per_block(n, 2**18) if D.gram is not None else rows_per_block(footprint)
+        one = functools.partial(_search_one, algorithm, D)
+        return map_rows(lambda chunk: each(one, *chunk), rows, size)
+
+    found = search(D, rows)
+    if D.gram is not None:
+        found = _retry(found, rows, functools.partial(search, D.without_gram()))
+    is_broken = ~jnp.isfinite(D.norms).all()
+    return found._replace(status=gravest(found.status, flag(is_broken, Status.NONFINITE)))
+
+
+def _retry(found: Found, rows: Rows, search: Callable[[Rows], Found]) -> Found:
+    """Searches again, a few at a time, the rows whose status is not OK."""
+    pending = found.status != 0
+    size = min(len(pending), 32)
+
+    def step(state: tuple[Found, Array]) -> tuple[Found, Array]:
+        found, pending = state
+        (chosen,) = jnp.nonzero(pending, size=size, fill_value=len(pending))
+        again = search(jax.tree.map(lambda x: x.at[chosen].get(mode="fill", fill_value=0), rows))
+        found = jax.tree.map(lambda x, new: x.at[chosen].set(new, mode="drop"), found, again)
+        return found, pending.at[chosen].set(False, mode="drop")
+
+    return lax.while_loop(lambda state: state[1].any(), step, (found, pending))[0]
+
+
+def _search_one(algorithm: Algorithm, D: Dictionary, y: Array, k: Array, level: Array) -> Found:
+    """Searches at unit scale, then restores the scale and orders the answer."""
+    size = unit(jnp.abs(y).max())
+    signal = Signal.of(D, scale(y, 1 / size))
+    found = algorithm.search(signal, k, level / size)
+
+    is_zero = (jnp.abs(found.values) <= signal.negligible) | (found.indices >= D.n)
+    values = scale(scale(found.values, D.inverse_norms(found.indices)), size)
+    room = [(0, 0)] * (values.ndim - 1) + [(0, max(algorithm.width - values.shape[-1], 0))]
+    values = jnp.pad(jnp.where(is_zero, 0, values), room)
+    indices = jnp.pad(jnp.where(is_zero, D.n, found.indices), room, constant_values=D.n)
+    order = top_k(jnp.abs(values), algorithm.width)
+    return found._replace(
+        indices=jnp.take_along_axis(indices, order, axis=-1, mode="clip"),
+        values=jnp.take_along_axis(values, order, axis=-1, mode="clip"),
+        residual_norm=found.residual_norm * size,
+        penalty=None if found.penalty is None else found.penalty * size,
+    )

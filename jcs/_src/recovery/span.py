@@ -1,0 +1,264 @@
+"""Least squares on a set of atoms that grows and shrinks one atom at a time."""
+
+import abc
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int32
+
+from jcs._src.linalg import abs2, reciprocal, scale
+from jcs._src.recovery.dictionary import Dictionary, combine, overlaps, tolerance
+
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+Index = Int32[Array, ""]
+
+
+def length(x: Inexact[Array, " m"]) -> Scalar:
+    """The ℓ2 norm of a vector known to be of moderate scale."""
+    return jnp.sqrt(abs2(x).sum())
+
+
+class Signal(eqx.Module):
+    """One signal, with what a search needs to know about it."""
+
+    D: Dictionary
+    y: Inexact[Array, " m"]
+    correlations: Inexact[Array, " n"]
+    negligible: Scalar  # the size of rounding error
+
+    @classmethod
+    def of(cls, D: Dictionary, y: Array) -> "Signal":
+        return cls(D, y, D.correlate(y), tolerance(y.dtype) * length(y))
+
+    def empty_span(self, capacity: int) -> "Span":
+        width = min(capacity, *self.D.operator.shape)
+        y, indices = self.y, jnp.full(width, self.D.n, jnp.int32)
+        common = indices, jnp.zeros((width, width), y.dtype), jnp.zeros(width, y.dtype), self.D.n
+        if self.D.gram is None:
+            return BasisSpan(*common, jnp.zeros((width, len(y)), y.dtype), y)
+        return GramSpan(*common)
+
+
+class Span(eqx.Module):
+    """Atoms in slots, and the projection of a signal y onto them.
+
+    Row i of `mixing` combines the atoms into a vector qᵢ; the qᵢ of the slots in use are
+    orthonormal. It is the inverse of a QR or Cholesky factor, so no step solves a system.
+    """
+
+    indices: Int32[Array, " w"]  # n in a free slot
+    mixing: Inexact[Array, "w w"]
+    coordinates: Inexact[Array, " w"]  # ⟨qᵢ, y⟩
+    n: int = eqx.field(static=True)
+
+    @property
+    def in_use(self) -> Bool[Array, " w"]:
+        return self.indices < self.n
+
+    @property
+    def size(self) -> Index:
+        return self.in_use.sum(dtype=jnp.int32)
+
+    @property
+    def values(self) -> Inexact[Array, " w"]:
+        """The least-squares coefficients of the atoms."""
+        return combine(self.coordinates, self.mixing)
+
+    @property
+    def free_slot(self) -> Bool[Array, " w"]:
+        """Marks the slot that the next atom will take, if there is one."""
+        slots = jnp.arange(len(self.indices), dtype=jnp.int32)
+        return slots == jnp.where(self.in_use, len(slots), slots).min()
+
+    @abc.abstractmethod
+    def add(self, signal: Signal, index: Index, wanted: Flag) -> tuple[Self, Flag]:
+        """Adds an atom if it is wanted, fits, and is independent; and says whether it did."""
+
+    @abc.abstractmethod
+    def drop(self, slot: Index, wanted: Flag) -> tuple[Self, Scalar]:
+        """Frees a slot if that is wanted; and gives the rise in the squared residual."""
+
+    @abc.abstractmethod
+    def correlations(self, signal: Signal) -> Inexact[Array, " n"]:
+        """The inner product of every atom with the residual."""
+
+    @abc.abstractmethod
+    def correlate(self, signal: Signal, coordinates: Array) -> Inexact[Array, " n"]:
+        """The inner product of every atom with Σ coordinates[i] · qᵢ."""
+
+    @abc.abstractmethod
+    def residual_norm(self, signal: Signal) -> Scalar: ...
+
+    @abc.abstractmethod
+    def is_resolved(self, signal: Signal, correlation: Scalar) -> Flag:
+        """Whether a correlation can be told from rounding error."""
+
+    @abc.abstractmethod
+    def _project(self, atoms: Array, vector: Array) -> Inexact[Array, " w"]:
+        """The inner products ⟨qᵢ, vector⟩."""
+
+    def polished(self, signal: Signal, shrinkage: Array | None = None) -> tuple[Array, Scalar]:
+        """The coefficients and their residual norm, refined against the atoms themselves.
+
+        `shrinkage` is the part of the projection, in coordinates, to leave unexplained.
+        """
+        atoms = signal.D.atoms(self.indices).astype(signal.y.dtype)
+        shrinkage = jnp.zeros_like(self.coordinates) if shrinkage is None else shrinkage
+        values = combine(self.coordinates - shrinkage, self.mixing)
+        error = self._project(atoms, signal.y - combine(values, atoms)) - shrinkage
+        values += combine(error, self.mixing)
+        return values, length(signal.y - combine(values, atoms))
+
+    def _extended(
+        self, index: Index, wanted: Flag, overlap: Array, pivot: Scalar, along: Array, limit: float
+    ) -> tuple[Self, Array, Flag]:
+        """Fills the free slot with an atom Σ overlap[i] · qᵢ + v, with ‖v‖ = pivot, ⟨v, y⟩ = along.
+
+        The atom is dependent if cancellation would magnify errors by more than `limit`. Also
+        returned is 1/pivot at the slot filled, and 0 elsewhere.
+        """
+        slot = self.free_slot
+        row = slot.astype(overlap.dtype) - combine(overlap, self.mixing)
+        added = wanted & slot.any() & (length(row) < limit * pivot)
+        spike = jnp.where(slot & added, reciprocal(pivot), 0).astype(overlap.dtype)
+        span = dataclasses.replace(
+            self,
+            indices=jnp.where(slot & added, index, self.indices),
+            mixing=self.mixing + jnp.outer(spike, row),
+            coordinates=self.coordinates + spike * along,
+        )
+        return span, spike, added
+
+    def _reflected(self, slot: Index, wanted: Flag) -> tuple[Self, Array, Array, Array]:
+        """Reflects the qᵢ so that only one involves the atom in `slot`, and discards that one.
+
+        Also returned are the mirror, the mask of the slot, and the coordinate lost.
+        """
+        is_gone = (jnp.arange(len(self.indices), dtype=jnp.int32) == slot) & wanted
+        column = jnp.where(wanted, self.mixing[:, slot], 0)
+        phase = jnp.where(column[slot] == 0, 1, jnp.sign(column[slot]))
+        mirror = column + jnp.where(is_gone, scale(phase, length(column)), 0)
+        mirror = scale(mirror, 2**0.5 * reciprocal(length(mirror)))
+        mixing = self.mixing - jnp.outer(mirror, combine(mirror.conj(), self.mixing))
+        coordinates = self.coordinates - mirror.conj() * (mirror * self.coordinates).sum()
+        span = dataclasses.replace(
+            self,
+            indices=jnp.where(is_gone, self.n, self.indices),
+            mixing=jnp.where(is_gone[:, None] | is_gone[None], 0, mixing),
+            coordinates=jnp.where(is_gone, 0, coordinates),
+        )
+        return span, mirror, is_gone, jnp.where(is_gone, coordinates, 0).sum()
+
+
+class BasisSpan(Span):
+    """Keeps the qᵢ and the residual: accurate for any atoms, at one product with A a step."""
+
+    basis: Inexact[Array, "w m"]
+    residual: Inexact[Array, " m"]
+
+    def add(self, signal: Signal, index: Index, wanted: Flag) -> tuple[Self, Flag]:
+        atom = signal.D.atoms(index[None])[0].astype(signal.y.dtype)
+        # Gram-Schmidt, twice: once leaves an error that grows with the condition number.
+        overlap, rest = self._split(atom)
+        remainder, rest = self._split(rest)
+        along = (rest.conj() * self.residual).sum()
+        limit = 1 / tolerance(atom.dtype)
+        span, spike, added = self._extended(
+            index, wanted, overlap + remainder, length(rest), along, limit
+        )
+        q = rest * spike.sum()
+        basis = self.basis.at[jnp.argmax(self.free_slot)].add(q)
+        span = dataclasses.replace(span, basis=basis)
+        # Projecting on all the qᵢ keeps the residual orthogonal to them however small it gets.
+        _, residual = span._split(self.residual - q * along * spike.sum())
+        return dataclasses.replace(span, residual=residual), added
+
+    def drop(self, slot: Index, wanted: Flag) -> tuple[Self, Scalar]:
+        span, mirror, is_gone, lost = self._reflected(slot, wanted)
+        reflection = combine(mirror.conj(), self.basis)
+        residual = self.residual + lost * (self.basis[slot] - mirror[slot] * reflection)
+        basis = jnp.where(is_gone[:, None], 0, self.basis - jnp.outer(mirror, reflection))
+        return dataclasses.replace(span, basis=basis, residual=residual), abs2(lost)
+
+    def correlations(self, signal: Signal) -> Array:
+        return signal.D.correlate(self.residual)
+
+    def correlate(self, signal: Signal, coordinates: Array) -> Array:
+        return signal.D.correlate(combine(coordinates, self.basis))
+
+    def residual_norm(self, signal: Signal) -> Scalar:
+        return length(self.residual)
+
+    def is_resolved(self, signal: Signal, correlation: Scalar) -> Flag:
+        return (length(self.residual) > signal.negligible) & (correlation >= 0)
+
+    def _project(self, atoms: Array, vector: Array) -> Array:
+        return overlaps(self.basis, vector)
+
+    def _split(self, vector: Array) -> tuple[Array, Array]:
+        coordinates = overlaps(self.basis, vector)
+        return coordinates, vector - combine(coordinates, self.basis)
+
+
+class GramSpan(Span):
+    """Works on the Gram matrix alone (Rubinstein, Zibulevsky and Elad 2008): no product with A.
+
+    The Gram matrix squares the condition number, so this refuses atoms that are merely close to
+    dependent, and the search is then repeated with a `BasisSpan`.
+    """
+
+    def add(self, signal: Signal, index: Index, wanted: Flag) -> tuple[Self, Flag]:
+        inner = _gram(signal).at[index, self.indices].get(mode="clip")
+        overlap = overlaps(self.mixing, inner)
+        pivot = jnp.sqrt(jnp.maximum(1 - abs2(overlap).sum(), 0))
+        along = signal.correlations[index] - (overlap.conj() * self.coordinates).sum()
+        limit = float(jnp.finfo(pivot.dtype).eps) ** (-1 / 6)
+        span, _, added = self._extended(index, wanted, overlap, pivot, along, limit)
+        return span, added
+
+    def drop(self, slot: Index, wanted: Flag) -> tuple[Self, Scalar]:
+        span, _, _, lost = self._reflected(slot, wanted)
+        return span, abs2(lost)
+
+    def correlations(self, signal: Signal) -> Array:
+        return self._add_rows(signal, signal.correlations, -self.values)
+
+    def correlate(self, signal: Signal, coordinates: Array) -> Array:
+        zeros = jnp.zeros_like(signal.correlations)
+        return self._add_rows(signal, zeros, combine(coordinates, self.mixing))
+
+    def residual_norm(self, signal: Signal) -> Scalar:
+        return length(signal.y - combine(self.values, signal.D.atoms(self.indices)))
+
+    def is_resolved(self, signal: Signal, correlation: Scalar) -> Flag:
+        return correlation > signal.negligible
+
+    def _project(self, atoms: Array, vector: Array) -> Array:
+        return overlaps(self.mixing, overlaps(atoms, vector))
+
+    def _add_rows(self, signal: Signal, total: Array, weights: Array) -> Array:
+        # Written as a sum of rows, it compiles to one pass with no gathered copy.
+        for slot in range(len(weights)):
+            total += weights[slot] * _gram(signal).at[self.indices[slot]].get(mode="clip")
+        return total
+
+
+def _gram(signal: Signal) -> Array:
+    assert signal.D.gram is not None
+    return signal.D.gram
+
+
+def span_of(signal: Signal, indices: Int32[Array, " w"]) -> tuple[Span, Flag]:
+    """The span of the given atoms, taken in order, and whether any was left out as dependent."""
+
+    def add(slot: Index, span: Span) -> Span:
+        return span.add(signal, indices[slot], indices[slot] < signal.D.n)[0]
+
+    wanted = indices < signal.D.n
+    end = jnp.where(wanted, jnp.arange(len(indices), dtype=jnp.int32) + 1, 0).max()
+    span = lax.fori_loop(jnp.int32(0), end, add, signal.empty_span(len(indices)))
+    return span, span.size < wanted.sum(dtype=jnp.int32)

@@ -1,0 +1,86 @@
+"""Sequential sparse matching pursuit."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int32
+
+from jcs._src.checks import static_int
+from jcs._src.linalg import argmax, reciprocal, scale
+from jcs._src.operators.sparse_columns import SparseColumns
+from jcs._src.recovery.arguments import Problem
+from jcs._src.recovery.decode import decode
+from jcs._src.recovery.dictionary import Dictionary
+from jcs._src.recovery.iteration import Estimate, Iteration
+from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.span import Index, Scalar, Signal
+
+
+def ssmp(
+    A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None, max_steps: int = 100
+) -> Recovery:
+    """Sequential sparse matching pursuit (Berinde and Indyk 2009), the decoder for expanders.
+
+    Each update changes the one coefficient that lowers ‖r‖₁ most, by the median of the residual
+    r over that column's neighbours. A step is 2k updates and a pruning to k; the best support
+    is refitted. It is quick on `expander`, `sparse_sign` and `devore`. Any other real operator is
+    written out, and an update then sorts all of its entries. The arguments are those of `cosamp`.
+
+    Example:
+        >>> A = jcs.expander(jax.random.key(0), 40, 100)
+        >>> jcs.ssmp(A, A @ jnp.zeros(100).at[7].set(2.0).at[30].set(-1.0), 2).indices.tolist()
+        [7, 30]
+    """
+    problem = Problem.of(A, y, k, max_k, real_for="ssmp")
+    return decode(SSMP(problem.max_k, static_int(max_steps, "max_steps")), problem)
+
+
+class SSMP(Iteration):
+    def misfit(self, residual: Array) -> Scalar:
+        return jnp.abs(residual).sum()
+
+    def improve(self, signal: Signal, estimate: Estimate, k: Index) -> Estimate:
+        D = signal.D
+        neighbours, weights = _graph(D)
+
+        def update(_: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, residual = state
+            seen = residual[neighbours]
+            changes = _weighted_median(seen * reciprocal(weights), jnp.abs(weights))
+            best = argmax((jnp.abs(seen) - jnp.abs(seen - changes[None] * weights)).sum(0))
+            residual = residual.at[neighbours[:, best]].add(-changes[best] * weights[:, best])
+            return x.at[best].add(changes[best]), residual
+
+        start = estimate.to_dense(D.n), estimate.residual
+        x, _ = lax.fori_loop(jnp.int32(0), 2 * k, update, start)
+        scores = jnp.where(x == 0, -jnp.inf, jnp.abs(x))
+        support = D.strongest(scores, k, len(estimate.indices))
+        return Estimate.of(signal, support, x.at[support].get(mode="fill", fill_value=0))
+
+
+def _graph(D: Dictionary) -> tuple[Int32[Array, "d n"], Float[Array, "d n"]]:
+    """The rows and values of the entries of each atom."""
+    A = D.operator
+    if isinstance(A, SparseColumns):
+        rows, values = A.rows.T, A.values.T
+    else:
+        rows, values = lax.broadcasted_iota(jnp.int32, A.shape, 0), A.to_dense()
+    return rows, scale(values.astype(D.norms.dtype), reciprocal(D.norms), axis=1)
+
+
+def _weighted_median(points: Float[Array, "d n"], weights: Array) -> Float[Array, " n"]:
+    """For each column, the minimiser of Σ weights · |points − z| that is nearest to zero."""
+    if len(points) <= 16:  # for a few points, comparing all pairs is quicker than sorting
+        below = sum(
+            jnp.where(point[None] <= points, weight[None], 0)
+            for point, weight in zip(points, weights, strict=True)
+        )
+    else:
+        points, weights = lax.sort((points, weights), dimension=0, num_keys=1)
+        below = jnp.cumsum(weights, axis=0)
+    half = weights.sum(0, keepdims=True) / 2
+    slack = 1e-5 * half  # equal weights often split exactly in two, and rounding must not decide
+    low = jnp.where(below >= half - slack, points, jnp.inf).min(0)
+    high = jnp.where(below >= half + slack, points, jnp.inf).min(0)
+    return jnp.clip(0, low, high)
