@@ -148,9 +148,8 @@ class _Census:
         self.blank += int(rows.is_blank.sum())
         self.top_index = max(self.top_index, int(rows.indices.max(initial=-1)))
         self.has_index_zero |= bool((rows.indices == 0).any())
-        self.top_label = max(
-            self.top_label, int(rows.labels.max(initial=-1, where=rows.labels < MAX_WIDTH))
-        )
+        top_label = rows.labels.max(initial=-1, where=rows.labels < MAX_WIDTH)
+        self.top_label = max(self.top_label, int(top_label))
         self.has_lists |= bool((rows.label_counts > 1).any())
         self.has_unlabelled |= bool((rows.label_counts[filled] == 0).any())
         self.has_floats |= rows.labels.dtype != np.int64

@@ -23,6 +23,7 @@ class Header:
     path: StrPath
     relation: str
     relation_line: int
+    data_line: int
     attributes: Coding
 
 
@@ -90,7 +91,7 @@ def parse_header(path: StrPath, chunks: Iterator[Lines]) -> tuple[Header, Iterat
             elif text.lower() == "@data":
                 if not attributes:
                     raise lines.error(row, "@data comes before any @attribute.")
-                header = Header(path, relation, relation_line, attributes)
+                header = Header(path, relation, relation_line, lines.numbers[row], attributes)
                 return header, itertools.chain([lines.after(row)], chunks)
             elif text:
                 found = shown(lines.texts[row])
@@ -139,9 +140,7 @@ def parse_cells(lines: Lines, width: int) -> Cells:
             indices += words[::2]
             words = words[1::2]
         else:
-            words = text.replace(",", " ").split()
-            if len(words) != width:
-                raise lines.error(row, f"the row has {len(words)} values for {width} attributes.")
+            words = _dense_words(lines, row, text, width)
         texts += words
         counts.append(len(words))
 
@@ -156,6 +155,15 @@ def parse_cells(lines: Lines, width: int) -> Cells:
     if quotes.strings:
         cells = np.array(quotes.reveal(texts), object)
     return Cells(lines, rows, attributes, cells, is_missing, _weights(lines, weights))
+
+
+def _dense_words(lines: Lines, row: int, text: str, width: int) -> list[str]:
+    words = text.replace(",", " ").split()
+    if text.rstrip(", \t").count(",") >= max(len(words), 1):
+        raise lines.error(row, "the row has an empty value. Write ? for a missing one.")
+    if len(words) != width:
+        raise lines.error(row, f"the row has {len(words)} values for {width} attributes.")
+    return words
 
 
 def _sparse_words(lines: Lines, row: int, text: str) -> list[str]:

@@ -33,7 +33,7 @@ def read_arff(path: StrPath, chunks: Iterator[Lines], options: Options) -> Itera
         X, Y = table[:, : len(feature_names)], table[:, len(feature_names) :]
         yield Dataset(X, Y, feature_names, label_names, cells.weights, None, features, labels)
     if is_sparse is None:
-        raise file_error(path, "the file has no rows after @data.")
+        raise file_error(path, "the file has no rows after @data.", header.data_line)
 
 
 def _codings(header: Header, options: Options) -> tuple[Coding, Coding]:

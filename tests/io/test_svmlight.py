@@ -1,0 +1,89 @@
+"""The svmlight and Extreme Classification formats."""
+
+import numpy as np
+import pytest
+
+from tests.io.files import assert_holds
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "X", "Y"),
+    [
+        ("3 3 2\n0,1 0:1\n 1:2\n1 2:3\n", {}, np.diag([1, 2, 3]), [[1, 1], [0, 0], [0, 1]]),
+        ("2 3 2\n0 1:5\n1 2:7\n", {}, [[0, 5, 0], [0, 0, 7]], [[1, 0], [0, 1]]),
+        ("1 3:7 1:5\n", {}, [[5, 0, 7]], [1]),
+        ("# c\n2 qid:5000000000 1:0.5 3:2 # 4:9\n", {}, [[0.5, 0, 2]], [2]),
+        ("+1 1:5\n-1 0:7\n", {}, [[0, 5], [7, 0]], [1, -1]),
+        ("1 1:5\n", {"zero_based": True, "n_features": 3}, [[0, 5, 0]], [1]),
+        ("1 1:5\n", {"n_labels": 3}, [[5]], [[0, 1, 0]]),
+        ("2, 0,2 1:5\n1\n", {}, [[5], [0]], [[1, 0, 1], [0, 1, 0]]),
+        ("1.5 1:nan 2:-inf 3:0\n", {}, [[np.nan, -np.inf, 0]], [1.5]),
+        ("1:5\n", {}, [[5]], np.empty((1, 0))),
+        ("3 1 1\n\n0 0:1\n \n\n", {}, [[0], [1], [0]], [[0], [1], [0]]),
+        ("1 1 1\n0 1:5\n", {"zero_based": False, "n_labels": 2}, [[5]], [[1, 0]]),
+    ],
+)
+def test_reads(read, content, options, X, Y):
+    assert_holds(read(content, **options), X, Y)
+
+
+def test_nothing_is_rounded(read):
+    data = read(f"{2**62 + 1} 1:{2**40 + 1} 2:1e-300\n")
+    assert (data.Y.tolist(), data.X.data.tolist()) == ([2**62 + 1], [2**40 + 1, 1e-300])
+
+
+def test_huge_widths_allocate_nothing(read):
+    data = read("1 2000000000 2000000000\n1999999999 1999999999:1\n")
+    assert data.X.shape == data.Y.shape == (1, 2 * 10**9)
+
+
+def test_like_carries_widths_base_and_the_kind_of_label(read, refuses):
+    train = read("0,2 0:1 2:1\n")
+    assert_holds(read("1 1:5\n", like=train), [[0, 5, 0]], [[0, 1, 0]])
+    refuses("1 3:5\n", 1, "larger n_features", like=train)
+    refuses("3 1:5\n", 1, "larger n_labels", like=train)
+    train = read("7 2:1\n")
+    assert_holds(read("7 1:5\n1:6\n", like=train), [[5, 0], [6, 0]], [7, np.nan])
+    refuses("7 1:1\n7 0:5\n", 2, "zero_based=True", like=train)
+    refuses("0,1 1:5\n", 1, "several labels", like=train)
+    refuses("1 2 1\n0 1:5\n", 1, "multi-label", like=train)
+
+
+@pytest.mark.parametrize(
+    "entry", ["2", "2:", ":2", "2:3:4", "2.5:1", "2:1,5", "2:1_0", "x:1", "qid:1", "2:0x1"]
+)
+def test_malformed_entries(refuses, entry):
+    refuses(f"1 1:1\n1 1:1 {entry} 9:1\n", 2, f"expected index:value, but found '{entry}'")
+
+
+@pytest.mark.parametrize(
+    ("content", "line", "cause"),
+    [
+        ("1 2:1 1:1 2:3\n", 1, "index 2 occurs twice"),
+        ("1 -1:1\n", 1, "outside"),
+        ("1 4294967297:1\n", 1, "outside"),
+        ("1 1:1e999\n", 1, "too large"),
+        ("1 2 1:1\n", 1, "'1 2'"),
+        ("1,,2 1:1\n", 1, "numeric label"),
+        ("cat 1:1\n", 1, "'cat'"),
+        ("1 1:1\n-1 1:1\n2:1\n", 2, "read as multi-label"),
+        ("0.5,1 1:1\n", 1, "not an integer"),
+        ("nan,1 1:1\n", 1, "not an integer"),
+        ("-inf,1e300 1:1\n", 1, "not an integer"),
+        (f"{2**64 + 1} 1:1\n", 1, "rounded"),
+        (f"0.5 1:1\n{2**60 + 1} 1:1\n", 2, "rounded"),
+        ("# nothing\n", 1, "no rows"),
+        ("1000000000000 1 1\n0 0:1\n", 2, "truncated"),
+        ("1 1 1\n0 0:1\n0 0:1\n", 3, "gives 1 rows, but the file has 2"),
+        ("1 1000000000000 1\n0 0:1\n", 1, "at most"),
+        ("1 1 1\n0 1:1\n", 2, "past 1 features"),
+        ("1 1 1\n1 0:1\n", 2, "past 1 labels"),
+        ("3 1 1\n\n0 0:1\n\n0 0:1\n", 1, "blank lines"),
+    ],
+)
+def test_errors(refuses, content, line, cause):
+    refuses(content, line, cause)
+
+
+def test_labels_is_not_ignored(refuses):
+    refuses("1 1:1\n", None, "labels= is for ARFF", labels=2)
