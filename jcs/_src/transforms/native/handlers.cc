@@ -164,10 +164,11 @@ ffi::Error SampledHadamard(ffi::ThreadPool pool, ffi::AnyBuffer x, ffi::AnyBuffe
     }
     // Strips are wide, to read memory in long runs, but leave one for every thread.
     constexpr Index line = kLine / sizeof(T);
-    const Index width = std::min(inner, line * std::clamp<Index>(
-                                                   outer * inner / (line * team.size), 1, 16));
-    // Each block costs m steps to pick rows, which for a single column are not vectorised.
-    const Index enough = std::max(kLeafBytes / Index{sizeof(T)} / width, width == 1 ? 8 * m : m);
+    const Index lines = std::clamp<Index>(outer * inner / (line * team.size), 1, 8);
+    const Index width = std::min(inner, lines * line);
+    // Each block costs m steps to pick rows, which for a single column are not vectorised. And
+    // short blocks would make long sums, which round worse than butterflies.
+    const Index enough = std::max<Index>(width == 1 ? 8 * m : m, 1024);
     Index block = 1;
     while (block < std::min(n, enough)) block *= 2;
 
