@@ -1,0 +1,149 @@
+"""A label code learned from the labels, and decoding by projection."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jcs._src.batching import map_rows, rows_per_block
+from jcs._src.checks import as_inexact, bounded_int, require_real, require_scalar
+from jcs._src.linalg import matmul, norm, top_k
+from jcs._src.models.inputs import all_finite
+from jcs._src.models.ridge import MAX_SUMMARY_ORDER
+from jcs._src.operators.base import Operator
+from jcs._src.operators.stored import Dense, to_operator
+from jcs._src.recovery.result import Recovery
+from jcs._src.sharding import Axes, on_shards
+from jcs._src.solvers.rows import Centred, cross_products, dense_if_small, on_row_shards
+from jcs._src.sparse import Matrix, as_matrix
+from jcs._src.status import Status, flag, gravest, is_fatal
+
+POWER_STEPS = 8
+OVERSAMPLING = 16
+
+
+class PrincipalCode(Dense):
+    """Orthonormal rows, with the part of the mean label vector that they do not span."""
+
+    offset: Float[Array, " n"]
+
+
+def principal_code(Y: Any, m: ArrayLike, *, max_m: int | None = None) -> Operator:
+    """The code whose rows are the top m right singular vectors of the centred labels.
+
+    This is the principal label space transformation of Tai and Lin (2012). A model fitted with
+    it decodes by `projection_decode`. It is exact for up to 2048 labels. Beyond that it comes
+    from subspace iteration, which forms only arrays of m columns from a sparse Y.
+
+    Args:
+        Y: One row of labels for each sample, dense or sparse. NaN gives a code of NaN.
+        m: The number of rows, at most the number of labels. It may be traced if `max_m` is given.
+        max_m: Pads the code with zero rows to this many.
+
+    Example:
+        >>> Y = np.array([[1, 1, 0], [0, 0, 0], [1, 1, 0]])
+        >>> [round(x, 3) for x in jcs.principal_code(Y, 1).to_dense()[0].tolist()[:2]]
+        [0.707, 0.707]
+    """
+    Y = as_matrix(Y, "Y")
+    require_real(Y.dtype, "Y", "principal_code")
+    require_scalar(m, "m")
+    m, max_m = bounded_int(m, max_m, "m")
+    if max_m > Y.shape[1] or not Y.shape[0]:
+        raise ValueError(
+            f"m (or max_m) is {max_m}, but Y has shape {Y.shape}. "
+            "Pass some rows of labels, and at most one row of code for each label."
+        )
+    return _learn(Y, m, max_m)
+
+
+def projection_decode(A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None) -> Recovery:
+    """Keeps the k highest entries of Aᵀy, with no refit: the decoder for an orthogonal code.
+
+    For a `principal_code` it adds the mean of the labels back. With every row of a Hadamard
+    matrix as the code, it is SECOC (Langford and Beygelzimer 2005). Unlike the sparse decoders
+    it chooses by signed value, since it ranks labels. The arguments are those of `omp`.
+
+    Example:
+        >>> jcs.projection_decode(jnp.eye(4), jnp.array([0.1, -5.0, 0.7, 0.3]), 2).indices.tolist()
+        [2, 3]
+    """
+    A = to_operator(A, "A")
+    y = as_inexact(y, "y", A.dtype)
+    require_real(y.dtype, "A or y", "projection_decode")
+    if y.shape[-1:] != A.shape[:1]:
+        raise ValueError(
+            f"A has shape {A.shape}, but y has shape {y.shape}. Pass y of shape (..., {A.shape[0]})."
+        )
+    require_scalar(k, "k")
+    return _project(A, y, *bounded_int(k, max_k, "k", minimum=0))
+
+
+@eqx.filter_jit
+def _learn(Y: Matrix, m: Array, max_m: int) -> PrincipalCode:
+    def directions(Y: Matrix, _: None, __: None, axes: Axes) -> tuple[Array, Array]:
+        is_small = Y.shape[1] <= MAX_SUMMARY_ORDER
+        centred = Centred.of(dense_if_small(Y) if is_small else Y, axes, centre=True)
+        if is_small:
+            return _top(cross_products(centred, centred, axes)[0], max_m), centred.mean
+        return _subspace_iteration(centred, max_m, axes), centred.mean
+
+    rows, mean = on_row_shards(directions, Y, None, None)
+    # An eigenvector's sign is arbitrary. Fixing it makes the code the same on every back end.
+    rows *= jnp.where(rows.max(1) < -rows.min(1), -1, 1).astype(rows.dtype)[:, None]
+    rows = jnp.where(jnp.arange(max_m, dtype=m.dtype)[:, None] < m, rows, 0)
+    rows = jnp.where((m >= 1) & (m <= max_m) & all_finite(mean), rows, jnp.nan)
+    return PrincipalCode(rows, mean - matmul(matmul(rows, mean), rows))
+
+
+def _top(gram: Array, count: int) -> Array:
+    """The leading eigenvectors, one a row."""
+    return jnp.linalg.eigh(gram)[1].T[::-1][:count]
+
+
+def _subspace_iteration(Y: Centred, m: int, axes: Axes) -> Array:
+    """Halko, Martinsson and Tropp (2011), from a fixed start so that no key is needed."""
+
+    def step(_: Array, V: Array) -> Array:
+        return jnp.linalg.qr(lax.psum(Y.transpose_times(Y.times(V)), axes))[0]
+
+    shape = Y.shape[1], min(m + OVERSAMPLING, Y.shape[1])
+    V = lax.fori_loop(
+        0, POWER_STEPS, step, jax.random.normal(jax.random.key(0), shape, Y.mean.dtype)
+    )
+    image = Y.times(V)
+    return matmul(_top(lax.psum(matmul(image.T, image), axes), m), V.T)
+
+
+@eqx.filter_jit
+def _project(A: Operator, y: Array, k: Array, max_k: int) -> Recovery:
+    m, n = A.shape
+    width = min(max_k, n)
+
+    def decode(y: Array, A: Operator, k: Array) -> Recovery:
+        scores = y @ A
+        if isinstance(A, PrincipalCode):
+            scores += A.offset[None].astype(y.dtype)
+        status = gravest(
+            flag(~(jnp.isfinite(scores).all(1) & jnp.isfinite(y).all(1)), Status.NONFINITE),
+            flag((k < 0) | (k > max_k), Status.INVALID_ARGUMENT),
+        )
+        indices = top_k(scores, width)
+        is_wanted = (jnp.arange(width, dtype=k.dtype) < k)[None] & ~is_fatal(status)[:, None]
+        values = jnp.where(is_wanted, jnp.take_along_axis(scores, indices, 1), 0)
+        order = top_k(jnp.abs(values), width)
+        indices, values = (jnp.take_along_axis(x, order, 1) for x in (indices, values))
+        padding = (0, 0), (0, max_k - width)
+        indices = jnp.pad(jnp.where(values == 0, n, indices), padding, constant_values=n)
+        values = jnp.where(is_fatal(status)[:, None], jnp.nan, jnp.pad(values, padding))
+        fitted = (A.columns(indices).astype(y.dtype) * values[None]).sum(-1).T
+        return Recovery(indices, values, norm(y - fitted), jnp.ones_like(status), status, n)
+
+    def local(y: Array, shared: tuple[Operator, Array], _: Axes) -> Recovery:
+        return map_rows(lambda y: decode(y, *shared), y, rows_per_block(max(n, m * max_k)))
+
+    flat = on_shards(local, y.reshape(-1, m), (A, k), summary=False)
+    return jax.tree.map(lambda x: x.reshape(y.shape[:-1] + x.shape[1:]), flat)

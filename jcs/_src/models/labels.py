@@ -1,0 +1,162 @@
+"""Multi-label prediction through a code: regress the compressed labels, then recover them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int32
+
+from jcs._src import recovery
+from jcs._src.batching import map_rows, rows_per_block
+from jcs._src.checks import bounded_int, require_scalar, static_int
+from jcs._src.models.codes import PrincipalCode, projection_decode
+from jcs._src.models.inputs import all_finite, as_features, as_training_data
+from jcs._src.models.kernel import GaussianKernel
+from jcs._src.models.ridge import Options, fit_checked
+from jcs._src.operators.base import Operator
+from jcs._src.operators.stored import to_operator
+from jcs._src.recovery.result import Recovery
+from jcs._src.sharding import on_shards
+from jcs._src.solvers.sketching import as_real_operator
+from jcs._src.sparse import Matrix, SparseMatrix, row_block
+from jcs._src.status import Status, flag
+
+Decoder = Callable[..., Recovery]
+
+
+def _as_code(A: Any) -> Operator:
+    return to_operator(A, "code")
+
+
+class CompressedLabels(eqx.Module):
+    """A regressor of compressed labels, with the code that compressed them.
+
+    `fit_compressed_labels` returns one. To use any other regressor, train it on the targets
+    `Y @ A.T`, and pass it here with A.
+
+    Attributes:
+        regressor: A model with `.predict(X)`, or an equinox model that maps one row to m numbers.
+        code: The m×q operator.
+
+    Example:
+        >>> X, Y, A = jnp.eye(3), jnp.eye(3)[::-1], jnp.eye(3)
+        >>> model = jcs.CompressedLabels(jcs.fit_ridge(X, Y @ A.T, l2=0.1), A)
+        >>> model.predict(X, 1).indices.tolist()
+        [[2], [1], [0]]
+    """
+
+    regressor: Any
+    code: Operator = eqx.field(converter=_as_code)
+
+    @property
+    def status(self) -> Int32[Array, ""]:
+        """The status of the regressor. If it has none, whether its parameters are finite."""
+        if hasattr(self.regressor, "status"):
+            return self.regressor.status
+        parameters = jax.tree.leaves(eqx.filter(self.regressor, eqx.is_inexact_array))
+        return flag(~all_finite(jnp.zeros(()), *parameters), Status.NONFINITE)
+
+    def predict(
+        self,
+        X: Any,
+        k: ArrayLike,
+        *,
+        decoder: Decoder | None = None,
+        max_k: int | None = None,
+        batch_size: int | None = None,
+    ) -> Recovery:
+        """At most k labels for each row of X, with their scores.
+
+        Args:
+            X: One sample a row, dense or sparse.
+            k: The most labels for a row. It may be traced if `max_k` is given.
+            decoder: A function like `omp`, which is the default for a random code. The default
+                for a `principal_code` is `projection_decode`.
+            max_k: The largest k.
+            batch_size: The most rows to decode at once on a device. By default the decoder
+                chooses, and keeps its memory bounded.
+        """
+        if decoder is None:
+            decoder = projection_decode if isinstance(self.code, PrincipalCode) else recovery.omp
+        if not callable(decoder):
+            raise TypeError(f"decoder must be a function such as jcs.omp, but is {decoder!r}.")
+        if hasattr(self.regressor, "predict"):
+            h = self.regressor.predict(X)
+        else:
+            h = _call_on_rows(self.regressor, as_features(X, "predict"))
+        if h.shape[1:] != self.code.shape[:1]:
+            raise ValueError(
+                f"The regressor gave shape {h.shape}, but the code has {self.code.shape[0]} rows. "
+                "Train it on the targets Y @ A.T."
+            )
+        if batch_size is None:
+            return decoder(self.code, h, k, **({} if max_k is None else {"max_k": max_k}))
+        require_scalar(k, "k")
+        k, max_k = bounded_int(k, max_k, "k", minimum=0)
+        return _in_batches(decoder, self.code, h, k, max_k, static_int(batch_size, "batch_size"))
+
+
+def fit_compressed_labels(
+    X: Any,
+    Y: Any,
+    A: Any,
+    *,
+    l2: ArrayLike,
+    sketch: Any = None,
+    kernel: GaussianKernel | None = None,
+    intercept: bool = False,
+    max_steps: int | None = None,
+) -> CompressedLabels:
+    """Learns q labels with m ridge regressions, of Ay on x (Hsu, Kakade, Langford and Zhang 2009).
+
+    With sparse Y and a code that is not stored, such as `hadamard_rows`, nothing of size
+    rows × labels or features × labels is formed.
+
+    Args:
+        X: One sample a row, dense or sparse. It may be sharded by rows.
+        Y: One row of q labels for each sample, dense or sparse.
+        A: The m×q code: a random operator, or a `principal_code`.
+        l2: The penalty. This and the other options are those of `fit_ridge`.
+
+    Example:
+        >>> X, Y = jcs.data.sparse_multilabel(jax.random.key(0), 500, 64, 32, 1)
+        >>> A = jcs.hadamard_rows(jax.random.key(1), 16, 32)
+        >>> top = jcs.fit_compressed_labels(X, Y, A, l2=0.1).predict(X, 1)
+        >>> bool(jcs.metrics.precision_at_k(Y, top, 1).mean() > 0.95)
+        True
+    """
+    X, Y = as_training_data(X, Y, "fit_compressed_labels")
+    code = as_code(A, Y)
+    options = Options.of(X, l2, sketch, False, kernel, intercept, max_steps)
+    return CompressedLabels(fit_checked(X, Y, code, options), code)
+
+
+def as_code(A: Any, Y: Matrix) -> Operator:
+    code = as_real_operator(A, "the code A", Y.dtype)
+    if Y.shape[1:] != code.shape[1:]:
+        raise ValueError(
+            f"The code A has shape {code.shape}, but Y has shape {Y.shape}. "
+            "Pass Y with one column for each label, and a code with as many columns."
+        )
+    return code
+
+
+@eqx.filter_jit
+def _call_on_rows(model: Callable[[Array], Array], X: Matrix) -> Array:
+    if not isinstance(X, SparseMatrix):
+        return jax.vmap(model)(X)
+    index, size = jnp.arange(X.shape[0], dtype=jnp.int32), rows_per_block(X.shape[1])
+    return map_rows(lambda i: jax.vmap(model)(row_block(X, i[:1].sum(), len(i))), index, size)
+
+
+@eqx.filter_jit
+def _in_batches(
+    decoder: Decoder, A: Operator, h: Array, k: Array, max_k: int, size: int
+) -> Recovery:
+    def local(h: Array, shared: tuple[Operator, Array], _: Any) -> Recovery:
+        A, k = shared
+        return map_rows(lambda h: decoder(A, h, k, max_k=max_k), h, size)
+
+    return on_shards(local, h, (A, k), summary=False)

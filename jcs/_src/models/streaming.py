@@ -1,0 +1,226 @@
+"""Ridge and compressed labels from blocks of rows that never meet in memory."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
+
+from jcs._src.checks import bounded_int, is_traced, require_scalar
+from jcs._src.linalg import matmul
+from jcs._src.models.inputs import all_finite, as_training_data, require_one_model
+from jcs._src.models.labels import CompressedLabels, as_code
+from jcs._src.models.linear import LinearModel
+from jcs._src.models.ridge import as_l2, encode, finish
+from jcs._src.operators.base import Operator
+from jcs._src.sharding import Axes
+from jcs._src.solvers.ridge import solve_dense
+from jcs._src.solvers.rows import (
+    Centred,
+    dense_if_small,
+    first_row,
+    on_row_shards,
+    total_rows,
+    triangular_form,
+)
+from jcs._src.solvers.sketching import as_real_operator, sketch_centred, sketch_rows
+from jcs._src.sparse import Matrix, SparseMatrix
+from jcs._src.status import Status, flag, gravest
+
+MAX_EXACT_FEATURES = 2**13  # a triangular factor of 256 MB in float32
+
+
+class Summary(eqx.Module):
+    """All that ridge needs of some rows, in a size that does not grow with their number.
+
+    It is a small least-squares problem that stands for the centred rows: the triangular factor
+    of their QR decomposition, or their sketch.
+
+    Attributes:
+        X: The features of the small problem.
+        Y: Its targets.
+        ones: The sketch of a column of ones, with which the means can be moved.
+        mean_x: The mean row of the features.
+        mean_y: The mean row of the targets.
+        count: The number of rows.
+        end: The number of the row after the last.
+        checksum: Shows whether the rows leave gaps or overlap.
+        status: A `Status` code.
+        code: The label code, if any.
+        sketch: The sketch of the rows, if any.
+        is_vector: Whether the targets came as a vector.
+    """
+
+    X: Float[Array, "size p"]
+    Y: Float[Array, "size q"]
+    ones: Float[Array, "size 1"] | None
+    mean_x: Float[Array, " p"]
+    mean_y: Float[Array, " q"]
+    count: Int32[Array, ""]
+    end: Int32[Array, ""]
+    checksum: UInt32[Array, ""]
+    status: Int32[Array, ""]
+    code: Operator | None
+    sketch: Operator | None
+    is_vector: bool = eqx.field(static=True)
+
+    def add(self, X: Any, Y: Any) -> "Summary":
+        """The summary with the next block of rows added."""
+        require_one_model(self.status)
+        return self.merge(summarize(X, Y, code=self.code, sketch=self.sketch, start=self.end))
+
+    def merge(self, other: "Summary") -> "Summary":
+        """The summary of the rows of both, which must share their code and their sketch."""
+        if _layout(self) != _layout(other):
+            raise ValueError(
+                f"A summary of {_describe(self)} cannot merge with one of {_describe(other)}. "
+                "Give every block the same columns, dtype, code and sketch."
+            )
+        require_one_model(self.status)
+        return _merge(self, other)
+
+    def fit(self, *, l2: ArrayLike, intercept: bool = False) -> LinearModel | CompressedLabels:
+        """What `fit_ridge`, or with a code `fit_compressed_labels`, gives on all the rows."""
+        require_one_model(self.status)
+        model = _fit(self, as_l2(l2, self.X.dtype), bool(intercept))
+        return model if self.code is None else CompressedLabels(model, self.code)
+
+
+def summarize(
+    X: Any, Y: Any, *, code: Any = None, sketch: Any = None, start: ArrayLike = 0
+) -> Summary:
+    """Starts a summary from one block of rows, for data that does not fit in memory.
+
+    The result has `.add(X, Y)` for the next block, `.merge(other)` for the summary of another
+    host, and `.fit(l2=..., intercept=...)`, which may be called for many `l2`. All are pure.
+
+    Args:
+        X: One sample a row, dense or sparse. Without a sketch, at most 8192 columns.
+        Y: The targets, or with a `code` the labels.
+        code: The m×q operator of `fit_compressed_labels`.
+        sketch: An operator with a column for each row of the whole data, or more.
+        start: With a sketch, the number of the first row of this block in the whole data. Blocks
+            that overlap or leave a gap give a model with the status INVALID_ARGUMENT.
+
+    Example:
+        >>> summary = jcs.summarize([[0.0], [1.0]], [1.0, 3.0]).add([[2.0]], [5.0])
+        >>> round(float(summary.fit(l2=0, intercept=True).weights[0]), 4)
+        2.0
+    """
+    X, Y = as_training_data(X, Y, "summarize")
+    code = None if code is None else as_code(code, Y)
+    require_scalar(start, "start")
+    start, _ = bounded_int(start, np.iinfo(np.int32).max, "start", minimum=0)
+    if sketch is not None:
+        sketch = as_real_operator(sketch, "sketch", X.dtype)
+        end = X.shape[0] + (0 if is_traced(start) else int(np.asarray(start)))
+        if end > sketch.shape[1]:
+            raise ValueError(
+                f"This block ends at row {end}, but sketch has {sketch.shape[1]} columns. "
+                "Give the sketch a column for each row of the whole data."
+            )
+    elif X.shape[1] > MAX_EXACT_FEATURES:
+        raise ValueError(
+            f"X has {X.shape[1]} columns, but an exact summary is a square matrix of at most "
+            f"{MAX_EXACT_FEATURES}. Pass a sketch, or compress the features as X @ A.T."
+        )
+    return _summarize(X, Y, code, sketch, start)
+
+
+def _layout(summary: Summary) -> Any:
+    leaves, tree = jax.tree.flatten(summary)
+    return tree, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+
+
+def _describe(summary: Summary) -> str:
+    if not isinstance(summary, Summary):
+        return f"type {type(summary).__name__}"
+    code, sketch = (A and A.shape for A in (summary.code, summary.sketch))
+    targets = "a vector of" if summary.is_vector else summary.Y.shape[-1]
+    return (
+        f"{summary.X.shape[-1]} {summary.X.dtype} features and {targets} targets "
+        f"(code {code}, sketch {sketch})"
+    )
+
+
+def _scrambled(row: Array) -> Array:
+    """Summed as scrambled(end) − scrambled(start), blocks that tile a range telescope."""
+    x = row.astype(jnp.uint32) * np.uint32(0x9E3779B1)
+    return (x ^ (x >> 15)) * np.uint32(0x85EBCA6B)
+
+
+@eqx.filter_jit
+def _summarize(
+    X: Matrix, Y: Matrix, code: Operator | None, sketch: Operator | None, start: Array
+) -> Summary:
+    def local(features: Matrix, targets: Matrix, shared: Any, axes: Axes) -> Summary:
+        code, S, start = shared
+        targets = encode(targets, code)
+        is_vector, rows = len(targets.shape) == 1, features.shape[0]
+        targets = targets if isinstance(targets, SparseMatrix) else targets.reshape(rows, -1)
+        X = Centred.of(dense_if_small(features) if S is None else features, axes, centre=True)
+        Y = Centred.of(targets, axes, centre=True)
+        count = jnp.int32(total_rows(features, axes))
+        end, status = start + count, flag(~all_finite(X.mean, Y.mean), Status.NONFINITE)
+        if S is None:
+            small = *triangular_form(X, Y, axes), None
+        else:
+            here = start + first_row(rows, axes)
+            ones = sketch_rows(S, jnp.ones((rows, 1), features.dtype), here)
+            small = lax.psum((sketch_centred(S, X, here), sketch_centred(S, Y, here), ones), axes)
+            is_outside = (start < 0) | (start > S.shape[1] - count)
+            status = gravest(status, flag(is_outside, Status.INVALID_ARGUMENT))
+        checksum = _scrambled(end) - _scrambled(start)
+        return Summary(*small, X.mean, Y.mean, count, end, checksum, status, None, None, is_vector)
+
+    summary = on_row_shards(local, X, Y, (code, sketch, start))
+    return dataclasses.replace(summary, code=code, sketch=sketch)
+
+
+@eqx.filter_jit
+def _merge(a: Summary, b: Summary) -> Summary:
+    count = a.count + b.count
+    share = b.count.astype(a.X.dtype) / count.astype(a.X.dtype)
+    step_x, step_y = b.mean_x - a.mean_x, b.mean_y - a.mean_y
+    if a.ones is None or b.ones is None:
+        # The scatter between the two means is one more row (Chan, Golub and LeVeque 1979).
+        weight = jnp.sqrt(a.count.astype(share.dtype) * share)
+        Q, X = jnp.linalg.qr(jnp.concatenate([a.X, b.X, weight * step_x[None]]))
+        Y, ones = matmul(Q.T, jnp.concatenate([a.Y, b.Y, weight * step_y[None]])), None
+    else:
+        moved, ones = (1 - share) * b.ones - share * a.ones, a.ones + b.ones
+        X, Y = a.X + b.X + moved * step_x[None], a.Y + b.Y + moved * step_y[None]
+    pairs = zip(*(jax.tree.leaves((s.code, s.sketch)) for s in (a, b)), strict=True)
+    is_foreign = jnp.stack([count < 0, *(jnp.any(x != y) for x, y in pairs)]).any()
+    return dataclasses.replace(
+        a,
+        X=X,
+        Y=Y,
+        ones=ones,
+        mean_x=a.mean_x + share * step_x,
+        mean_y=a.mean_y + share * step_y,
+        count=count,
+        end=jnp.maximum(a.end, b.end),
+        checksum=a.checksum + b.checksum,
+        status=gravest(a.status, b.status, flag(is_foreign, Status.INVALID_ARGUMENT)),
+    )
+
+
+@eqx.filter_jit
+def _fit(summary: Summary, l2: Array, intercept: bool) -> LinearModel:
+    X, Y, mean_x, mean_y = summary.X, summary.Y, summary.mean_x, summary.mean_y
+    if not intercept and summary.ones is None:
+        weight = jnp.sqrt(summary.count.astype(X.dtype))
+        X, Y = jnp.vstack([X, weight * mean_x]), jnp.vstack([Y, weight * mean_y])
+    elif not intercept and summary.ones is not None:
+        X, Y = X + summary.ones * mean_x[None], Y + summary.ones * mean_y[None]
+    W = solve_dense(X, Y, l2)
+    b = mean_y - matmul(mean_x, W) if intercept else jnp.zeros_like(mean_y)
+    is_whole = summary.checksum == _scrambled(summary.end) - _scrambled(summary.end - summary.count)
+    has_gaps = flag(~is_whole & (summary.sketch is not None), Status.INVALID_ARGUMENT)
+    W, b, status = finish(W, b, l2, jnp.array(True), summary.status, has_gaps)
+    return LinearModel(W[:, 0], b[0], status) if summary.is_vector else LinearModel(W, b, status)

@@ -1,0 +1,174 @@
+"""Ridge by LSQR (Paige and Saunders 1982), which needs only products with X."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array, Bool, Float
+
+from jcs._src.linalg import matmul, reciprocal, unit
+from jcs._src.sharding import Axes
+from jcs._src.solvers.ridge import Solution, as_root_of
+from jcs._src.solvers.rows import Centred
+from jcs._src.sparse import SparseMatrix
+
+Result = tuple[Float[Array, "p q"], Bool[Array, ""]]  # the weights, and whether they converged
+
+
+def solve_iteratively(X: Centred, Y: Array, l2: Array, max_steps: int, axes: Axes) -> Result:
+    """The weights for an X too large to factorise. Starting from zero gives the shortest ones."""
+
+    def solve(X: Centred, Y: Array, l2: Array) -> Result:
+        entries = X.matrix.values if isinstance(X.matrix, SparseMatrix) else X.matrix
+        x_size = unit(jnp.maximum(lax.pmax(jnp.abs(entries).max(initial=0), axes), jnp.sqrt(l2)))
+        y_size = _column_sizes(Y, axes)
+        Y, eps = Y / y_size, jnp.finfo(Y.dtype).eps
+        size = jnp.sqrt(_squares(Y, axes))
+
+        def is_solved(state: Lsqr) -> Array:
+            is_stationary = state.gradient <= 4 * eps * state.matrix_norm * state.residual
+            return is_stationary | (state.residual <= 4 * eps * size)
+
+        problem = Problem(X, l2, lambda v: v / x_size, lambda v: v / x_size, axes)
+        start = jnp.zeros((X.shape[1], Y.shape[1]), Y.dtype)
+        W, state = _improve(problem, Y, start, is_solved, max_steps)
+        # One huge column would satisfy that test for all, so each must pass at its own scale.
+        gradient = lax.psum(X.transpose_times(Y - X.times(W)), axes) - l2 * W
+        norms = jnp.sqrt(_column_squares(X, x_size, axes) + l2 / x_size / x_size)
+        is_small = jnp.abs(gradient) / x_size <= eps**0.5 * norms[:, None] * size
+        return W * y_size, is_solved(state).all() & is_small.all()
+
+    W, converged = solve(*lax.stop_gradient((X, Y, l2)))
+    return _differentiable(W, X, Y, l2, lambda b: b, max_steps, axes), converged
+
+
+def solve_preconditioned(
+    X: Centred, Y: Array, l2: Array, sketched: Solution, max_steps: int, axes: Axes
+) -> Result:
+    """The exact weights, from the solution and the root of a sketch of the problem.
+
+    Starting at the sketched solution and refining once makes this as accurate as QR (Epperly,
+    Meier and Nakatsukasa 2024).
+    """
+    F = sketched.root
+
+    def solve(X: Centred, Y: Array, l2: Array) -> Result:
+        y_size = _column_sizes(Y, axes)
+        Y, eps = Y / y_size, jnp.finfo(Y.dtype).eps
+        size = jnp.sqrt(_squares(Y, axes))
+        problem = Problem(X, l2, lambda v: matmul(F, v), lambda v: matmul(F.T, v), axes)
+
+        def refine(result: Result, tolerance: Array) -> tuple[Result, None]:
+            def is_solved(state: Lsqr) -> Array:
+                return state.gradient <= tolerance * state.matrix_norm * size
+
+            W, state = _improve(problem, Y, result[0], is_solved, max_steps)
+            return (W, is_solved(state).all()), None
+
+        start = sketched.weights / y_size, jnp.array(False)
+        W, converged = lax.scan(refine, start, jnp.array([eps**0.5, eps], Y.dtype))[0]
+        return W * y_size, converged
+
+    W, converged = solve(*lax.stop_gradient((X, Y, l2)))
+    W = _differentiable(W, X, Y, l2, lambda b: matmul(F, matmul(F.T, b)), max_steps, axes)
+    return W, converged
+
+
+class Problem(NamedTuple):
+    """The matrix [X; √l2·I]·F, for a preconditioner F given by its two products."""
+
+    X: Centred
+    l2: Array
+    F: Callable[[Array], Array]
+    F_transposed: Callable[[Array], Array]
+    axes: Axes
+
+
+class Lsqr(NamedTuple):
+    """The state of LSQR, for every column of Y at once. Its scalars are rows of q numbers."""
+
+    x: Array
+    u: tuple[Array, Array]  # times beta, in the two parts of the stacked matrix
+    v: Array
+    w: Array
+    alpha: Array
+    beta: Array
+    rho_bar: Array
+    residual: Array
+    gradient: Array
+    matrix_norm: Array
+    steps: Array
+
+
+def _improve(
+    problem: Problem, Y: Array, W: Array, is_solved: Callable[[Lsqr], Array], max_steps: int
+) -> tuple[Array, Lsqr]:
+    X, l2, F, F_transposed, axes = problem
+    damping = jnp.sqrt(l2)
+
+    def next_v(u: tuple[Array, Array], v: Array) -> tuple[Array, Array, Array]:
+        beta = jnp.sqrt(_squares(u[0], axes) + _squares(u[1], ()))
+        back = F_transposed(lax.psum(X.transpose_times(u[0]), axes) + damping * u[1])
+        v = back * reciprocal(beta) - beta * v
+        alpha = jnp.sqrt(_squares(v, ()))
+        return v * reciprocal(alpha), alpha, beta
+
+    def step(state: Lsqr) -> Lsqr:
+        z, overlap = F(state.v), state.alpha * reciprocal(state.beta)
+        u = X.times(z) - overlap * state.u[0], damping * z - overlap * state.u[1]
+        v, alpha, beta = next_v(u, state.v)
+        inverse_rho = reciprocal(jnp.hypot(state.rho_bar, beta))
+        cos, sin = state.rho_bar * inverse_rho, beta * inverse_rho
+        # A solved column stands still, as more steps would only gather rounding errors.
+        done = is_solved(state)
+        residual = jnp.where(done, state.residual, sin * state.residual)
+        return Lsqr(
+            x=jnp.where(done, state.x, state.x + cos * state.residual * inverse_rho * state.w),
+            u=u,
+            v=v,
+            w=v - sin * alpha * inverse_rho * state.w,
+            alpha=alpha,
+            beta=beta,
+            rho_bar=-cos * alpha,
+            residual=residual,
+            gradient=jnp.where(done, state.gradient, residual * alpha * jnp.abs(cos)),
+            matrix_norm=jnp.maximum(state.matrix_norm, jnp.hypot(alpha, beta)),
+            steps=state.steps + 1,
+        )
+
+    def goes_on(state: Lsqr) -> Array:
+        return (~is_solved(state) & jnp.isfinite(state.gradient)).any() & (state.steps < max_steps)
+
+    u, zeros = (Y - X.times(W), -damping * W), jnp.zeros_like(W)
+    v, alpha, beta = next_v(u, zeros)
+    start = Lsqr(zeros, u, v, v, alpha, beta, alpha, beta, alpha * beta, alpha, jnp.int32(0))
+    state = lax.while_loop(goes_on, step, start)
+    return W + F(state.x), state
+
+
+def _differentiable(
+    W: Array, X: Centred, Y: Array, l2: Array, M: Any, max_steps: int, axes: Axes
+) -> Array:
+    def solve(hessian: Any, b: Array) -> Array:
+        return cg(hessian, b, tol=16 * jnp.finfo(b.dtype).eps, maxiter=max_steps, M=M)[0]
+
+    return as_root_of(
+        lambda W: lax.psum(X.transpose_times(X.times(W) - Y), axes) + l2 * W, W, solve
+    )
+
+
+def _squares(M: Array, axes: Axes) -> Float[Array, "1 cols"]:
+    return lax.psum((M * M).sum(0, keepdims=True), axes)
+
+
+def _column_sizes(Y: Array, axes: Axes) -> Float[Array, "1 q"]:
+    return unit(lax.pmax(jnp.abs(Y).max(0, keepdims=True), axes))
+
+
+def _column_squares(X: Centred, size: Array, axes: Axes) -> Float[Array, " p"]:
+    M = X.matrix
+    if isinstance(M, SparseMatrix):
+        return jnp.zeros_like(X.mean).at[M.cols].add(jnp.square(M.values / size))
+    return _squares(M / size, axes)[0]
