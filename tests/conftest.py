@@ -7,6 +7,13 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+# The suite compiles thousands of small programs, and these flags make that six times as quick.
+# Setting XLA_FLAGS, even to nothing, tests the optimised code instead.
+QUICK_COMPILE = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
+
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -32,7 +32,10 @@ def assert_lowers_for_accelerators(fn, *args):
 
 
 def assert_gradient_matches(fn, x, rtol=1e-5, step=1e-6):
-    """Checks the reverse-mode gradient of a real scalar `fn` against a central difference."""
+    """Checks the reverse-mode gradient of a real scalar `fn` against a central difference.
+
+    Returns the value of `fn`.
+    """
     rng = np.random.default_rng(0)
     direction = rng.standard_normal(np.shape(x))
     if np.iscomplexobj(x):
@@ -42,3 +45,4 @@ def assert_gradient_matches(fn, x, rtol=1e-5, step=1e-6):
     difference = (both(x + step * direction)[0] - both(x - step * direction)[0]) / (2 * step)
     assert difference != 0
     np.testing.assert_allclose(slope, difference, rtol=rtol)
+    return both(x)[0]

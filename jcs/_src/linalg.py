@@ -27,9 +27,11 @@ def abs2(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def unit(magnitude: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A power of two near `magnitude` (1 for zero), so that dividing by it is exact."""
-    _, exponent = jnp.frexp(lax.stop_gradient(magnitude))
-    limit = jnp.finfo(magnitude.dtype).maxexp - 2
-    return jnp.ldexp(jnp.ones_like(magnitude), jnp.clip(exponent, -limit, limit))
+    info = jnp.finfo(magnitude.dtype)
+    clipped = jnp.clip(lax.stop_gradient(magnitude), info.tiny, 1 / info.tiny)
+    bits = lax.bitcast_convert_type(clipped, f"uint{info.bits}")
+    power = lax.bitcast_convert_type(bits >> info.nmant << info.nmant, magnitude.dtype)
+    return jnp.where(magnitude > 0, power, 1)
 
 
 def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -46,6 +48,11 @@ def norm(x: Inexact[Array, "..."], axis: int = -1) -> Float[Array, "..."]:
 def reciprocal(x: Array) -> Array:
     """1/x, and 0 where x is 0."""
     return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
+
+
+def take(x: Array, index: Array) -> Array:
+    """`x[index]` for an index known to be in range, which spares the gather its checks."""
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def argmax(x: Float[Array, "*batch n"]) -> Int32[Array, "*batch"]:

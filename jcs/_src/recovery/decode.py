@@ -42,26 +42,24 @@ def solve(algorithm: Algorithm, problem: Problem) -> Found:
 def _solve_rows(
     algorithm: Algorithm, max_k: int, A: Operator, y: Array, k: Array, level: Array, valid: Array
 ) -> Found:
-    status = gravest(
-        flag(~jnp.isfinite(y).all(axis=1), Status.NONFINITE),
-        flag(~valid | (k < 0) | (k > max_k), Status.INVALID_ARGUMENT),
-    )
-    # A bad case is solved as a zero signal, so that it cannot spoil or slow its neighbours.
-    y, k, level = (_replace(is_fatal(status), 0, x) for x in (y, k, level))
-
+    valid &= (k >= 0) & (k <= max_k)
+    k, level = jnp.where(valid, k, 0), jnp.where(valid, level, 0)
     arrays, static = eqx.partition(A, eqx.is_array)
     found = search_all(algorithm, static, *lax.stop_gradient((arrays, (y, k, level))))
+    status = gravest(found.status, flag(~valid, Status.INVALID_ARGUMENT))
+
+    # A bad signal counts as zero from here on, so that it cannot spoil the gradient of A.
+    blank = functools.partial(_replace, is_fatal(status))
+    found = jax.tree.map(lambda x: blank(0, x), found)._replace(
+        indices=blank(A.shape[1], found.indices)
+    )
     values, residual_norm, penalty = jax.tree.map(
         jnp.add,
         (found.values, found.residual_norm, found.penalty),
-        _zeros_with_derivative(algorithm, static, arrays, y, level, found),
+        _zeros_with_derivative(algorithm, static, arrays, blank(0, y), level, found),
     )
-
-    overflowed = ~jnp.isfinite(values).all(axis=range(1, values.ndim))
-    status = gravest(status, found.status, flag(overflowed, Status.NONFINITE))
-    blank = functools.partial(_replace, is_fatal(status))
     return Found(
-        blank(A.shape[1], found.indices),
+        found.indices,
         blank(jnp.nan, values),
         blank(jnp.nan, residual_norm),
         found.steps,

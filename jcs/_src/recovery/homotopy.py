@@ -50,7 +50,7 @@ class Knot(NamedTuple):
 
     def solution(self, signal: Signal) -> tuple[Array, Scalar]:
         """The coefficients and the residual norm."""
-        values, residual_norm = self.span.polished(signal, self.penalty * self.heading)
+        values, residual_norm = self.span.solution(signal, self.penalty * self.heading)
         is_inside = (values * self.pull > 0) & (self.span.indices != self.boundary)
         return jnp.where(is_inside, values, 0), residual_norm
 

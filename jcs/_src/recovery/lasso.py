@@ -103,7 +103,7 @@ class LassoLars(Algorithm):
         is_short = ~end.goes_on & (end.span.size < k) & (found.residual_norm > signal.negligible)
         status = gravest(flag(end.goes_on, Status.MAX_STEPS), flag(is_short, Status.RANK_DEFICIENT))
         if self.refit:
-            values, residual_norm = end.span.polished(signal)
+            values, residual_norm = end.span.solution(signal)
             found = found._replace(values=values, residual_norm=residual_norm)
         return found._replace(status=status)
 

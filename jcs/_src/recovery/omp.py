@@ -79,7 +79,7 @@ class OMP(Algorithm):
 
         start = Pursuit(signal.empty_span(max(self.width, 1)), jnp.int32(0), jnp.bool_(False))
         end = lax.while_loop(lambda state: self.goes_on(state, signal, k, level), step, start)
-        values, residual_norm = end.span.polished(signal)
+        values, residual_norm = end.span.solution(signal)
         is_short = end.is_stuck & (residual_norm > signal.negligible)
         status = flag(is_short, Status.RANK_DEFICIENT)
         return Found(end.span.indices, values, residual_norm, end.steps, status)
@@ -106,7 +106,7 @@ class NonNegativeOMP(OMP):
 
         start = Pursuit(signal.empty_span(max(self.width, 1)), jnp.int32(0), jnp.bool_(False))
         end = lax.while_loop(lambda state: goes_on(state) & (state.steps < 10 * k), step, start)
-        values, residual_norm = end.span.polished(signal)
+        values, residual_norm = end.span.solution(signal)
         status = flag(goes_on(end), Status.MAX_STEPS)
         return Found(end.span.indices, jnp.maximum(values, 0), residual_norm, end.steps, status)
 

@@ -15,7 +15,7 @@ def refit(
     D = signal.D.without_gram()
     signal = Signal(D, signal.y, signal.correlations, signal.negligible)
     span, left_out = span_of(signal, indices)
-    values, residual_norm = span.polished(signal)
+    values, residual_norm = span.solution(signal)
     too_few = left_out | (k > jnp.minimum(D.usable.sum(dtype=jnp.int32), len(signal.y)))
     status = gravest(
         flag(too_few & (residual_norm > signal.negligible), Status.RANK_DEFICIENT),

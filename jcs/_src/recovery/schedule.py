@@ -17,7 +17,7 @@ from jcs._src.recovery.algorithm import Algorithm, Found
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.span import Signal
 from jcs._src.sharding import on_shards
-from jcs._src.status import Status, flag, gravest
+from jcs._src.status import Status, flag, gravest, is_fatal
 
 Rows = tuple[Array, Array, Array]  # y, k and level, with one signal a row
 
@@ -79,21 +79,20 @@ def _search_in_chunks(algorithm: Algorithm, A: Any, rows: Rows) -> Found:
     found = search(D, rows)
     if D.gram is not None:
         found = _retry(found, rows, functools.partial(search, D.without_gram()))
-    is_broken = ~jnp.isfinite(D.norms).all()
-    return found._replace(status=gravest(found.status, flag(is_broken, Status.NONFINITE)))
+    return found
 
 
 def _retry(found: Found, rows: Rows, search: Callable[[Rows], Found]) -> Found:
-    """Searches again, a few at a time, the rows whose status is not OK."""
-    pending = found.status != 0
+    """Searches again, a few at a time, the rows that stopped short."""
+    pending = (found.status != Status.OK.value) & ~is_fatal(found.status)
     size = min(len(pending), 32)
 
     def step(state: tuple[Found, Array]) -> tuple[Found, Array]:
         found, pending = state
-        (chosen,) = jnp.nonzero(pending, size=size, fill_value=len(pending))
-        again = search(jax.tree.map(lambda x: x.at[chosen].get(mode="fill", fill_value=0), rows))
-        found = jax.tree.map(lambda x, new: x.at[chosen].set(new, mode="drop"), found, again)
-        return found, pending.at[chosen].set(False, mode="drop")
+        chosen = top_k(pending.astype(jnp.float32), size)
+        again = search(jax.tree.map(lambda x: x[chosen], rows))
+        found = jax.tree.map(lambda x, new: x.at[chosen].set(new), found, again)
+        return found, pending.at[chosen].set(False)
 
     return lax.while_loop(lambda state: state[1].any(), step, (found, pending))[0]
 
@@ -110,7 +109,10 @@ def _search_one(algorithm: Algorithm, D: Dictionary, y: Array, k: Array, level: 
     values = jnp.pad(jnp.where(is_zero, 0, values), room)
     indices = jnp.pad(jnp.where(is_zero, D.n, found.indices), room, constant_values=D.n)
     order = top_k(jnp.abs(values), algorithm.width)
+    # NaN in A or y reaches one of these, and so does overflow in the answer.
+    is_finite = jnp.isfinite(signal.negligible + D.norms.sum() + jnp.abs(values).sum())
     return found._replace(
+        status=gravest(found.status, flag(~is_finite, Status.NONFINITE)),
         indices=jnp.take_along_axis(indices, order, axis=-1, mode="clip"),
         values=jnp.take_along_axis(values, order, axis=-1, mode="clip"),
         residual_norm=found.residual_norm * size,

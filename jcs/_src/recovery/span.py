@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Self
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int32
 
-from jcs._src.linalg import abs2, reciprocal, scale
+from jcs._src.linalg import abs2, reciprocal, scale, take
 from jcs._src.recovery.dictionary import Dictionary, combine, overlaps, tolerance
 
 Scalar = Float[Array, ""]
@@ -98,20 +99,11 @@ class Span(eqx.Module):
         """Whether a correlation can be told from rounding error."""
 
     @abc.abstractmethod
-    def _project(self, atoms: Array, vector: Array) -> Inexact[Array, " w"]:
-        """The inner products ⟨qᵢ, vector⟩."""
-
-    def polished(self, signal: Signal, shrinkage: Array | None = None) -> tuple[Array, Scalar]:
-        """The coefficients and their residual norm, refined against the atoms themselves.
+    def solution(self, signal: Signal, shrinkage: Array | float = 0) -> tuple[Array, Scalar]:
+        """The coefficients and their residual norm, as accurately as the span allows.
 
         `shrinkage` is the part of the projection, in coordinates, to leave unexplained.
         """
-        atoms = signal.D.atoms(self.indices).astype(signal.y.dtype)
-        shrinkage = jnp.zeros_like(self.coordinates) if shrinkage is None else shrinkage
-        values = combine(self.coordinates - shrinkage, self.mixing)
-        error = self._project(atoms, signal.y - combine(values, atoms)) - shrinkage
-        values += combine(error, self.mixing)
-        return values, length(signal.y - combine(values, atoms))
 
     def _extended(
         self, index: Index, wanted: Flag, overlap: Array, pivot: Scalar, along: Array, limit: float
@@ -196,8 +188,13 @@ class BasisSpan(Span):
     def is_resolved(self, signal: Signal, correlation: Scalar) -> Flag:
         return (length(self.residual) > signal.negligible) & (correlation >= 0)
 
-    def _project(self, atoms: Array, vector: Array) -> Array:
-        return overlaps(self.basis, vector)
+    def solution(self, signal: Signal, shrinkage: Array | float = 0) -> tuple[Array, Scalar]:
+        atoms = signal.D.atoms(self.indices).astype(signal.y.dtype)
+        values = combine(self.coordinates - shrinkage, self.mixing)
+        # One refinement against the atoms themselves removes the drift of many updates.
+        error = overlaps(self.basis, signal.y - combine(values, atoms)) - shrinkage
+        values += combine(error, self.mixing)
+        return values, length(signal.y - combine(values, atoms))
 
     def _split(self, vector: Array) -> tuple[Array, Array]:
         coordinates = overlaps(self.basis, vector)
@@ -212,7 +209,8 @@ class GramSpan(Span):
     """
 
     def add(self, signal: Signal, index: Index, wanted: Flag) -> tuple[Self, Flag]:
-        inner = _gram(signal).at[index, self.indices].get(mode="clip")
+        assert signal.D.gram is not None
+        inner = signal.D.gram.at[index, self.indices].get(mode="clip")
         overlap = overlaps(self.mixing, inner)
         pivot = jnp.sqrt(jnp.maximum(1 - abs2(overlap).sum(), 0))
         along = signal.correlations[index] - (overlap.conj() * self.coordinates).sum()
@@ -225,31 +223,27 @@ class GramSpan(Span):
         return span, abs2(lost)
 
     def correlations(self, signal: Signal) -> Array:
-        return self._add_rows(signal, signal.correlations, -self.values)
+        return signal.correlations - self._mix(self.values, signal.D.gram)
 
     def correlate(self, signal: Signal, coordinates: Array) -> Array:
-        zeros = jnp.zeros_like(signal.correlations)
-        return self._add_rows(signal, zeros, combine(coordinates, self.mixing))
+        return self._mix(combine(coordinates, self.mixing), signal.D.gram)
 
     def residual_norm(self, signal: Signal) -> Scalar:
-        return length(signal.y - combine(self.values, signal.D.atoms(self.indices)))
+        return self.solution(signal)[1]
 
     def is_resolved(self, signal: Signal, correlation: Scalar) -> Flag:
         return correlation > signal.negligible
 
-    def _project(self, atoms: Array, vector: Array) -> Array:
-        return overlaps(self.mixing, overlaps(atoms, vector))
+    def solution(self, signal: Signal, shrinkage: Array | float = 0) -> tuple[Array, Scalar]:
+        values = combine(self.coordinates - shrinkage, self.mixing)
+        return values, length(signal.y - self._mix(values, signal.D.table))
 
-    def _add_rows(self, signal: Signal, total: Array, weights: Array) -> Array:
-        # Written as a sum of rows, it compiles to one pass with no gathered copy.
-        for slot in range(len(weights)):
-            total += weights[slot] * _gram(signal).at[self.indices[slot]].get(mode="clip")
-        return total
-
-
-def _gram(signal: Signal) -> Array:
-    assert signal.D.gram is not None
-    return signal.D.gram
+    def _mix(self, weights: Array, table: Array | None) -> Array:
+        """Σ weights[i] · table[indices[i]], written out so that it compiles to a single pass."""
+        assert table is not None
+        rows = lax.optimization_barrier(jnp.minimum(self.indices, self.n - 1))
+        terms = (weights[i] * take(table, rows[i]) for i in range(len(weights)))
+        return functools.reduce(jnp.add, terms)
 
 
 def span_of(signal: Signal, indices: Int32[Array, " w"]) -> tuple[Span, Flag]:
