@@ -19,7 +19,7 @@ from jcs._src.operators.random import draw_signs
 from jcs._src.sparse import SparseMatrix
 from jcs._src.transforms.galois import is_prime
 
-CACHED_ENTRIES = 2**16  # a block of terms that stays in cache between being formed and added
+CACHED_ENTRIES = 2**19  # a block of terms that stays in cache between being formed and added
 
 
 def sparse_sign(
@@ -118,7 +118,7 @@ class SparseColumns(Operator):
         def add(total: Array, block: tuple[Array, Array, Array]) -> Array:
             rows, values, x = block
             terms = values.astype(x.dtype)[:, :, None] * x[:, None, :]
-            return total.at[rows].add(terms, mode="promise_in_bounds")
+            return total.at[rows.ravel()].add(lax.collapse(terms, 0, 2), mode="promise_in_bounds")
 
         size = rows_per_block(self.rows.shape[-1] * X.shape[1], CACHED_ENTRIES)
         zeros = jnp.zeros((self.m, X.shape[1]), X.dtype)
