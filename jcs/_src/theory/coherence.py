@@ -1,0 +1,103 @@
+"""How alike the columns of a matrix are."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int32
+
+from jcs._src.batching import map_rows, rows_per_block
+from jcs._src.checks import bounded_int, require_scalar
+from jcs._src.linalg import reciprocal, safe_sqrt, scale
+from jcs._src.operators.base import Operator
+from jcs._src.operators.stored import to_operator
+from jcs._src.theory.arguments import positive
+
+
+def coherence(A: Any) -> Float[Array, ""]:
+    """μ, the largest |⟨aᵢ, aⱼ⟩|/(‖aᵢ‖‖aⱼ‖) over two different columns. Zero columns count as 0.
+
+    It takes n products with Aᴴ, in blocks, and never holds the Gram matrix.
+
+    Example:
+        >>> round(float(jcs.theory.coherence([[1, 3], [0, 4]])), 3)
+        0.6
+    """
+    return _cumulative_coherence(to_operator(A, "A"), 1)[0]
+
+
+def babel(A: Any, k: ArrayLike, *, max_k: int | None = None) -> Float[Array, ""]:
+    """The Babel function μ₁(k): the largest sum of one column's coherences with k others.
+
+    It is at most kμ. If μ₁(k) + μ₁(k−1) < 1, OMP and basis pursuit recover every k-sparse vector
+    from unit columns (Tropp 2004). k may be traced if `max_k` is given.
+
+    Example:
+        >>> round(float(jcs.theory.babel([[1, 0, 3], [0, 1, 4]], 2)), 3)
+        1.4
+    """
+    A = to_operator(A, "A")
+    require_scalar(k, "k")
+    k, max_k = bounded_int(k, max_k, "k", minimum=0)
+    sums = jnp.pad(_cumulative_coherence(A, max(1, min(max_k, A.shape[1]))), (1, 0))
+    return jnp.where((k >= 0) & (k <= max_k), jnp.take(sums, k, mode="clip"), jnp.nan)
+
+
+def average_coherence(A: Any) -> Float[Array, ""]:
+    """ν, the largest |Σⱼ⟨aᵢ, aⱼ⟩|/(n − 1), summed over j ≠ i (Bajwa, Calderbank, Jafarpour 2010).
+
+    It is meant for unit columns, and does not normalise them. It takes two products.
+
+    Example:
+        >>> float(jcs.theory.average_coherence([[1, 1, 0], [0, 0, 1]]))
+        0.5
+    """
+    return _average_coherence(to_operator(A, "A"))
+
+
+def welch_bound(m: ArrayLike, n: ArrayLike) -> Float[Array, "..."]:
+    """√((n − m)/(m(n − 1))): no n vectors of length m have a lower coherence (Welch 1974).
+
+    Example:
+        >>> float(jcs.theory.welch_bound(2, 3))
+        0.5
+    """
+    m, n = positive(m=m, n=n)
+    return safe_sqrt((n - m) / jnp.maximum(n - 1, 1) / m)
+
+
+def gram_rows(
+    A: Operator, indices: Int32[Array, " b"], weights: Float[Array, " n"] | None = None
+) -> Inexact[Array, "b n"]:
+    """The inner products of some columns with all, after multiplying the columns by `weights`."""
+    if weights is None:
+        return A._rmatvec(A._atoms(indices))
+    return scale(A._rmatvec(scale(A._atoms(indices), weights[indices], 0)), weights, -1)
+
+
+def largest_off_diagonal(
+    A: Operator, count: int, weights: Float[Array, " n"] | None = None
+) -> Float[Array, "n count"]:
+    """The `count` largest magnitudes off the diagonal in each row of the Gram matrix."""
+    columns = jnp.arange(A.shape[1], dtype=jnp.int32)
+
+    def largest(indices: Array) -> Array:
+        sizes = jnp.abs(gram_rows(A, indices, weights))
+        sizes = scale(sizes, indices[:, None] != columns[None])  # unlike where, it keeps NaN
+        top = sizes.max(-1, keepdims=True)
+        return top if count == 1 else jnp.minimum(lax.top_k(sizes, count)[0], top)
+
+    return map_rows(largest, columns, rows_per_block(max(A.shape)))
+
+
+@eqx.filter_jit
+def _cumulative_coherence(A: Operator, count: int) -> Float[Array, " count"]:
+    return largest_off_diagonal(A, count, reciprocal(A.column_norms())).cumsum(-1).max(0)
+
+
+@eqx.filter_jit
+def _average_coherence(A: Operator) -> Array:
+    n = A.shape[1]
+    sums = A._rmatvec(A._matvec(jnp.ones((1, n), A.dtype)))[0]
+    return jnp.abs(sums - (A.column_norms() ** 2).astype(A.dtype)).max() / max(n - 1, 1)
