@@ -1,5 +1,6 @@
 """Learners that maximise a margin."""
 
+from jcs._src.models.knn import fit_sketched_knn as fit_sketched_knn
 from jcs._src.models.margin.boosting import fit_boosted_svm as fit_boosted_svm
 from jcs._src.models.margin.svm import fit_svm as fit_svm
 from jcs._src.models.margin.svm import fit_svr as fit_svr

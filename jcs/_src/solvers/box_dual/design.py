@@ -69,9 +69,9 @@ class Features(eqx.Module):
         return (X * X).sum(1)
 
     def reduced(self) -> tuple["Design", Lift]:
-        """A design with the same dual and no more columns than rows."""
+        """A design with the same dual, and a smaller factor if X is much wider than tall."""
         X, (rows, p) = self.X, self.X.shape
-        if self.axes or p <= rows:
+        if self.axes or p <= min(2 * rows, MAX_FEATURE_FACTOR) or p <= rows:
             return self, lambda w, _: w
         if isinstance(X, SparseMatrix):
             index, size = jnp.arange(rows, dtype=jnp.int32), rows_per_block(p)

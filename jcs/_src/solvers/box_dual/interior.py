@@ -4,8 +4,9 @@ It moves w and θ separately. On badly scaled data that is essential: Xᵀθ can
 in float32 it bounds the objective well, but is a poor model.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import dataclasses
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -41,6 +42,7 @@ class Path(NamedTuple):
     factor: Array
     shift: Float[Array, ""]  # keeps the Newton system positive definite under rounding
     bounds: Bounds
+    theta: Float[Array, " rows"]  # what gave the best lower bound
     steps: Int32[Array, ""]
 
 
@@ -51,12 +53,13 @@ def follow_path(design: Design, problem: Problem, rtol: Array | float, steps: Ar
         point = path.point
         factor, mobility = linearise(design, problem, path)
         products = point.shares * point.prices
-        affine = direction(design, problem, point, factor, mobility, -products)
+        aim = _cautious(problem, path, rtol)
+        affine = direction(design, aim, point, factor, mobility, -products)
         now = point.complementarity(problem)
         hoped = point.moved(affine, _reach(problem, point, affine)).complementarity(problem)
         centre = (hoped / now) ** 3 * now / (2 * len(problem.signs) * problem.total(problem.caps))
         wanted = centre - products - affine.shares * affine.prices
-        corrected = direction(design, problem, point, factor, mobility, wanted)
+        corrected = direction(design, aim, point, factor, mobility, wanted)
         new = point.moved(corrected, 0.99 * _reach(problem, point, corrected))
         found = evaluate(design, problem, new.w, new.b, new.theta(problem))
         is_sound = jnp.isfinite(found.primal + found.dual)
@@ -67,17 +70,18 @@ def follow_path(design: Design, problem: Problem, rtol: Array | float, steps: Ar
             (point, path.factor),
         )
         shift = jnp.where(is_sound, path.shift, 10 * path.shift)
-        return Path(point, factor, shift, path.bounds.tightened(found), path.steps + 1)
+        theta = jnp.where(found.dual > path.bounds.dual, new.theta(problem), path.theta)
+        return Path(point, factor, shift, path.bounds.tightened(found), theta, path.steps + 1)
 
     def goes_on(path: Path) -> Array:
-        can_gain = path.point.complementarity(problem) > 1e-3 * eps * path.bounds.primal
+        can_gain = path.point.complementarity(problem) > eps * path.bounds.primal
         has_steps = path.steps < jnp.minimum(steps, MAX_NEWTON_STEPS)
         return path.bounds.is_open(rtol) & can_gain & has_steps
 
     eps = float(jnp.finfo(problem.caps.dtype).eps)
     bounds = Bounds.trivial(problem, design.size)
     factor, shift = design.first_factor(problem.intercept), jnp.full_like(bounds.b, 4 * eps)
-    start = Path(_start(problem, bounds), factor, shift, bounds, jnp.int32(0))
+    start = Path(_start(problem, bounds), factor, shift, bounds, 0 * problem.caps, jnp.int32(0))
     return lax.while_loop(goes_on, step, start)
 
 
@@ -105,17 +109,37 @@ def direction(
     theta, ratios = point.theta(problem), wanted / point.shares
     violations = problem.violations(design.scores(point.w), point.b)
     force = violations + (point.prices[0] + ratios[0]) - (point.prices[1] + ratios[1])
-    caps = lax.stop_gradient(problem.caps)  # derivatives act on the right-hand side alone
-    system = System(
-        curvatures=caps * mobility.sum(0),
-        pull=caps * (problem.signs * mobility * force).sum(0),
-        drift=point.w - design.combine(theta),
-        imbalance=problem.total(theta) if problem.intercept else None,
-    )
-    dw, db, df = lax.stop_gradient(design).newton(factor, system)
-    used = mobility * (force - problem.signs * df[None])
+    drift, imbalance = point.w - design.combine(theta), problem.total(theta)
+    # Derivatives act on the right-hand side alone.
+    design, caps, signs = lax.stop_gradient((design, problem.caps, problem.signs))
+    curvatures = caps * mobility.sum(0)
+
+    # The most mobile shares magnify the rounding of df, so later passes solve for what is left.
+    def solve(left: tuple[Array, Array, Array], _: None) -> tuple[Any, tuple[Array, ...]]:
+        force, drift, imbalance = left
+        pull = caps * (signs * mobility * force).sum(0)
+        system = System(curvatures, pull, drift, imbalance if problem.intercept else None)
+        dw, db, df = design.newton(factor, system)
+        used = mobility * (force - signs * df[None])
+        dtheta = caps * (signs * used).sum(0)
+        left = 0 * force, drift + dw - design.combine(dtheta), imbalance + problem.total(dtheta)
+        return left, (dw, db, used)
+
+    _, passes = lax.scan(solve, (force, drift, imbalance), length=3)
+    dw, db, used = (part.sum(0) for part in passes)
     shares = jnp.stack([used, -used])
     return Iterate(dw, db, shares, ratios - point.prices / point.shares * shares)
+
+
+def _cautious(problem: Problem, path: Path, rtol: Array | float) -> Problem:
+    """The problem with margins stricter by as much as costs half of the tolerance.
+
+    Rounding pushes rows on the margin across it, which a large C would make expensive.
+    """
+    mass = problem.total(jnp.abs(path.theta))
+    room = rtol / 2 * path.bounds.dual / jnp.where(mass > 0, mass, 1)
+    room = room if len(problem.signs) == 1 else jnp.minimum(room, problem.epsilon)
+    return dataclasses.replace(problem, epsilon=problem.epsilon - room)
 
 
 def _reach(problem: Problem, point: Iterate, direction: Iterate) -> Array:

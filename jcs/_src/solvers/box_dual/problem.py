@@ -74,11 +74,11 @@ class Bounds(NamedTuple):
 
     @property
     def gap(self) -> Float[Array, ""]:
-        """The duality gap, as a share of the objective."""
-        return jnp.maximum(self.primal - self.dual, 0) / jnp.where(self.primal > 0, self.primal, 1)
+        """The gap as a share of the objective. Bounds that cross show how far rounding reaches."""
+        return jnp.abs(self.primal - self.dual) / jnp.where(self.primal > 0, self.primal, 1)
 
     def is_open(self, rtol: Array | float) -> Bool[Array, ""]:
-        return self.gap > rtol
+        return (self.gap > rtol) & (self.primal > self.dual)
 
     def tightened(self, other: "Bounds") -> "Bounds":
         """The better of each bound. NaN is never better."""

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -61,9 +60,8 @@ def _finish(
         small, lift = design.reduced()
         # Half the tolerance leaves room for the rounding of the way back to the full design.
         path = follow_path(small, problem, rtol / 2, jnp.where(is_open, steps, 0))
-        theta = path.point.theta(problem)
-        found = evaluate(design, problem, lift(path.bounds.w, theta), path.bounds.b, theta)
-        return bounds.tightened(found._replace(dual=path.bounds.dual)), path.steps
+        w = lift(path.bounds.w, path.theta)
+        return bounds.tightened(evaluate(design, problem, w, path.bounds.b, path.theta)), path.steps
 
     return lax.cond(is_open, newton, lambda: (bounds, jnp.int32(0)))
 
@@ -99,8 +97,6 @@ def _implicit_derivative(primals: Any, tangents: Any) -> Any:
 
     def newton_step(design: Design, problem: Problem) -> tuple[Array, Array]:
         small, lift = design.reduced()
-        signs = lax.stop_gradient(problem.signs)
-        problem = eqx.tree_at(lambda problem: problem.signs, problem, signs)
         step = direction(small, problem, point, factor, mobility, jnp.zeros_like(point.shares))
         return gain * lift(point.w + step.w, lax.stop_gradient(point.theta(problem))), gain * step.b
 
