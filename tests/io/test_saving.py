@@ -104,6 +104,15 @@ def test_a_users_module_and_optimiser_state_load_with_like(path):
         jcs.load(path)
 
 
+def test_a_bare_network_is_template_enough_for_the_model_around_it(path):
+    model = jcs.CompressedLabels(network(1), np.eye(2))
+    jcs.save(path, model)
+    assert_identical(jcs.load(path, like=network(2)), model)
+    jcs.save(path, model.code)
+    with pytest.raises(jcs.FileError, match="a Dense in the file, but a Network"):
+        jcs.load(path, like=network(2))
+
+
 def test_a_template_of_another_form_is_refused(path):
     jcs.save(path, {"net": network(1)})
     wider = eqx.tree_at(lambda net: net.sketch, network(1), jcs.as_operator(np.ones((2, 3))))

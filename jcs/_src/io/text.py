@@ -103,24 +103,17 @@ def place_of_each(counts: Sequence[int] | np.ndarray) -> np.ndarray:
 
 def read_lines(path: StrPath, limit: float) -> Iterator[Lines]:
     """The stripped lines of a file of at most `limit` characters, however packed and encoded."""
+    number = 1
     with open(path, "rb") as file:
-        packed = os.fstat(file.fileno()).st_size  # zero for a pipe
-        number, size = 1, 0
         try:
-            stream = _decoded(file)
-            while text := stream.read(CHUNK):
-                rest = stream.readline(MAX_LINE + 1)
-                text += rest
-                size += len(text)
-                _check_size(path, packed, size, limit)
+            for text in _chunks(path, file, limit):
                 if "\0" in text:
                     line = number + text.count("\n", 0, text.index("\0"))
                     raise file_error(path, "this is binary data, not text.", line)
-                text = text.removesuffix("\n")
-                if len(text) - text.rfind("\n") - 1 > MAX_LINE:
+                texts = text.removesuffix("\n").split("\n")
+                if len(texts[-1]) > MAX_LINE:
                     cause = f"the line is longer than the limit of {MAX_LINE:,} characters."
-                    raise file_error(path, cause, number + text.count("\n"))
-                texts = text.split("\n")
+                    raise file_error(path, cause, number + len(texts) - 1)
                 if not text.isascii():
                     texts = list(map(_utf8_or_latin1, texts))
                 yield Lines(path, range(number, number + len(texts)), list(map(str.strip, texts)))
@@ -128,6 +121,25 @@ def read_lines(path: StrPath, limit: float) -> Iterator[Lines]:
         except (EOFError, OSError, UnicodeError, lzma.LZMAError, zlib.error) as error:
             cause = f"the file is truncated or damaged at or after this line ({error})."
             raise file_error(path, cause, number) from error
+
+
+def _chunks(path: StrPath, file: io.BufferedReader, limit: float) -> Iterator[str]:
+    """The text in pieces that end with a line, or just past MAX_LINE."""
+    stream, stored = _decoded(file), os.fstat(file.fileno()).st_size
+    held, size = [], 0
+    while text := stream.read(CHUNK):
+        held.append(text + stream.readline(MAX_LINE + 1))
+        size += len(held[-1])
+        if max(stored, size) > limit:
+            raise file_error(path, f"the file is larger than the limit of {limit:,} characters.")
+        # Text that grows too fast is held back, so that a refusal need not wait for its parsing.
+        if not file.seekable() or size <= MAX_GROWTH * file.tell():
+            yield from held
+            held = []
+        elif size > FREE_GROWTH:
+            cause = f"the file unpacks to over {MAX_GROWTH} times its size. If so meant, unpack it."
+            raise file_error(path, cause)
+    yield from held
 
 
 def _decoded(file: io.BufferedReader) -> io.TextIOWrapper:
@@ -146,11 +158,3 @@ def _utf8_or_latin1(line: str) -> str:
     except UnicodeEncodeError:
         return line.encode(errors="surrogateescape").decode("latin-1")
     return line
-
-
-def _check_size(path: StrPath, packed: int, size: int, limit: float) -> None:
-    if max(packed, size) > limit:
-        raise file_error(path, f"the file is larger than the limit of {limit:,} characters.")
-    if packed and size > max(FREE_GROWTH, MAX_GROWTH * packed):
-        cause = f"the file unpacks to over {MAX_GROWTH} times its size. If so meant, unpack it."
-        raise file_error(path, cause)

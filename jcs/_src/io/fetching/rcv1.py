@@ -23,7 +23,7 @@ def convert(source: Path, target: Path) -> None:
     table = _read_table(source)
     target.parent.mkdir(parents=True, exist_ok=True)
     with atomic_write(target) as file:
-        file.write(f"{table.shape[0]} {FEATURES} {LABELS}\n".encode())
+        file.write(f"{len(table.indptr) - 1} {FEATURES} {LABELS}\n".encode())
         for start, stop in zip(table.indptr[:-1], table.indptr[1:], strict=True):
             columns, values = table.indices[start:stop].tolist(), table.data[start:stop].tolist()
             row = dict(zip(columns, values, strict=True))

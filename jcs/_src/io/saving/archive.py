@@ -53,6 +53,7 @@ def load(path: StrPath, *, like: Any = None) -> Any:
         path: The file.
         like: Needed only if the tree holds classes or functions from outside jcs: a tree of the
             same structure, shapes and dtypes, which supplies them. Its values are not used.
+            For a jcs model that wraps a network, the untrained network is enough.
 
     Raises:
         FileError: The file is damaged, is of a newer format, or does not match `like`.

@@ -1,6 +1,5 @@
 """A pytree from the JSON and the arrays that `encode` made of it."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ import scipy.sparse
 
 from jcs._src.io.errors import FileError, StrPath, file_error, shown
 from jcs._src.io.saving.encode import code_name, one_level
-from jcs._src.io.saving.types import own_class
+from jcs._src.io.saving.types import field_names, own_class
 from jcs._src.status import Status
 
 NO_TEMPLATE: Any = object()
@@ -32,9 +31,12 @@ class Decoder:
                 return cls(self._items(items, like, where))
             case {"kind": "dict", "items": list(items)}:
                 return self._dict(items, like, where)
-            case {"kind": "module" | "user_module" as kind, "class": name, "fields": dict(fields)}:
-                cls = self._user_class(name, like, where) if kind == "user_module" else None
-                return self._module(cls or self._own_class(name, like, where), fields, like, where)
+            case {"kind": "module", "class": name, "fields": dict(fields)}:
+                cls = self._own_class(name, where)
+                self._require(like, type(like) is cls or _is_foreign(node), where, f"a {name}")
+                return self._module(cls, fields, like, where)
+            case {"kind": "user_module", "class": name, "fields": dict(fields)}:
+                return self._module(self._user_class(name, like, where), fields, like, where)
             case {"kind": "user_node", "class": name, "items": list(items)}:
                 self._user_class(name, like, where)
                 children, structure = one_level(like)
@@ -112,12 +114,11 @@ class Decoder:
             raise self._mismatch(where, f"keyed by {list(nodes)}", f"by {list(like)}")
         return {k: self.decode(node, like[k], f"{where}[{k!r}]") for k, node in nodes.items()}
 
-    def _own_class(self, name: str, like: Any, where: str) -> type:
+    def _own_class(self, name: str, where: str) -> type:
         cls = own_class(name)
         if cls is None:
             cause = f"{where} is a {shown(name)}, which this version lacks. Upgrade jcs."
             raise file_error(self.path, cause)
-        self._require(like, type(like) is cls, where, f"a {name}")
         return cls
 
     def _user_class(self, name: str, like: Any, where: str) -> type:
@@ -126,20 +127,27 @@ class Decoder:
         return type(like)
 
     def _module(self, cls: Any, nodes: dict[str, Any], like: Any, where: str) -> Any:
-        names = [field.name for field in dataclasses.fields(cls)]
+        names = field_names(cls)
         if set(names) != set(nodes):
             cause = f"{where} has the fields {list(nodes)}, but {cls.__name__} has {names}."
             raise file_error(self.path, cause)
+        fields = {}
+        for name in names:
+            # A template for just the user's part stands for any jcs module that wraps it.
+            inner = like if _is_foreign(nodes[name]) else NO_TEMPLATE
+            part = getattr(like, name) if type(like) is cls else inner
+            fields[name] = self.decode(nodes[name], part, f"{where}.{name}")
+        if issubclass(cls, tuple):
+            return tuple.__new__(cls, fields.values())
         # As in unflattening a pytree, no constructor runs: it might refuse a batch of modules.
         module = object.__new__(cls)
-        for name in names:
-            part = like if like is NO_TEMPLATE else getattr(like, name)
-            object.__setattr__(module, name, self.decode(nodes[name], part, f"{where}.{name}"))
+        for name, value in fields.items():
+            object.__setattr__(module, name, value)
         return module
 
     def _require_template(self, like: Any, name: str, where: str) -> None:
         if like is NO_TEMPLATE:
-            cause = f"{where} is {shown(name)}, not part of jcs. Pass like=<a tree of that form>."
+            cause = f"{where} is {shown(name)}, not part of jcs. Pass like=<one of the same form>."
             raise file_error(self.path, cause)
 
     def _require(self, like: Any, fits: bool, where: str, saved: str) -> None:
@@ -148,6 +156,14 @@ class Decoder:
 
     def _mismatch(self, where: str, saved: str, given: str) -> FileError:
         return file_error(self.path, f"{where} is {saved} in the file, but {given} in like=.")
+
+
+def _is_foreign(node: Any) -> bool:
+    """Whether a class or a function from outside jcs occurs anywhere in the node."""
+    if isinstance(node, dict):
+        is_itself = node.get("kind") in ("user_module", "user_node", "code")
+        return is_itself or any(map(_is_foreign, node.values()))
+    return isinstance(node, list) and any(map(_is_foreign, node))
 
 
 def _described(value: Any) -> str:

@@ -14,8 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from jcs._src.checks import is_traced
-from jcs._src.io.dataset import Dataset
-from jcs._src.io.saving.types import is_own
+from jcs._src.io.saving.types import field_names, is_own
 from jcs._src.status import Status
 
 
@@ -26,6 +25,10 @@ def one_level(value: Any) -> tuple[list[Any], Any]:
 
 def code_name(value: Any) -> str:
     return getattr(value, "__name__", type(value).__name__)
+
+
+def _is_numpy_type(value: Any) -> bool:
+    return isinstance(value, type) and issubclass(value, np.number | np.bool_)
 
 
 class Encoder:
@@ -47,7 +50,7 @@ class Encoder:
             return {"kind": "complex", "hex": [value.real.hex(), value.imag.hex()]}
         if kind is Status:
             return {"kind": "status", "code": int(value)}
-        if isinstance(value, np.dtype) or kind is type(jnp.float32):
+        if isinstance(value, np.dtype) or kind is type(jnp.float32) or _is_numpy_type(value):
             return {"kind": "dtype", "name": np.dtype(value).name}
         if isinstance(value, jax.Array):
             return self._jax_array(value, where)
@@ -63,8 +66,14 @@ class Encoder:
         if kind is dict:
             items = [[child(key, ""), child(item, f"[{key!r}]")] for key, item in value.items()]
             return {"kind": "dict", "items": items}
-        if isinstance(value, eqx.Module) or kind is Dataset:
-            return self._module(value, where)
+        if is_own(kind):
+            fields = {
+                name: self.encode(getattr(value, name), f"{where}.{name}", in_module=True)
+                for name in field_names(kind)
+            }
+            return {"kind": "module", "class": kind.__name__, "fields": fields}
+        if isinstance(value, eqx.Module):
+            return self._user_module(value, where)
         if not jax.tree_util.all_leaves([value]):
             items = [
                 self.encode(item, f"{where}[{i}]", in_module=True)
@@ -78,18 +87,17 @@ class Encoder:
             "numbers, strings, lists, tuples, dicts and equinox modules."
         )
 
-    def _module(self, module: Any, where: str) -> dict[str, Any]:
-        cls, fields = type(module), {}
+    def _user_module(self, module: Any, where: str) -> dict[str, Any]:
+        fields = {}
         for field in dataclasses.fields(module):
             value = getattr(module, field.name)
             try:
                 fields[field.name] = self.encode(value, f"{where}.{field.name}", in_module=True)
             except TypeError:
-                if is_own(cls) or not field.metadata.get("static"):
+                if not field.metadata.get("static"):
                     raise
                 fields[field.name] = {"kind": "code", "name": code_name(value)}
-        kind = "module" if is_own(cls) else "user_module"
-        return {"kind": kind, "class": cls.__name__, "fields": fields}
+        return {"kind": "user_module", "class": type(module).__name__, "fields": fields}
 
     def _jax_array(self, array: jax.Array, where: str) -> dict[str, Any]:
         if is_traced(array):

@@ -4,20 +4,30 @@ A file names a class by its bare name and never by its module, so classes may mo
 imports nothing. The names of the classes and of their fields are thus part of the file format.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 
 from jcs._src.io.dataset import Dataset
+from jcs._src.recovery.path import LassoPath
+from jcs._src.recovery.result import Recovery
+from jcs._src.solvers.nearest import Neighbors
+
+# Every equinox module of the library is included, but for the working state of the algorithms.
+_ALGORITHMS = ("jcs._src.recovery.", "jcs._src.solvers.")
+_RESULTS = {Dataset, LassoPath, Neighbors, Recovery}
 
 
 def is_own(cls: type) -> bool:
-    return cls.__module__.startswith("jcs._src.")
+    is_inside = cls.__module__.startswith("jcs._src.") and issubclass(cls, eqx.Module)
+    return cls in _RESULTS or (is_inside and not cls.__module__.startswith(_ALGORITHMS))
 
 
 def own_classes() -> set[type]:
-    return {Dataset, *filter(is_own, _descendants(eqx.Module))}
+    return _RESULTS | set(filter(is_own, descendants(eqx.Module)))
 
 
 @functools.cache
@@ -25,7 +35,14 @@ def own_class(name: str) -> type | None:
     return next((cls for cls in own_classes() if cls.__name__ == name), None)
 
 
-def _descendants(cls: type) -> Iterator[type]:
+def descendants(cls: type) -> Iterator[type]:
     for child in cls.__subclasses__():
         yield child
-        yield from _descendants(child)
+        yield from descendants(child)
+
+
+def field_names(cls: Any) -> list[str]:
+    """The fields of a dataclass or a named tuple."""
+    if hasattr(cls, "_fields"):
+        return list(cls._fields)
+    return [field.name for field in dataclasses.fields(cls)]
