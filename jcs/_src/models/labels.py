@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int32
 
-from jcs._src import recovery
 from jcs._src.batching import map_rows, rows_per_block
 from jcs._src.checks import bounded_int, require_scalar, static_int
 from jcs._src.models.codes import PrincipalCode, projection_decode
@@ -17,6 +16,7 @@ from jcs._src.models.kernel import GaussianKernel
 from jcs._src.models.ridge import Options, fit_checked
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import to_operator
+from jcs._src.recovery.omp import omp
 from jcs._src.recovery.result import Recovery
 from jcs._src.sharding import on_shards
 from jcs._src.solvers.sketching import as_real_operator
@@ -79,7 +79,7 @@ class CompressedLabels(eqx.Module):
                 chooses, and keeps its memory bounded.
         """
         if decoder is None:
-            decoder = projection_decode if isinstance(self.code, PrincipalCode) else recovery.omp
+            decoder = projection_decode if isinstance(self.code, PrincipalCode) else omp
         if not callable(decoder):
             raise TypeError(f"decoder must be a function such as jcs.omp, but is {decoder!r}.")
         if hasattr(self.regressor, "predict"):

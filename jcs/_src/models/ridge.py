@@ -1,5 +1,6 @@
 """Ridge regression: exact, sketched, preconditioned, or with a kernel."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.operators.base import Operator
 from jcs._src.sharding import Axes
-from jcs._src.solvers.ridge import factorise, replace_if, solve_dense, solve_tall
+from jcs._src.solvers.ridge import factorise, hopefully, solve_dense, solve_tall
 from jcs._src.solvers.ridge_iterative import solve_iteratively, solve_preconditioned
 from jcs._src.solvers.ridge_kernel import solve_kernel
 from jcs._src.solvers.rows import (
@@ -22,8 +23,7 @@ from jcs._src.solvers.rows import (
     as_is,
     dense_if_small,
     first_row,
-    on_row_shards,
-    total_rows,
+    on_row_shards
 )
 from jcs._src.solvers.sketching import as_real_operator, reads_every_row, sketch_centred
 from jcs._src.sparse import Matrix, SparseMatrix
@@ -118,12 +118,13 @@ def as_l2(l2: Any, dtype: Any) -> Float[Array, ""]:
     return nonnegative(l2, "l2", dtype)[0]
 
 
-@eqx.filter_jit
 def fit_checked(
     X: Matrix, Y: Matrix, code: Operator | None, options: Options
 ) -> LinearModel | KernelModel:
     """Regresses Y on X, or with a `code` the rows of Y times it."""
-    return on_row_shards(_fit, X, Y, (code, options))
+    if options.kernel is not None:
+        return _fit(X, Y, code, options, careful=True)
+    return hopefully(_fit, X, Y, code, options)
 
 
 def encode(Y: Matrix, code: Operator | None) -> Matrix:
@@ -143,75 +144,63 @@ def finish(
     return weights, intercept, status
 
 
+@eqx.filter_jit
 def _fit(
-    X: Matrix, Y: Matrix, shared: tuple[Operator | None, Options], axes: Axes
+    X: Matrix, Y: Matrix, code: Operator | None, options: Options, *, careful: bool
 ) -> LinearModel | KernelModel:
-    code, options = shared
-    Y = encode(Y, code)
-    columns = 0 if len(Y.shape) == 1 else slice(None)
-    Y = Y if isinstance(Y, SparseMatrix) else Y.reshape(len(Y), -1)
-    # A pass over X costs a third as much as a sketch, which can do the looking itself.
-    is_read = options.sketch is not None and reads_every_row(options.sketch)
-    is_finite = jnp.array(True) if is_read else lax.pmin(all_finite(X, Y), axes)
-    targets = Centred.of(Y, axes, centre=options.intercept)
-    if options.kernel is None:
-        W, offset, status = _fit_linear(X, targets, options, axes)
+    def local(X: Matrix, Y: Matrix, shared: Any, axes: Axes) -> LinearModel | KernelModel:
+        code, options = shared
+        Y = encode(Y, code)
+        columns = 0 if len(Y.shape) == 1 else slice(None)
+        Y = Y if isinstance(Y, SparseMatrix) else Y.reshape(len(Y), -1)
+        # A pass over X costs half as much as a sketch, which can do the looking itself.
+        is_read = options.kernel is None and reads_every_row(options.sketch)
+        is_finite = jnp.array(True) if is_read else lax.pmin(all_finite(X, Y), axes)
+        targets = Centred.of(Y, axes, centre=options.intercept)
+        if options.kernel is None:
+            W, offset, status = _fit_linear(X, targets, options, axes, careful)
+            model = LinearModel
+        else:
+            X = lax.all_gather(X, axes, tiled=True) if axes else X
+            W, offset, status = _fit_kernel(X, targets, options, axes)
+            model = partial(KernelModel, options.kernel, X)
         W, b, status = finish(W, targets.mean - offset, options.l2, is_finite, status)
-        return LinearModel(W[:, columns], b[columns], status)
+        return model(W[:, columns], b[columns], status)
 
-    centred = targets.to_dense()
-    if axes:
-        X, centred = lax.all_gather((X, centred), axes, tiled=True)
+    return on_row_shards(local, X, Y, (code, options))
+
+
+def _fit_kernel(X: Matrix, Y: Centred, options: Options, axes: Axes) -> tuple[Array, Array, Array]:
+    """The coefficients, their mean prediction, and the status."""
+    assert options.kernel is not None
     K = kernel_matrix(options.kernel, X)
-    W, offset, solved = solve_kernel(
-        K, centred, options.l2, options.sketch, centre=options.intercept
-    )
-    statuses = (
-        flag(~solved, Status.RANK_DEFICIENT),
-        flag(~options.kernel.is_valid, Status.INVALID_ARGUMENT),
-    )
-    W, b, status = finish(
-        W, targets.mean - offset, options.l2, is_finite & all_finite(X), *statuses
-    )
-    return KernelModel(options.kernel, X, W[:, columns], b[columns], status)
+    targets = lax.all_gather(Y.to_dense(), axes, tiled=True) if axes else Y.to_dense()
+    W, offset, solved = solve_kernel(K, targets, options.l2, options.sketch, options.intercept)
+    invalid = flag(~options.kernel.is_valid, Status.INVALID_ARGUMENT)
+    return W, offset, gravest(flag(~solved, Status.RANK_DEFICIENT), invalid)
 
 
 def _fit_linear(
-    features: Matrix, Y: Centred, options: Options, axes: Axes
+    features: Matrix, Y: Centred, options: Options, axes: Axes, careful: bool
 ) -> tuple[Array, Array, Array]:
-    """The weights, their prediction for the mean row, and the status."""
+    """The weights, their mean prediction, and the status."""
     S, l2, converged = options.sketch, options.l2, jnp.array(True)
-    if S is None:
-        X = Centred.of(dense_if_small(features), axes, centre=options.intercept)
-        W, converged = _solve_exactly(X, Y, l2, options.max_steps, axes)
-    else:
-        X = Centred.of(features, axes, centre=options.intercept)
-        start = first_row(X.shape[0], axes)
+    features = dense_if_small(features) if S is None else features
+    X = Centred.of(features, axes, centre=options.intercept)
+    rows, p = X.shape
+    if S is not None:
+        start = first_row(rows, axes)
         SX, SY = lax.psum((sketch_centred(S, X, start), sketch_centred(S, Y, start)), axes)
         if options.precondition:
-            W, converged = _solve_with_help(X, Y, SX, SY, l2, options.max_steps, axes)
+            # A sketch that loses rank would hide directions from the iteration; X hides none.
+            guess = factorise([(as_is(SX), as_is(SY), ()), (X, Y, axes)], l2, careful)
+            W, converged = solve_preconditioned(X, Y.to_dense(), l2, guess, options.max_steps, axes)
         else:
-            W = solve_dense(SX, SY, l2)
+            W = solve_dense(SX, SY, l2, careful)
+    elif rows < p and not X.is_sparse and not axes:
+        W = solve_dense(X.to_dense(), Y.to_dense(), l2, careful)
+    elif p <= MAX_SUMMARY_ORDER or (p <= rows and not X.is_sparse):
+        W = solve_tall(X, Y, l2, axes, careful)
+    else:
+        W, converged = solve_iteratively(X, Y.to_dense(), l2, options.max_steps, axes)
     return W, matmul(X.mean, W), flag(~converged, Status.MAX_STEPS)
-
-
-def _solve_exactly(
-    X: Centred, Y: Centred, l2: Array, max_steps: int, axes: Axes
-) -> tuple[Array, Array]:
-    rows, p = total_rows(X.matrix, axes), X.shape[1]
-    if not X.is_sparse and not axes and rows < p:
-        return solve_dense(X.to_dense(), Y.to_dense(), l2), jnp.array(True)
-    if p <= MAX_SUMMARY_ORDER or (not X.is_sparse and p <= X.shape[0]):
-        return solve_tall(X, Y, l2, axes), jnp.array(True)
-    return solve_iteratively(X, Y.to_dense(), l2, max_steps, axes)
-
-
-def _solve_with_help(
-    X: Centred, Y: Centred, SX: Array, SY: Array, l2: Array, max_steps: int, axes: Axes
-) -> tuple[Array, Array]:
-    sketched = factorise(*lax.stop_gradient((as_is(SX), as_is(SY), l2)), ())
-    # A sketch that has lost rank hides directions from the iteration; all the rows hide none.
-    sketched = replace_if(
-        ~sketched.has_full_rank, sketched, lambda: factorise(*lax.stop_gradient((X, Y, l2)), axes)
-    )
-    return solve_preconditioned(X, Y.to_dense(), l2, sketched, max_steps, axes)

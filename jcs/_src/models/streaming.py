@@ -18,7 +18,7 @@ from jcs._src.models.linear import LinearModel
 from jcs._src.models.ridge import as_l2, encode, finish
 from jcs._src.operators.base import Operator
 from jcs._src.sharding import Axes
-from jcs._src.solvers.ridge import solve_dense
+from jcs._src.solvers.ridge import hopefully, solve_dense
 from jcs._src.solvers.rows import (
     Centred,
     dense_if_small,
@@ -86,7 +86,7 @@ class Summary(eqx.Module):
     def fit(self, *, l2: ArrayLike, intercept: bool = False) -> LinearModel | CompressedLabels:
         """What `fit_ridge`, or with a code `fit_compressed_labels`, gives on all the rows."""
         require_one_model(self.status)
-        model = _fit(self, as_l2(l2, self.X.dtype), bool(intercept))
+        model = hopefully(_fit, self, as_l2(l2, self.X.dtype), bool(intercept))
         return model if self.code is None else CompressedLabels(model, self.code)
 
 
@@ -211,14 +211,14 @@ def _merge(a: Summary, b: Summary) -> Summary:
 
 
 @eqx.filter_jit
-def _fit(summary: Summary, l2: Array, intercept: bool) -> LinearModel:
+def _fit(summary: Summary, l2: Array, intercept: bool, *, careful: bool) -> LinearModel:
     X, Y, mean_x, mean_y = summary.X, summary.Y, summary.mean_x, summary.mean_y
     if not intercept and summary.ones is None:
         weight = jnp.sqrt(summary.count.astype(X.dtype))
         X, Y = jnp.vstack([X, weight * mean_x]), jnp.vstack([Y, weight * mean_y])
     elif not intercept and summary.ones is not None:
         X, Y = X + summary.ones * mean_x[None], Y + summary.ones * mean_y[None]
-    W = solve_dense(X, Y, l2)
+    W = solve_dense(X, Y, l2, careful)
     b = mean_y - matmul(mean_x, W) if intercept else jnp.zeros_like(mean_y)
     is_whole = summary.checksum == _scrambled(summary.end) - _scrambled(summary.end - summary.count)
     has_gaps = flag(~is_whole & (summary.sketch is not None), Status.INVALID_ARGUMENT)

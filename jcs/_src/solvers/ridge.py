@@ -5,17 +5,21 @@ condition number, so QR takes over where that costs digits, and the SVD where ra
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from jcs._src.checks import is_traced
 from jcs._src.linalg import matmul, norm, reciprocal
 from jcs._src.sharding import Axes
 from jcs._src.solvers.rows import Centred, as_is, cross_products, triangular_form
+from jcs._src.status import Status
 
 T = TypeVar("T")
 
@@ -25,19 +29,33 @@ MAX_GRAM_CONDITION = 2**12  # the normal equations may cost this factor in accur
 class Solution(NamedTuple):
     weights: Float[Array, "p q"]
     root: Float[Array, "p p"]
-    has_full_rank: Bool[Array, ""]
 
 
-def solve_dense(X: Float[Array, "n p"], Y: Float[Array, "n q"], l2: Array) -> Float[Array, "p q"]:
+def hopefully(fit: Callable[..., T], *args: Any) -> T:
+    """`fit(*args, careful=True)`, which an eager call first tries without the care.
+
+    The fall-backs take five times as long to compile as the rest, and are seldom needed. Without
+    them, a solver that does need them gives NaN, and so the status NONFINITE.
+    """
+    if not any(map(is_traced, jax.tree.leaves(args))):
+        model: Any = fit(*args, careful=False)
+        if not is_traced(model.status) and np.asarray(model.status) != Status.NONFINITE:
+            return model
+    return fit(*args, careful=True)
+
+
+def solve_dense(
+    X: Float[Array, "n p"], Y: Float[Array, "n q"], l2: Array, careful: bool
+) -> Float[Array, "p q"]:
     """The weights, from a square matrix of order min(n, p)."""
     if len(X) < X.shape[1]:
-        return _solve_wide(X, Y, l2)
-    return solve_tall(as_is(X), as_is(Y), l2, ())
+        return _solve_wide(X, Y, l2, careful)
+    return solve_tall(as_is(X), as_is(Y), l2, (), careful)
 
 
-def solve_tall(X: Centred, Y: Centred, l2: Array, axes: Axes) -> Float[Array, "p q"]:
+def solve_tall(X: Centred, Y: Centred, l2: Array, axes: Axes, careful: bool) -> Float[Array, "p q"]:
     """The weights, from p×p summaries of the rows on all devices."""
-    W, root, _ = factorise(*lax.stop_gradient((X, Y, l2)), axes)
+    W, root = factorise([(X, Y, axes)], l2, careful)
 
     def gradient(W: Array) -> Array:
         gram, cross = cross_products(X, Y, axes)
@@ -46,35 +64,30 @@ def solve_tall(X: Centred, Y: Centred, l2: Array, axes: Axes) -> Float[Array, "p
     return as_root_of(gradient, W, lambda _, b: _apply_inverse(root, b))
 
 
-def factorise(X: Centred, Y: Centred, l2: Array, axes: Axes) -> Solution:
-    gram, cross = cross_products(X, Y, axes)
-    root, is_accurate = _cholesky_root(gram, l2)
-    quick = Solution(_apply_inverse(root, cross), root, jnp.array(True))
+def factorise(problems: list[tuple[Centred, Centred, Axes]], l2: Array, careful: bool) -> Solution:
+    """Solves the first of the problems that has full rank, or else the last."""
+    problems = [(*lax.stop_gradient((X, Y)), axes) for X, Y, axes in problems]
+    l2 = lax.stop_gradient(l2)
+    gram, cross = cross_products(*problems[0])
+    root = _cholesky_root(gram, l2)
+    quick = Solution(_apply_inverse(root, cross), root)
+    if not careful:
+        return quick
 
-    def careful() -> Solution:
-        R, C = triangular_form(X, Y, axes)
+    def attempt(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
+        R, C = lax.switch(state[0], [partial(triangular_form, *problem) for problem in problems])
         root, image, has_full_rank = _orthogonal_root(R, l2)
-        return Solution(matmul(root, matmul(image.T, C)), root, has_full_rank)
+        following = jnp.where(has_full_rank, np.int32(len(problems)), state[0] + 1)
+        return following, Solution(matmul(root, matmul(image.T, C)), root)
 
-    return replace_if(~(is_accurate & jnp.isfinite(quick.weights).all()), quick, careful)
-
-
-def replace_if(condition: Bool[Array, ""], value: T, compute: Callable[[], T]) -> T:
-    """`compute()` if `condition` holds, and `value` otherwise.
-
-    Under `vmap`, `lax.cond` always runs both branches, but a loop runs only if some case needs it.
-    """
-
-    def once(_: Any) -> tuple[Array, T]:
-        return jnp.array(False), compute()
-
-    return lax.while_loop(lambda state: state[0], once, (condition, value))[1]
+    first = jnp.where(jnp.isfinite(quick.weights).all(), np.int32(len(problems)), np.int32(0))
+    return lax.while_loop(lambda state: state[0] < len(problems), attempt, (first, quick))[1]
 
 
 def as_root_of(
     equation: Callable[[Array], Array], value: Array, solve: Callable[[Any, Array], Array]
 ) -> Array:
-    """`value`, differentiated as the zero of `equation`, whose symmetric Jacobian `solve` inverts."""
+    """`value`, differentiated as a zero of `equation`. `solve` inverts its symmetric Jacobian."""
     return lax.custom_root(
         equation,
         value,
@@ -83,19 +96,28 @@ def as_root_of(
     )
 
 
-def _solve_wide(X: Array, Y: Array, l2: Array) -> Array:
+def _replace_if(condition: Bool[Array, ""], value: T, compute: Callable[[], T]) -> T:
+    """`compute()` if `condition` holds, and `value` otherwise.
+
+    Under `vmap`, `lax.cond` always runs both branches, but a loop runs only if some case needs it.
+    """
+    return lax.while_loop(
+        lambda state: state[0], lambda _: (jnp.array(False), compute()), (condition, value)
+    )[1]
+
+
+def _solve_wide(X: Array, Y: Array, l2: Array, careful: bool) -> Array:
     """W = Xᵀα, where (XXᵀ + l2·I)α = Y."""
 
     def solve(X: Array, Y: Array, l2: Array) -> tuple[Array, Array]:
-        root, is_accurate = _cholesky_root(matmul(X, X.T), l2)
-        W = matmul(X.T, _apply_inverse(root, Y))
-
-        def careful() -> tuple[Array, Array]:
+        def by_qr() -> tuple[Array, Array]:
             Q, R = jnp.linalg.qr(X.T)
             root, image, _ = _orthogonal_root(R, l2)
             return matmul(Q, matmul(image, matmul(root.T, Y))), root
 
-        return replace_if(~(is_accurate & jnp.isfinite(W).all()), (W, root), careful)
+        root = _cholesky_root(matmul(X, X.T), l2)
+        W = matmul(X.T, _apply_inverse(root, Y))
+        return _replace_if(~jnp.isfinite(W).all(), (W, root), by_qr) if careful else (W, root)
 
     W, root = solve(*lax.stop_gradient((X, Y, l2)))
     alpha = as_root_of(
@@ -120,8 +142,8 @@ def _apply_inverse(root: Array, b: Array) -> Array:
     return matmul(root, matmul(root.T, b))
 
 
-def _cholesky_root(gram: Array, l2: Array) -> tuple[Array, Bool[Array, ""]]:
-    """The root, and whether it is accurate. Columns are scaled alike, so units do not matter."""
+def _cholesky_root(gram: Array, l2: Array) -> Array:
+    """The root, or NaN if it would be inaccurate. Columns are scaled alike, so units do not matter."""
     identity = jnp.eye(len(gram), dtype=gram.dtype)
     diagonal = jnp.diagonal(gram) + l2
     scales = lax.rsqrt(diagonal)
@@ -130,7 +152,8 @@ def _cholesky_root(gram: Array, l2: Array) -> tuple[Array, Bool[Array, ""]]:
     inverse = solve_triangular(lower, identity, lower=True).T
     condition = _spectral_norm(gram) * _spectral_norm(inverse) ** 2
     has_underflow = diagonal.min() < jnp.finfo(gram.dtype).tiny ** 0.5
-    return scales[:, None] * inverse, (condition <= MAX_GRAM_CONDITION) & ~has_underflow
+    is_accurate = (condition <= MAX_GRAM_CONDITION) & ~has_underflow
+    return jnp.where(is_accurate, scales[:, None] * inverse, jnp.nan)
 
 
 def _orthogonal_root(R: Array, l2: Array) -> tuple[Array, Array, Bool[Array, ""]]:
@@ -150,15 +173,15 @@ def _orthogonal_root(R: Array, l2: Array) -> tuple[Array, Array, Bool[Array, ""]
         is_kept = sigma > noise * sigma.max()
         inverse, null = jnp.where(is_kept, V * reciprocal(sigma), 0), jnp.where(is_kept, 0, V)
         # That is shortest in scaled units. Moving along the null space makes it so in the user's.
-        null = jnp.where(norm(null)[:, None] > noise, null, 0)
+        null = jnp.where((null * null).sum(1, keepdims=True) > noise**2, null, 0)
         basis = jnp.where(is_kept, 0, jnp.linalg.qr(scales * null)[0])
         excess = matmul(basis, matmul(basis.T, scales * inverse)) * reciprocal(scales)
         inverse -= matmul(null, matmul(null.T, excess))
         return inverse, matmul(Q[:p], jnp.where(is_kept, U, 0)), is_kept.all()
 
-    is_regular = _spectral_norm(upper) * _spectral_norm(inverse) < 0.25 / noise
+    is_regular = p * jnp.square(noise * inverse).sum() < 1  # by Frobenius norms
     needs_svd = ~is_regular & jnp.isfinite(upper).all()
-    inverse, image, full = replace_if(needs_svd, (inverse, Q[:p], jnp.array(True)), truncated)
+    inverse, image, full = _replace_if(needs_svd, (inverse, Q[:p], jnp.array(True)), truncated)
     return scales * inverse, image, full
 
 

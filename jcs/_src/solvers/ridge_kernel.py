@@ -11,7 +11,7 @@ from jcs._src.solvers.ridge import as_root_of
 
 
 def solve_kernel(
-    K: Float[Array, "n n"], Y: Float[Array, "n q"], l2: Array, S: Operator | None, *, centre: bool
+    K: Float[Array, "n n"], Y: Float[Array, "n q"], l2: Array, S: Operator | None, centre: bool
 ) -> tuple[Float[Array, "n q"], Float[Array, " q"], Bool[Array, ""]]:
     """The coefficients α, the mean of Kα if `centre`, and whether the system could be solved.
 

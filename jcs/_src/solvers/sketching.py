@@ -45,7 +45,7 @@ def as_real_operator(value: Any, name: str, dtype: np.dtype) -> Operator:
     return RealParts(A) if is_complex(A.dtype) else A
 
 
-def reads_every_row(S: Operator) -> bool:
+def reads_every_row(S: Operator | None) -> bool:
     """Whether a NaN anywhere in X is sure to show in SX."""
     return isinstance(S, Dense | HadamardRows | SparseColumns)
 

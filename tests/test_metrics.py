@@ -1,0 +1,91 @@
+"""The metrics against scikit-learn and by hand."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+import sklearn.metrics
+
+import jcs
+from jcs.metrics import example_f1, hamming_loss, ndcg_at_k, precision_at_k, relative_error
+from tests.support import assert_close, assert_lowers_for_accelerators
+
+rng = np.random.default_rng(0)
+Y = rng.random((30, 12)) < 0.3
+SCORES = rng.random((30, 12), np.float32)
+Y[0], SCORES[0] = False, SCORES[0] / 4
+ORDER = np.argsort(-SCORES, axis=1).astype(np.int32)
+
+
+def recovery(indices, values, n, status=0):
+    rows = np.zeros(len(indices), np.int32)
+    indices, values = np.asarray(indices, np.int32), np.asarray(values, np.float32)
+    return jcs.Recovery(indices, values, rows.astype(np.float32), rows, rows + np.int32(status), n)
+
+
+@pytest.mark.parametrize(
+    ("labels", "scores"),
+    [
+        (Y, SCORES),
+        (scipy.sparse.csr_array(Y), SCORES),
+        (2 * Y.astype(np.int8) - 1, recovery(ORDER, -np.sort(-SCORES), 12)),
+        (scipy.sparse.csr_array(Y), recovery(ORDER, -np.sort(-SCORES), 12)),
+    ],
+    ids=["dense", "sparse", "signs and a recovery", "sparse and a recovery"],
+)
+def test_against_scikit_learn(labels, scores):
+    chosen = SCORES >= 0.5
+    assert_close(precision_at_k(labels, scores, 3), np.take_along_axis(Y, ORDER[:, :3], 1).mean(1))
+    assert_close(ndcg_at_k(labels, scores, 3).mean(), sklearn.metrics.ndcg_score(Y, SCORES, k=3))
+    assert_close(hamming_loss(labels, scores).mean(), sklearn.metrics.hamming_loss(Y, chosen))
+    f1 = sklearn.metrics.f1_score(Y, chosen, average="samples", zero_division=1)
+    assert_close(example_f1(labels, scores).mean(), f1)
+
+
+def test_a_recovery_is_ranked_by_sign_and_its_padding_misses():
+    top = recovery([[0, 2, 4]], [[-3, 1, 0]], 4)
+    assert precision_at_k([[0, 0, 1, 1]], top, 1) == 1
+    assert precision_at_k([[0, 0, 1, 1]], top, 8) == 1 / 8
+
+
+def test_ties_go_to_the_lowest_index():
+    assert precision_at_k([0, 1, 0], [0.0, 1.0, 1.0], 1) == 1
+
+
+def test_nan_spoils_only_its_sample():
+    labels, scores = Y.astype(np.float32), SCORES.copy()
+    labels[1, 0] = scores[2, 0] = np.nan
+    for values in precision_at_k(labels, scores, 3), hamming_loss(labels, scores):
+        assert np.flatnonzero(np.isnan(values)).tolist() == [1, 2]
+    failed = recovery([[4, 4, 4]], [[0, 0, 0]], 4, jcs.Status.NONFINITE)
+    assert np.isnan(precision_at_k([[0, 0, 1, 1]], failed, 1))
+
+
+def test_traced_k():
+    swept = jax.vmap(lambda k: precision_at_k(Y, SCORES, k, max_k=4))(np.array([3, 5]))
+    assert_close(swept[0], precision_at_k(Y, SCORES, 3))
+    assert np.isnan(swept[1]).all()
+
+
+def test_relative_error():
+    x = np.array([[3e-30, 4e-30], [0, 0], [0, 0]], np.float32)
+    estimate = np.array([[3e-30, 0], [0, 0], [1, 0]], np.float32)
+    np.testing.assert_allclose(relative_error(x, estimate), [0.8, 0, np.inf], rtol=1e-6)
+    assert relative_error([[0, 4]], recovery([[1]], [[3]], 2)) == 0.25
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="Y has shape"):
+        precision_at_k(Y, SCORES[:, 1:], 3)
+    with pytest.raises(ValueError, match="k must be at least 1"):
+        ndcg_at_k(Y, SCORES, 0)
+    with pytest.raises(ValueError, match="x has shape"):
+        relative_error(np.ones((3, 1)), np.ones(3))
+
+
+def test_lowers_for_accelerators():
+    def everything(Y, scores):
+        ranked = precision_at_k(Y, scores, 3), ndcg_at_k(Y, scores, 3)
+        return *ranked, hamming_loss(Y, scores), example_f1(Y, scores)
+
+    assert_lowers_for_accelerators(everything, Y, SCORES)
