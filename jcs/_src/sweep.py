@@ -1,4 +1,4 @@
-"""Running one function over many cases, in chunks."""
+"""Running one function over many cases: in chunks, over many devices, and across restarts."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,19 +6,35 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
-from jcs._src.batching import map_rows
 from jcs._src.checks import is_traced, static_int
+from jcs._src.io.checkpoint import Checkpoint
+from jcs._src.io.errors import StrPath
+
+_NO_FILES = "A sweep with a checkpoint writes files. Call it outside jit, vmap and grad."
 
 
-def sweep(fn: Callable[..., Any], *, batch_size: int, progress: bool = False) -> Callable[..., Any]:
+def sweep(
+    fn: Callable[..., Any],
+    *,
+    batch_size: int,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+    checkpoint: StrPath | None = None,
+) -> Callable[..., Any]:
     """Like `jax.vmap(fn)` over all arguments, but compiled once and run in chunks.
 
     Args:
         fn: A pure function of one case.
-        batch_size: The most cases in memory at a time.
+        batch_size: The most cases in memory at a time, over all devices together.
         progress: Whether to show a progress bar on standard error.
+        mesh: Devices to share each chunk, which grows to a multiple of their number. With many
+            hosts, each passes the same arguments and gets the whole result.
+        checkpoint: A folder in which each finished chunk is saved. Run again, the sweep resumes
+            from there. A folder that holds another sweep is refused with a `FileError`.
 
     Returns:
         A function whose arguments have one case along their first axis, as do its results.
@@ -28,23 +44,43 @@ def sweep(fn: Callable[..., Any], *, batch_size: int, progress: bool = False) ->
         [0, 1, 4]
     """
     batch_size = static_int(batch_size, "batch_size")
-    run = jax.jit(jax.vmap(lambda case: fn(*case[0], **case[1])))
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh is a {type(mesh).__name__}. Pass the result of jax.make_mesh.")
+
+    @jax.jit  # so that the checkpoint and the chunks share one trace
+    def one(case: Any) -> Any:
+        return fn(*case[0], **case[1])
+
+    run = jax.jit(jax.vmap(one)) if mesh is None else _on_mesh(jax.vmap(one), mesh)
+    devices = 1 if mesh is None else mesh.size
 
     def swept(*args: Any, **kwargs: Any) -> Any:
         cases = (args, kwargs)
         total = _count(cases)
-        if any(map(is_traced, jax.tree.leaves(cases))) or not total:
-            return map_rows(run, cases, batch_size)
-        size = min(batch_size, total)
-        chunks = []
-        with tqdm(total=total, unit="case", disable=not progress) as bar:
-            for start in range(0, total, size):
-                # Repeating the last case fills the last chunk, so that one program serves all.
-                index = np.minimum(np.arange(start, start + size), total - 1)
-                chunk = run(jax.tree.map(lambda x, index=index: x[index], cases))
-                chunks.append(jax.block_until_ready(chunk))
-                bar.update(min(size, total - start))
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:total], *chunks)
+        if not total:
+            return jax.vmap(one)(cases)
+        size = -(-min(batch_size, total) // devices) * devices
+        if any(map(is_traced, jax.tree.leaves(cases))):
+            if checkpoint is not None:
+                raise TypeError(_NO_FILES)
+            return _in_one_program(run, cases, total, size)
+
+        cases = jax.device_get(cases)
+        store = None if checkpoint is None else Checkpoint(checkpoint, one, cases)
+        done, chunks = (0, []) if store is None else store.resume(mesh)
+        with tqdm(total=total, initial=done, unit="case", disable=not progress) as bar:
+            for start in range(done, total, size):
+                count = min(size, total - start)
+                chunk = run(_take(cases, _filled(start, size, total)))
+                if any(map(is_traced, jax.tree.leaves(chunk))):  # fn closes over a traced value
+                    if store is not None:
+                        raise TypeError(_NO_FILES)
+                    return _in_one_program(run, cases, total, size)
+                chunks.append(_take(jax.device_get(chunk), slice(count)))
+                if store is not None:
+                    store.add(start, count, chunks[-1])
+                bar.update(count)
+        return jax.tree.map(_concatenate, *chunks)
 
     return swept
 
@@ -53,7 +89,42 @@ def _count(cases: Any) -> int:
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(cases)]
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) != 1:
         raise ValueError(
-            f"sweep got arguments of shapes {shapes}. Pass arrays with one case a row and equally "
-            "many rows, and close over whatever is fixed."
+            f"sweep got arguments of shapes {shapes[:8]}. Pass arrays with one case a row and "
+            "equally many rows, and close over whatever is fixed."
         )
     return shapes[0][0]
+
+
+def _filled(start: int, size: int, total: int) -> np.ndarray:
+    """The cases of a chunk. The last one repeats to fill it, so that one program serves all."""
+    return np.minimum(np.arange(start, start + size), total - 1)
+
+
+def _take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def _concatenate(*parts: Any) -> jax.Array:
+    if jnp.issubdtype(parts[0].dtype, jax.dtypes.prng_key):
+        return jnp.concatenate(parts)
+    return jnp.asarray(np.concatenate(parts))
+
+
+def _in_one_program(run: Callable[[Any], Any], cases: Any, total: int, size: int) -> Any:
+    index = _filled(0, -(-total // size) * size, total).reshape(-1, size)
+    chunks = lax.map(run, _take(jax.tree.map(jnp.asarray, cases), index))
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:total], chunks)
+
+
+def _on_mesh(run: Callable[[Any], Any], mesh: Mesh) -> Callable[[Any], Any]:
+    """Gives each device an equal share of a chunk, and every device all the results."""
+    mesh = Mesh(mesh.devices, mesh.axis_names)  # automatic axes, whatever the user's were
+    split, whole = PartitionSpec(mesh.axis_names), NamedSharding(mesh, PartitionSpec())
+    shared = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    compiled = jax.jit(shared, out_shardings=whole)
+
+    def run_shared(chunk: Any) -> Any:
+        with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+            return compiled(jax.device_put(chunk, NamedSharding(mesh, split)))
+
+    return run_shared

@@ -1,0 +1,61 @@
+"""Decoders and sweeps on 8 simulated devices. JAX fixes its devices once, hence the subprocess."""
+
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jcs
+from tests.support import assert_close
+
+
+def test_on_eight_devices():
+    subprocess.run([sys.executable, "-m", __name__], check=True)
+
+
+def run_without_communication(fn, *args):
+    compiled = jax.jit(fn).lower(*args).compile()
+    assert not re.findall(r"all-gather|all-to-all|collective-permute", compiled.as_text())
+    return compiled(*args)
+
+
+def check_decoders(mesh, decoders):
+    A = jcs.srht(jax.random.key(0), 24, 32)
+    Y = np.random.default_rng(0).standard_normal((256, 24)).astype(np.float32)
+    sharded = jax.device_put(Y, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
+    for decode in decoders:
+        x = run_without_communication(lambda A, Y, decode=decode: decode(A, Y).x, A, sharded)
+        assert x.sharding.shard_shape(x.shape) == (32, 32)
+        assert_close(x, decode(A, Y).x)
+    eager = decoders[0](A, sharded)
+    assert eager.x.sharding.shard_shape((256, 32)) == (32, 32)
+
+
+def check_sweep(mesh):
+    def case(key, k):
+        A = jcs.srht(key, 12, 16)
+        return jcs.omp(A, A @ jcs.data.sparse_signal(key, 16, k), k, max_k=4).x
+
+    keys, ks = jax.random.split(jax.random.key(0), 21), np.arange(21) % 5
+    expected = jcs.sweep(case, batch_size=21)(keys, ks)
+    assert_close(jcs.sweep(case, batch_size=10, mesh=mesh)(keys, ks), expected)
+    where = jcs.sweep(lambda _: jax.lax.axis_index(mesh.axis_names), batch_size=8, mesh=mesh)(ks)
+    assert where.tolist() == [i % 8 for i in range(21)]
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 8)
+    automatic = jax.make_mesh((2, 4), ("a", "b"), (AxisType.Auto,) * 2)
+    explicit = jax.make_mesh((8,), ("a",), (AxisType.Explicit,))
+    omps = [
+        lambda A, Y: jcs.omp(A, Y, 4),
+        lambda A, Y: jax.vmap(lambda y: jcs.omp(A, y, 4))(Y),
+    ]
+    check_decoders(automatic, [*omps, lambda A, Y: jcs.cosamp(A, Y, 4), jcs.basis_pursuit])
+    check_decoders(explicit, omps)
+    check_sweep(automatic)
+    with jax.set_mesh(explicit):
+        check_sweep(explicit)

@@ -1,0 +1,113 @@
+"""Sweeps on one device: chunks, progress, transformations and checkpoints."""
+
+import signal
+import subprocess
+import sys
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jcs
+from tests.support import assert_close
+
+KEYS, SCALES = jax.random.split(jax.random.key(0), 7), np.arange(7.0, dtype=np.float32)
+
+
+def case(key, scale):
+    return {"draw": scale * jax.random.normal(key, (2,)), "key": jax.random.fold_in(key, 1)}
+
+
+def assert_is_the_vmap(result):
+    expected = jax.vmap(case)(KEYS, SCALES)
+    assert_close(result["draw"], expected["draw"])
+    assert (result["key"] == expected["key"]).all()
+
+
+@pytest.mark.parametrize("batch_size", [1, 3, 100])
+def test_it_equals_vmap_and_compiles_once(batch_size):
+    chex.clear_trace_counter()
+    swept = jcs.sweep(chex.assert_max_traces(case, n=1), batch_size=batch_size)
+    assert_is_the_vmap(swept(KEYS, scale=SCALES))
+    assert_is_the_vmap(swept(KEYS, scale=SCALES))
+
+
+def test_it_composes_with_jit_and_grad():
+    assert_is_the_vmap(jax.jit(jcs.sweep(case, batch_size=3))(KEYS, SCALES))
+    slope = jax.grad(lambda a: jcs.sweep(lambda x: a * x, batch_size=3)(SCALES).sum())(2.0)
+    assert slope == SCALES.sum()
+
+
+def test_progress_is_shown_only_on_request(capsys):
+    jcs.sweep(jnp.sin, batch_size=3)(SCALES)
+    assert capsys.readouterr().err == ""
+    jcs.sweep(jnp.sin, batch_size=3, progress=True)(SCALES)
+    assert "7/7" in capsys.readouterr().err
+
+
+def test_no_cases_and_bad_arguments(tmp_path):
+    assert jcs.sweep(jnp.sin, batch_size=3)(SCALES[:0]).shape == (0,)
+    for arguments in [(KEYS, SCALES[:3]), (KEYS, 1.0), ()]:
+        with pytest.raises(ValueError, match="equally many rows"):
+            jcs.sweep(case, batch_size=3)(*arguments)
+    with pytest.raises(ValueError, match="batch_size must be at least 1"):
+        jcs.sweep(case, batch_size=0)
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(jcs.sweep(case, batch_size=3, checkpoint=tmp_path))(KEYS, SCALES)
+
+
+def test_a_checkpoint_is_resumed_at_any_batch_size(tmp_path):
+    assert_is_the_vmap(jcs.sweep(case, batch_size=2, checkpoint=tmp_path)(KEYS, SCALES))
+    first, second, *rest = sorted(tmp_path.glob("cases-*"))
+    kept = first.stat().st_ino
+    for path in (second, *rest):
+        path.unlink()
+    assert_is_the_vmap(jcs.sweep(case, batch_size=3, checkpoint=tmp_path)(KEYS, SCALES))
+    assert first.stat().st_ino == kept
+    assert [int(path.stem[6:]) for path in sorted(tmp_path.glob("cases-*"))] == [0, 2, 5]
+
+
+def test_a_checkpoint_of_another_sweep_is_refused(tmp_path):
+    def run(scales, offsets=SCALES):
+        return jcs.sweep(lambda x: x + offsets, batch_size=3, checkpoint=tmp_path)(scales)
+
+    assert_close(run(SCALES), run(SCALES))
+    with pytest.raises(jcs.FileError, match="differs in its arguments"):
+        run(SCALES[::-1])
+    with pytest.raises(jcs.FileError, match="differs in its function"):
+        run(SCALES, offsets=-SCALES)
+    (tmp_path / "sweep.npz").unlink()
+    with pytest.raises(jcs.FileError, match=r"no sweep\.npz"):
+        run(SCALES)
+
+
+KILLED_SWEEP = """
+import os, signal, sys
+import jax, numpy as np, jcs
+
+def case(key):
+    A = jcs.gaussian(key, 8, 16)
+    return jcs.omp(A, A @ jcs.data.sparse_signal(key, 16, 2), 2)
+
+def replace(*paths, real=os.replace, seen=[]):
+    seen.append(paths)
+    if len(seen) == int(sys.argv[2]):  # the chunk is written, but not yet in place
+        os.kill(os.getpid(), signal.SIGKILL)
+    real(*paths)
+
+os.replace = replace
+keys = jax.random.split(jax.random.key(0), 23)
+resumed = jcs.sweep(case, batch_size=2, checkpoint=sys.argv[1])(keys)
+jax.tree.map(np.testing.assert_array_equal, resumed, jcs.sweep(case, batch_size=2)(keys))
+"""
+
+
+def test_a_sweep_killed_three_times_ends_with_the_uninterrupted_result(tmp_path):
+    def run(kill_at):
+        command = [sys.executable, "-c", KILLED_SWEEP, tmp_path, str(kill_at)]
+        return subprocess.run(command).returncode, len(list(tmp_path.glob("cases-*.npz")))
+
+    assert [run(4) for _ in range(3)] == [(-signal.SIGKILL, count) for count in (2, 5, 8)]
+    assert run(5) == (0, 12)  # only four chunks were left to write
