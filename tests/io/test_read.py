@@ -116,7 +116,7 @@ def test_limits(refuses, write, monkeypatch):
     with pytest.raises(jcs.FileError, match="larger than the limit"):
         jcs.data.read(huge)
     monkeypatch.setattr(text, "FREE_GROWTH", 2**16)
-    refuses(lzma.compress(b" " * 2**20 + b"\n", preset=0), None, "unpacks to over 1000 times")
+    refuses(lzma.compress(b" " * 2**20 + b"\n", preset=0), None, "unpacks to over 500 times")
     monkeypatch.setattr(text, "CHUNK", 10)
     monkeypatch.setattr(text, "MAX_LINE", 100)
     refuses(gzip.compress(b"1 1:1\n" + b"1" * 1000), 2, "longer than the limit")

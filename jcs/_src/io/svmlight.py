@@ -113,7 +113,7 @@ def _parse_labels(lines: Lines, words: list[str], rows: np.ndarray) -> np.ndarra
     labels = lines.parse(words, rows, np.float64, "a numeric label, as in ARFF, svmlight or XC")
     for i in np.flatnonzero(np.abs(labels) >= 2**53):
         digits = words[i].strip().lstrip("+-").lstrip("0")
-        if digits.isdigit() and int(digits) != abs(int(labels[i])):
+        if digits.isdigit() and digits != str(abs(int(labels[i]))):
             raise lines.error(rows[i], _inexact(words[i]))
     return labels
 

@@ -21,9 +21,10 @@ MAX_LINE = 2**26
 MAX_TEXT = 2**36
 MAX_WIDTH = 2**31 - 1
 # Beyond FREE_GROWTH characters or numbers, nothing may be MAX_GROWTH times what it came from.
-MAX_GROWTH = 1000
+MAX_GROWTH = 500
 FREE_GROWTH = 2**26
 
+_READ_AHEAD = 2**14  # bytes that an unpacker may have read but not yet used
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
@@ -133,7 +134,7 @@ def _chunks(path: StrPath, file: io.BufferedReader, limit: float) -> Iterator[st
         if max(stored, size) > limit:
             raise file_error(path, f"the file is larger than the limit of {limit:,} characters.")
         # Text that grows too fast is held back, so that a refusal need not wait for its parsing.
-        if not file.seekable() or size <= MAX_GROWTH * file.tell():
+        if not file.seekable() or size <= MAX_GROWTH * (file.tell() - _READ_AHEAD):
             yield from held
             held = []
         elif size > FREE_GROWTH:

@@ -31,6 +31,8 @@ def fetch(name: str, *, split: Literal["train", "test"] | None = None) -> Datase
     | `atp1d` | dense, 411 | dense, 6 prices | 337 | Spyromitros-Xioufis et al. 2016 |
     | `brodatz` | uint8 (111, 640, 640) | vector of plate numbers | 111 | Brodatz 1966 |
 
+    As published, the two halves of `rcv1subset1` number their labels one apart: use only one.
+
     Files come from the folder `JCS_DATA` if they are there, and are otherwise downloaded once into
     `JCS_CACHE` or the user's cache folder. Either way their checksums are verified.
 

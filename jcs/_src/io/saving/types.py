@@ -12,6 +12,7 @@ from typing import Any
 import equinox as eqx
 
 from jcs._src.io.dataset import Dataset
+from jcs._src.operators.base import Operator
 from jcs._src.recovery.path import LassoPath
 from jcs._src.recovery.result import Recovery
 from jcs._src.solvers.nearest import Neighbors
@@ -22,8 +23,11 @@ _RESULTS = {Dataset, LassoPath, Neighbors, Recovery}
 
 
 def is_own(cls: type) -> bool:
-    is_inside = cls.__module__.startswith("jcs._src.") and issubclass(cls, eqx.Module)
-    return cls in _RESULTS or (is_inside and not cls.__module__.startswith(_ALGORITHMS))
+    if cls.__module__.startswith(_ALGORITHMS):
+        return cls in _RESULTS or issubclass(cls, Operator)
+    return cls in _RESULTS or (
+        cls.__module__.startswith("jcs._src.") and issubclass(cls, eqx.Module)
+    )
 
 
 def own_classes() -> set[type]:
