@@ -88,32 +88,27 @@ def portable_long_rows(quick: bool) -> Race:
 
 @benchmark
 def growth(quick: bool) -> Study:
-    def compare(job: str, small: tuple[int, int], large: tuple[int, int]) -> dict[str, object]:
-        def cost(shape: tuple[int, int]) -> np.ndarray:
-            x = jnp.asarray(signals(*shape))
-            ours = measure(lambda: jcs.fwht(x), seconds=0.02 if quick else 0.5)
-            copy = measure(lambda: -x, seconds=0.02 if quick else 0.5)
-            return np.array(
-                [x.size * np.log2(shape[1]), ours.best, copy.best, ours.memory / x.nbytes]
-            )
+    def cost(shape: tuple[int, int]) -> tuple[np.ndarray, str]:
+        x, seconds = jnp.asarray(signals(*shape)), 0.02 if quick else 0.5
+        ours = measure(lambda: jcs.fwht(x), seconds=seconds)
+        negation = measure(lambda: -x, seconds=seconds)
+        work = np.array([x.size * np.log2(shape[1]), ours.best, negation.best])
+        return work, f"{ours.memory * 2**20 / x.nbytes:.1f}"
 
-        before, after = cost(small), cost(large)
-        operations, seconds, negation = (after[:3] / before[:3]).round(1)
+    def compare(small: tuple[int, int], large: tuple[int, int]) -> dict[str, object]:
+        (before, memory_before), (after, memory_after) = cost(small), cost(large)
         return {
-            "Growth": f"{job}: {small[0]}×{small[1]} to {large[0]}×{large[1]}",
-            "Operations": operations,
-            "Time": seconds,
-            "Time of -x": negation,
-            "Memory over input": f"{before[3] * 2**20:.1f}, {after[3] * 2**20:.1f}",
+            "Sizes": f"{small[0]}×{small[1]} to {large[0]}×{large[1]}",
+            **dict(
+                zip(["Operations", "Time", "Time of -x"], (after / before).round(1), strict=True)
+            ),
+            "Memory over input": f"{memory_before}, {memory_after}",
         }
 
-    rows, n = (64, 2**14) if quick else (2**14, 2**24)
+    rows, n = (64, 2**14) if quick else (2**13, 2**23)
     return Study(
         title="Growth of the FWHT",
         method="Each figure is the larger job over the smaller, except the peak of added memory, "
         "which is given for both. Negating the same array shows the cost of memory alone.",
-        rows=[
-            compare("More rows", (rows, 1024), (10 * rows, 1024)),
-            compare("A longer vector", (1, n), (1, 8 * n)),
-        ],
+        rows=[compare((rows, 1024), (10 * rows, 1024)), compare((1, n), (1, 8 * n))],
     )
