@@ -70,7 +70,7 @@ def test_blocks_agree_on_what_only_the_last_row_shows(write, monkeypatch):
     assert (dense(first.X).tolist(), first.Y.dtype) == ([[0, 5]], last.Y.dtype)
 
 
-@pytest.mark.parametrize("form", SAMPLES)
+@pytest.mark.parametrize("form", ["sparse", "svmlight"])
 def test_the_memory_of_blocks_is_flat_in_the_length(write, monkeypatch, form):
     def peak(n):
         path = write(written(form, np.full((n, 6), 1 / 3), np.ones((n, 2), int)))

@@ -1,0 +1,128 @@
+"""Writes the golden files: a small saved object of each kind, and what it does.
+
+    python -m tests.golden.make          writes those that are missing
+    python -m tests.golden.make --all    writes all anew, which only an unreleased format allows
+
+To add a kind, add a line to KINDS.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+import scipy.sparse
+
+import jcs
+
+FOLDER = Path(__file__).parent / "v1"
+
+X = np.cos(np.arange(24, dtype=np.float32) ** 2).reshape(6, 4)
+Y = (X > 0).astype(np.float32)
+y = X[:, 0] - 2 * X[:, 2]
+words = np.where(y > 0, "up", "down")
+S = scipy.sparse.csr_array(X * Y)
+
+
+class Ramp(eqx.Module):
+    """A user's own module."""
+
+    slope: jax.Array
+
+    def __call__(self, x):
+        return x @ self.slope
+
+
+RAMP = Ramp(X[0])
+TRAINING = {"optimizer": optax.sgd(0.1), "steps": 3, "batch_size": 2}
+
+
+def dense(A):
+    return A.to_dense()
+
+
+def solution(result):
+    return result.x
+
+
+def predictions(model):
+    return model.predict(X)
+
+
+def decisions(model):
+    return model.decision_function(X), model.predict(X) == "up"
+
+
+def top_labels(model):
+    return model.predict(X, 1, decoder=jcs.correlation_decode).x
+
+
+def leaves(tree):
+    return jax.tree.leaves(tree)
+
+
+# For each kind, how to make one from a key, and what to record of its behaviour.
+KINDS = {
+    "sparse_matrix": (lambda k: jcs.SparseMatrix.from_scipy(S), dense),
+    "sparse_operator": (lambda k: jcs.as_operator(S), dense),
+    "gaussian": (lambda k: jcs.gaussian(k, 3, 4), dense),
+    "algebra": (lambda k: 2 * jcs.rademacher(k, 3, 4).T @ jcs.as_operator(X[:3]), dense),
+    "hadamard_rows": (lambda k: jcs.hadamard_rows(k, 2, 6, max_m=3), dense),
+    "srht": (lambda k: jcs.srht(k, 3, 6), dense),
+    "fourier_rows": (lambda k: jcs.fourier_rows(k, 3, 4), dense),
+    "sparse_sign": (lambda k: jcs.sparse_sign(k, 3, 4, degree=2), dense),
+    "delsarte_goethals": (lambda k: jcs.delsarte_goethals(8, 12), dense),
+    "random_signs": (lambda k: jcs.random_signs(k, 4), dense),
+    "signed_columns": (lambda k: jcs.as_operator(X) @ jcs.random_signs(k, 4), dense),
+    "dct": (lambda k: jcs.dct((2, 3)), dense),
+    "wavelet": (lambda k: jcs.wavelet(4), dense),
+    "recovery": (lambda k: jcs.omp(X, y, 2), solution),
+    "lasso_path": (lambda k: jcs.lasso_path(X, y, max_steps=6), solution),
+    "nearest": (lambda k: jcs.nearest(X, X[:2], 2), leaves),
+    "ridge": (lambda k: jcs.fit_ridge(X, y, l2=0.1, intercept=True), predictions),
+    "kernel": (lambda k: jcs.fit_ridge(X, y, l2=0.1, kernel=jcs.gaussian_kernel(2)), predictions),
+    "summary": (lambda k: jcs.summarize(X, y), lambda s: s.fit(l2=0.1).weights),
+    "labels": (
+        lambda k: jcs.fit_compressed_labels(X, Y, jcs.principal_code(Y, 3), l2=1),
+        top_labels,
+    ),
+    "knn": (lambda k: jcs.fit_sketched_knn(X, Y, np.eye(6), neighbors=2), lambda m: m.scores(X)),
+    "svm": (lambda k: jcs.fit_svm(X, words, C=1), decisions),
+    "svr": (lambda k: jcs.fit_svr(X, y, C=1, epsilon=0.1), predictions),
+    "boosted": (lambda k: jcs.fit_boosted_svm(k, X, words, m=2, rounds=2, C=1), decisions),
+    "user_squared": (lambda k: jcs.train(k, RAMP, X, y, loss="squared", **TRAINING), predictions),
+    "user_hinge": (lambda k: jcs.train(k, RAMP, X, words, loss="hinge", **TRAINING), decisions),
+    "sketched": (lambda k: jcs.summarize(X, y, sketch=(1 + 1j) * X.T), lambda s: dense(s.sketch)),
+    "rip_bounds": (lambda k: jcs.theory.rip_bounds(k, X, 2, restarts=2, steps=2), leaves),
+    "distortion": (lambda k: jcs.theory.distortion(X[:3], X), leaves),
+    "dataset": (lambda k: jcs.data.Dataset(S, y, list("abcd")), lambda d: (d.X.toarray(), d.Y)),
+    "key": (lambda k: k, jax.random.key_data),
+}
+
+
+def load(kind, folder=FOLDER):
+    """Only the kinds named user_* may need a template."""
+    return jcs.load(folder / f"{kind}.npz", like=RAMP if kind.startswith("user_") else None)
+
+
+def behaviour(kind, thing):
+    """What is recorded of a thing, as nested lists of real numbers."""
+    arrays = [np.asarray(array, complex) for array in jax.tree.leaves(KINDS[kind][1](thing))]
+    return [(np.stack([a.real, a.imag]) if a.imag.any() else a.real).tolist() for a in arrays]
+
+
+def main():
+    FOLDER.mkdir(exist_ok=True)
+    for kind, (make, _) in KINDS.items():
+        if "--all" in sys.argv or not (FOLDER / f"{kind}.npz").exists():
+            thing = make(jax.random.key(0))
+            (FOLDER / f"{kind}.json").write_text(json.dumps(behaviour(kind, thing)) + "\n")
+            jcs.save(FOLDER / f"{kind}.npz", thing)
+            print("wrote", kind)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,79 @@
+"""Files of format version 1 open for ever, and cover every type that a user can get back."""
+
+import inspect
+import json
+import re
+import typing
+import zipfile
+from collections.abc import Callable
+
+import jax
+import numpy as np
+import pytest
+
+import jcs
+from jcs._src.io.saving.types import descendants, own_classes
+from tests.golden.make import FOLDER, KINDS, behaviour, load
+from tests.io.trees import assert_identical
+from tests.support import assert_close
+
+# Bases and bundles of arguments, of which no user ever holds an instance.
+NEVER_RETURNED = {"Basis", "Options", "Size", "SupportVectorMachine"}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_golden_file_behaves_as_when_it_was_written(kind):
+    recorded = json.loads((FOLDER / f"{kind}.json").read_text())
+    assert recorded
+    for actual, expected in zip(behaviour(kind, load(kind)), recorded, strict=True):
+        assert_close(actual, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("dataset", "key")])
+def test_each_kind_round_trips_alone_and_batched(kind, tmp_path):
+    thing = load(kind)
+    batch = jax.tree.map(lambda x: jax.device_put(np.stack([x, x])), thing)
+    for tree in (thing, batch):
+        jcs.save(tmp_path / "again", tree)
+        like = tree if kind.startswith("user_") else None
+        assert_identical(jcs.load(tmp_path / "again", like=like), tree)
+
+
+def test_no_golden_file_is_dropped():
+    assert {path.stem for path in FOLDER.glob("*.npz")} == set(KINDS)
+
+
+def test_every_savable_type_has_a_name_of_its_own_and_a_golden_example():
+    names = [cls.__name__ for cls in own_classes()]
+    assert len(set(names)) == len(names)
+    covered = set()
+    for path in FOLDER.glob("*.npz"):
+        with zipfile.ZipFile(path) as archive:
+            covered |= set(re.findall(r'"class": "(\w+)"', archive.read("manifest.json").decode()))
+    concrete = {cls.__name__ for cls in own_classes() if not inspect.isabstract(cls)}
+    missing = concrete - covered - NEVER_RETURNED
+    assert not missing, f"add a line for {missing} to KINDS in make.py, and run it"
+
+
+def returned_types(members):
+    functions = [f for name, f in members if inspect.isfunction(f) and not name.startswith("_")]
+    return [typing.get_type_hints(function).get("return") for function in functions]
+
+
+def test_every_type_that_a_user_can_get_back_is_savable():
+    """Follows the annotations of all exports through fields, methods and subclasses."""
+    spaces = jcs, jcs.data, jcs.metrics, jcs.theory
+    pending, found = (
+        [hint for space in spaces for hint in returned_types(vars(space).items())],
+        set(),
+    )
+    while pending:
+        hint = pending.pop()
+        pending += typing.get_args(hint)
+        if inspect.isclass(hint) and hint.__module__.startswith("jcs._src.") and hint not in found:
+            found.add(hint)
+            fields = {} if inspect.isabstract(hint) else typing.get_type_hints(hint)
+            assert Callable not in map(typing.get_origin, fields.values()), hint
+            pending += [*fields.values(), *descendants(hint), *returned_types(vars(hint).items())]
+    assert {jcs.Recovery, jcs.SparseMatrix, jcs.data.Dataset} <= found
+    assert not [cls.__name__ for cls in found - own_classes() - {jcs.Status}]
