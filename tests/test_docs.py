@@ -1,0 +1,74 @@
+"""Every example in the README, the manual and the docstrings runs, and every export is listed."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jcs
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [module.name for module in pkgutil.walk_packages(jcs.__path__, "jcs.")]
+EXPORTS = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (jcs, jcs.data, jcs.metrics, jcs.theory)
+    for name in module.__all__
+    if name not in ("data", "metrics", "theory")
+}
+
+
+@pytest.fixture(autouse=True)
+def as_a_user(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def examples(name):
+    names = {"jax": jax, "jnp": jnp, "np": np, "jcs": jcs}
+    found = doctest.DocTestFinder().find(importlib.import_module(name), globs=names)
+    return [test for test in found if test.examples]
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_the_examples_of_a_page_run(page):
+    namespace = {"__name__": "__main__"}
+    for block in blocks(page):
+        exec(compile(block, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("name", filter(examples, MODULES))
+def test_the_docstrings_of_a_module_hold(name):
+    runner = doctest.DocTestRunner()
+    for test in examples(name):
+        runner.run(test)
+    assert runner.failures == 0
+
+
+def test_the_reference_lists_exactly_the_exports():
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(EXPORTS)
+    assert [name for name, value in EXPORTS.items() if not value.__doc__] == []
+
+
+def test_a_photograph_is_recovered_far_better_than_by_the_adjoint():
+    psnr = runpy.run_path(str(ROOT / "docs/examples/image.py"))["psnr"]
+    assert psnr["Basis pursuit"] > 25 and psnr["Adjoint"] < 10
+
+
+def test_a_learned_matrix_lowers_the_error_on_fresh_signals():
+    result = runpy.run_path(str(ROOT / "docs/examples/learned_matrix.py"))
+    assert result["after"] < 0.7 * result["before"]
