@@ -8,7 +8,7 @@ import numpy as np
 
 import jcs
 from benchmarks.harness import Race, Study, benchmark, measure
-from jcs._src.transforms import native
+from jcs._src import native
 
 
 def signals(*shape: int) -> np.ndarray:

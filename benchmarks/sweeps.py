@@ -42,7 +42,8 @@ def _race(
 
     def compare(ours: Any, theirs: Any) -> str:
         same = np.mean(np.asarray(ours) == theirs)
-        assert same >= 0.9
+        # An iterative peer may stop short of the tolerance, but should not do better than we do.
+        assert np.mean(theirs & ~np.asarray(ours)) <= 0.01 and same >= 0.75
         return f"same verdict in {same:.1%}; recovered {np.mean(ours):.1%} and {theirs.mean():.1%}"
 
     As, xs = jcs.sweep(draw, batch_size=100)(jax.random.split(jax.random.key(0), len(ms)), ms, ks)

@@ -77,6 +77,7 @@ def test_every_exported_decoder_is_listed():
         for name, value in vars(jcs).items()
         if inspect.isfunction(value) and value.__annotations__.get("return") is jcs.Recovery
     }
+    exported.remove("projection_decode")  # it ranks labels, and does not solve y ≈ Ax
     assert exported == {name.partition("-")[0] for name in DECODERS}
 
 
@@ -106,20 +107,20 @@ def test_eager_jit_vmap_and_batched_calls_agree(decoder):
 def test_a_sweep_compiles_once_and_equals_single_calls(decoder):
     _, Y = problem()
     keys, ms = jax.random.split(jax.random.key(0), 3), np.int32([M, 17, 20])
+    basis = jcs.gaussian(keys[0], N, N)  # Hadamard rows alone would have many tied solutions
 
     def case(key, m, setting):
-        # Matrix-free, and padded with zero rows.
-        A = jcs.srht(key, m, N, max_m=M)
-        return decoder(A, jnp.where(np.arange(M) < m, Y[0], 0), setting, max_k=5).x
+        A = jcs.srht(key, m, N, max_m=M + 4) @ basis  # matrix-free, and padded with zero rows
+        y = jnp.where(np.arange(M + 4) < m, np.pad(Y[0], (0, 4)), 0)
+        return decoder(A, y, setting, max_k=5).x
 
     chex.clear_trace_counter()
     swept = jcs.sweep(chex.assert_max_traces(case, n=1), batch_size=2)
     found = swept(keys, ms, decoder.settings[:3])
     for x, key, m, setting in zip(found, keys, ms, decoder.settings, strict=False):
-        A = np.asarray(jcs.srht(key, m, N).to_dense())
-        # The operator's padding is redone here, so that all cases share one compiled program.
-        padded, y = np.pad(A, [(0, M - m), (0, 0)]), np.pad(Y[0, :m], (0, M - m))
-        assert_close(x, decoder(padded, y, setting).x, decoder.rtol)
+        # The first case has no padding at all. Padding the others to it saves compiling them.
+        A = np.pad((jcs.srht(key, m, N) @ basis).to_dense(), [(0, M - m), (0, 0)])
+        assert_close(x, decoder(A, np.pad(Y[0, :m], (0, M - m)), setting).x, decoder.rtol)
 
 
 def test_float64_agrees_and_gradients_match_finite_differences(decoder):

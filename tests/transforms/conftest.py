@@ -1,7 +1,7 @@
 import jax
 import pytest
 
-from jcs._src.transforms import native
+from jcs._src import native
 
 
 @pytest.fixture(scope="module", params=["native", "portable"])

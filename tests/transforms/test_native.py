@@ -9,8 +9,8 @@ import pytest
 from jax import lax
 
 import jcs
-from jcs._src.transforms import native
-from jcs._src.transforms.native import build
+from jcs._src import native
+from jcs._src.native import build
 from tests.support import assert_close
 from tests.transforms import reference
 from tests.transforms.reference import along, draw, draw_sampling, matrix
@@ -84,7 +84,7 @@ def afresh(monkeypatch):
 
 def test_the_portable_path_can_be_forced(afresh):
     afresh.setenv("JCS_PORTABLE", "1")
-    assert native.describe() == "portable FWHT (JCS_PORTABLE is set)"
+    assert native.describe() == "portable path (JCS_PORTABLE is set)"
 
 
 def test_a_missing_or_broken_library_is_explained(afresh, tmp_path):

@@ -12,7 +12,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jcs
-from jcs._src.transforms import native
+from jcs._src import native
 from jcs._src.transforms.fwht import sampled_hadamard
 from tests.support import assert_close
 from tests.transforms import reference

@@ -27,7 +27,7 @@ def combine(weights: Inexact[Array, " w"], rows: Inexact[Array, "w m"]) -> Inexa
 def overlaps(rows: Inexact[Array, "w m"], vector: Inexact[Array, " m"]) -> Inexact[Array, " w"]:
     """The inner products ⟨rows[i], vector⟩."""
     if rows.size > 2**12:
-        return matmul(rows, vector.conj()).conj()
+        return matmul(vector.conj(), rows.T).conj()
     return (rows.conj() * vector[None]).sum(1)
 
 

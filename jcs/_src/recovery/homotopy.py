@@ -16,8 +16,9 @@ from jaxtyping import Array, Float
 from jcs._src.linalg import argmax, matmul, norm, reciprocal, safe_sqrt
 from jcs._src.operators.base import Operator
 from jcs._src.recovery.algorithm import Found
-from jcs._src.recovery.dictionary import combine, overlaps
+from jcs._src.recovery.dictionary import Dictionary, combine, overlaps
 from jcs._src.recovery.equations import Factors
+from jcs._src.recovery.head_start import head_start
 from jcs._src.recovery.span import Flag, Index, Scalar, Signal, Span, length
 
 
@@ -65,7 +66,7 @@ def advance(
 ) -> Knot:
     """Moves to the next knot, or to the given penalty or residual norm if that comes first."""
     D, span, heading = signal.D, knot.span, knot.heading
-    weights = D.norms.max() * reciprocal(D.norms)
+    weights = _weights(D)
 
     def crossing(gap: Array, rate: Array) -> Array:
         """The λ at which λ·rate falls to `gap`, or −1 if that takes until λ = 0."""
@@ -110,14 +111,23 @@ def follow(
 ) -> tuple[Knot, Found]:
     """Follows the path to its goal, with at most k non-zeros. The caller sets the status."""
     limit = max_steps or step_limit(k)
+    start = Knot.first(signal, width)
+    if not (goal or max_steps):
+        span, pull, penalty = head_start(signal, start.span, k, _weights(signal.D), start.penalty)
+        start = start._replace(span=span, pull=pull, penalty=penalty, steps=span.size)
     end = lax.while_loop(
         lambda knot: knot.goes_on & (knot.steps < limit),
         lambda knot: advance(signal, knot, k, **goal),
-        Knot.first(signal, width),
+        start,
     )
     values, residual_norm = end.solution(signal)
     found = Found(end.span.indices, values, residual_norm, end.steps, jnp.int32(0))
     return end, found._replace(certificate=end.boundary)
+
+
+def _weights(D: Dictionary) -> Float[Array, " n"]:
+    """Over unit atoms, ‖x‖₁ becomes a weighted norm."""
+    return D.norms.max() * reciprocal(D.norms)
 
 
 def step_limit(k: Index) -> Index:

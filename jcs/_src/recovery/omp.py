@@ -11,6 +11,7 @@ from jcs._src.linalg import argmax
 from jcs._src.recovery.algorithm import Algorithm, Found
 from jcs._src.recovery.arguments import Problem
 from jcs._src.recovery.decode import decode
+from jcs._src.recovery.head_start import head_start
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.span import Flag, Index, Scalar, Signal, Span
 from jcs._src.status import Status, flag
@@ -77,7 +78,10 @@ class OMP(Algorithm):
             span, added = extend(state.span, signal, jnp.abs(state.span.correlations(signal)))
             return Pursuit(span, state.steps + added.astype(jnp.int32), ~added)
 
-        start = Pursuit(signal.empty_span(max(self.width, 1)), jnp.int32(0), jnp.bool_(False))
+        span = signal.empty_span(max(self.width, 1))
+        if not self.is_noisy:
+            span, _, _ = head_start(signal, span, k)
+        start = Pursuit(span, span.size, jnp.bool_(False))
         end = lax.while_loop(lambda state: self.goes_on(state, signal, k, level), step, start)
         values, residual_norm = end.span.solution(signal)
         is_short = end.is_stuck & (residual_norm > signal.negligible)

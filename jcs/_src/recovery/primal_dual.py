@@ -163,19 +163,17 @@ class PrimalDual(Algorithm):
                 A @ jnp.where(support, point.x, 0) - y - scale(point.u, slack),
             )
 
-        def solve(jacobian: Any, b: Point) -> Point:
+        def least_squares(jacobian: Any, b: Point) -> Point:
             # The Jacobian is symmetric, indefinite and perhaps singular; its square suits CG.
-            tol = tolerance(y.dtype)
-            return cg(
-                lambda v: jacobian(jacobian(v)), jacobian(b), tol=tol, maxiter=self.max_steps
-            )[0]
+            options = {"tol": tolerance(y.dtype), "maxiter": self.max_steps}
+            return cg(lambda v: jacobian(jacobian(v)), jacobian(b), **options)[0]
 
         solution = solution._replace(u=scale(solution.u, 1 / stretch))
         root = lax.custom_root(
             lambda pair: _as_reals(conditions(_from_reals(pair, y.dtype))),
             _as_reals(solution),
             lambda _, guess: guess,
-            solve,
+            lambda jacobian, b: lax.custom_linear_solve(jacobian, b, least_squares, symmetric=True),
         )
         x = jnp.where(support, _from_reals(root, y.dtype).x, 0)
         values = x.at[found.indices].get(mode="fill", fill_value=0)

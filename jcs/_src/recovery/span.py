@@ -214,9 +214,13 @@ class GramSpan(Span):
         overlap = overlaps(self.mixing, inner)
         pivot = jnp.sqrt(jnp.maximum(1 - abs2(overlap).sum(), 0))
         along = signal.correlations[index] - (overlap.conj() * self.coordinates).sum()
-        limit = float(jnp.finfo(pivot.dtype).eps) ** (-1 / 6)
-        span, _, added = self._extended(index, wanted, overlap, pivot, along, limit)
+        span, _, added = self._extended(index, wanted, overlap, pivot, along, self.limit)
         return span, added
+
+    @property
+    def limit(self) -> float:
+        """Errors grow by its square, which leaves two thirds of the digits."""
+        return float(jnp.finfo(self.mixing.dtype).eps) ** (-1 / 6)
 
     def drop(self, slot: Index, wanted: Flag) -> tuple[Self, Scalar]:
         span, _, _, lost = self._reflected(slot, wanted)

@@ -6,7 +6,6 @@ leading axes, the stack. All three operands have each of those axes, in full or 
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +17,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 from jaxtyping import Array
 
-from jcs._src.transforms import native, portable
+from jcs._src import native
+from jcs._src.transforms import portable
 
 
 def _define(name: str, in_jax: Callable[..., Array]) -> Primitive:
@@ -30,11 +30,9 @@ def _define(name: str, in_jax: Callable[..., Array]) -> Primitive:
             return compiled(*operands, **params)
 
     def lower(ctx: Any, *operands: Any, is_cpu: bool, **params: Any) -> Any:
-        target = portable.Target(is_cpu, _automatic_devices(ctx.module_context.axis_context))
-        # XLA would gather the operands of a kernel, and an export must run where jcs is absent.
-        wanted = target.is_one_cpu and not ctx.module_context.lowering_parameters.for_export
-        if wanted and (width := native.load().vector_bytes):
-            return jax.ffi.ffi_lowering(name)(ctx, *operands, vector_bytes=width, **params)
+        if is_cpu and (kernel := native.lowering(name, ctx)):
+            return kernel(ctx, *operands, **params)
+        target = portable.Target(is_cpu, native.automatic_devices(ctx))
         # With the shardings left out of the types, the compiler works them out.
         bare_in, bare_out = (
             [ShapedArray(a.shape, a.dtype) for a in avals]
@@ -49,14 +47,6 @@ def _define(name: str, in_jax: Callable[..., Array]) -> Primitive:
     mlir.register_lowering(primitive, functools.partial(lower, is_cpu=False))
     mlir.register_lowering(primitive, functools.partial(lower, is_cpu=True), platform="cpu")
     return primitive
-
-
-def _automatic_devices(context: Any) -> int:
-    """The number of devices over which XLA, and not `shard_map`, may split an array."""
-    if isinstance(context, mlir.SPMDAxisContext):
-        sizes = context.mesh.shape.items()
-        return math.prod(size for name, size in sizes if name not in context.manual_axes)
-    return context.num_devices
 
 
 def _fwht_batch(operands: Any, dims: Any, *, axis: int) -> tuple[Array, int]:

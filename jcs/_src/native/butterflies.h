@@ -2,31 +2,20 @@
 #pragma once
 
 #include <algorithm>
-#include <cstdint>
 #include <type_traits>
 #include <utility>
 
-// Everything is inlined into one function per instruction set, and so compiled for that set.
-#define JCS_INLINE __attribute__((always_inline))
+#include "lanes.h"
 
 namespace jcs {
-
-using Index = int64_t;
 
 constexpr Index kLeafBytes = 1 << 14;  // half of a first-level cache
 
 template <typename T, int Bytes>
-struct Butterflies {
-  typedef T Vector __attribute__((vector_size(Bytes)));
-  static constexpr Index kLanes = Bytes / sizeof(T);
-
-  // Calls step(value, j) for j < count, with `value` a vector while one fits and then a scalar.
-  template <typename Step>
-  JCS_INLINE static void Each(Index count, Step step) {
-    Index j = 0;
-    for (Vector v{}; j + kLanes <= count; j += kLanes) step(v, j);
-    for (T v{}; j < count; ++j) step(v, j);
-  }
+struct Butterflies : Lanes<T, Bytes> {
+  using L = Lanes<T, Bytes>;
+  using L::Each, L::kLanes, L::Load, L::Store;
+  using typename L::Vector;
 
   // to = factor * from, times `signs` entry by entry if there are any.
   JCS_INLINE static void Copy(const T* from, const T* signs, T factor, T* to, Index count) {
@@ -127,22 +116,6 @@ struct Butterflies {
   }
 
  private:
-  // GCC would split a memcpy of a wide vector into halves, and pass them through the stack.
-  template <typename V>
-  struct __attribute__((packed, may_alias)) Unaligned {
-    V value;
-  };
-
-  template <typename V>
-  JCS_INLINE static void Load(V& v, const T* from) {
-    v = reinterpret_cast<const Unaligned<V>*>(from)->value;
-  }
-
-  template <typename V>
-  JCS_INLINE static void Store(const V& v, T* to) {
-    reinterpret_cast<Unaligned<V>*>(to)->value = v;
-  }
-
   template <typename V>
   JCS_INLINE static void LoadScaled(V& v, const T* from, const T* signs, T factor, Index j) {
     Load(v, from + j);

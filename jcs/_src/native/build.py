@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).resolve().parent
-LIBRARY = HERE / "libhadamard.so"
+LIBRARY = HERE / "libjcs.so"
 FLAGS = "-std=c++17 -O2 -DNDEBUG -shared -fPIC -pthread -fvisibility=hidden -Wno-psabi"
 
 
@@ -51,7 +51,7 @@ def compile_kernel(target: Path) -> str | None:
                 *FLAGS.split(),
                 *shlex.split(os.environ.get("CXXFLAGS", "")),
                 f'-DJCS_BUILT_FOR="{ffi_version()} {source_digest()}"',
-                *("-isystem", headers(), HERE / "handlers.cc", "-o", built),
+                *("-isystem", headers(), HERE / "exports.cc", "-o", built),
             ]
             subprocess.run(command, check=True, capture_output=True, errors="replace")
             built.replace(target)
