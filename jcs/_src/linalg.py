@@ -74,4 +74,6 @@ def argmax(x: Float[Array, "*batch n"]) -> Int32[Array, "*batch"]:
 
 def top_k(scores: Float[Array, "*batch n"], k: int) -> Int32[Array, "*batch k"]:
     """The indices of the k largest scores, largest first, with ties to the lowest index."""
+    if k == scores.shape[-1]:  # XLA would call its general sort, which on CPUs is much slower
+        scores = jnp.pad(scores, [(0, 0)] * (scores.ndim - 1) + [(0, 1)], constant_values=-jnp.inf)
     return lax.top_k(scores, k)[1]

@@ -39,15 +39,14 @@ struct Pursuit {
     for (T* vector : {coordinates, pull, values, drift}) std::fill_n(vector, w, T{0});
 
     for (Index size = 0; size < std::min<Index>(k[task], w); ++size) {
-      const T* residual = Mix<Bytes>(start, T{-1}, values, indices, size, rest);
+      Mix<Bytes>(start, -1, values, indices, size, rest);
       if (lasso) {
-        std::fill_n(slope, n, T{0});
-        Mix<Bytes>(slope, T{1}, drift, indices, size, slope);
-        Entries<Bytes>(residual, slope, penalty, floor, scores);
+        Mix<Bytes>(nullptr, 1, drift, indices, size, slope);
+        Entries<Bytes>(rest, slope, penalty, floor, scores);
         for (Index i = 0; i < size; ++i) scores[indices[i]] = 0;
       }
-      const Index best = Largest<Bytes>(lasso ? scores : residual);
-      if (best == n || !(std::abs(residual[best]) > floor) || (lasso && !scores[best])) return;
+      const Index best = Largest<Bytes>(lasso ? scores : rest);
+      if (best == n || !(std::abs(rest[best]) > floor) || (lasso && !scores[best])) return;
       for (Index i = 0; lasso && i < size; ++i) {
         if ((values[i] - scores[best] * drift[i]) * pull[i] <= 0) return;  // it leaves first
       }
@@ -67,7 +66,7 @@ struct Pursuit {
 
       const T spike = 1 / std::sqrt(pivot);
       row[size] = 1, indices[size] = best, coordinates[size] = along * spike, heading[size] = 0;
-      if (lasso) pull[size] = std::copysign(weights[best], residual[best]), penalty = scores[best];
+      if (lasso) pull[size] = std::copysign(weights[best], rest[best]), penalty = scores[best];
       for (Index j = 0; j <= size; ++j) heading[size] += (row[j] *= spike) * pull[j];
       for (Index j = 0; j <= size; ++j) {
         values[j] += coordinates[size] * row[j], drift[j] += heading[size] * row[j];
@@ -75,27 +74,35 @@ struct Pursuit {
     }
   }
 
-  // from + sign * (the sum of factors[i] * gram[indices[i]]), four rows a pass, by way of `to`.
+  // to = from + sign * (the sum of factors[i] * gram[indices[i]]). A null `from` stands for zeros.
   template <int Bytes>
-  JCS_INLINE const T* Mix(const T* from, T sign, const T* factors, const int32_t* indices,
-                          Index size, T* to) const {
+  JCS_INLINE void Mix(const T* from, T sign, const T* factors, const int32_t* indices, Index size,
+                      T* to) const {
     using L = Lanes<T, Bytes>;
-    for (Index first = 0; first < size; first += 4, from = to) {
-      const T* rows[4];
-      T factor[4];
-      for (Index i = 0; i < 4; ++i) {
-        rows[i] = gram + indices[std::min(first + i, size - 1)] * n;
-        factor[i] = first + i < size ? sign * factors[first + i] : 0;
+    const auto pass = [&](auto& sums, Index j) JCS_INLINE {
+      constexpr Index count = sizeof(sums) / sizeof(sums[0]), lanes = sizeof(sums[0]) / sizeof(T);
+#pragma GCC unroll 8
+      for (Index r = 0; r < count; ++r) {
+        if (from) L::Load(sums[r], from + j + r * lanes);
       }
-      L::Each(n, [=](auto& sum, Index j) JCS_INLINE {
-        auto entry = sum;
-        L::Load(sum, from + j);
-#pragma GCC unroll 4
-        for (int i = 0; i < 4; ++i) L::Load(entry, rows[i] + j), sum += factor[i] * entry;
-        L::Store(sum, to + j);
-      });
+      for (Index i = 0; i < size; ++i) {
+        const T factor = sign * factors[i], *row = gram + indices[i] * n + j;
+        auto entry = sums[0];
+#pragma GCC unroll 8
+        for (Index r = 0; r < count; ++r) L::Load(entry, row + r * lanes), sums[r] += factor * entry;
+      }
+#pragma GCC unroll 8
+      for (Index r = 0; r < count; ++r) L::Store(sums[r], to + j + r * lanes);
+    };
+    Index j = 0;
+    for (; j + 8 * L::kLanes <= n; j += 8 * L::kLanes) {
+      typename L::Vector sums[8]{};
+      pass(sums, j);
     }
-    return from;
+    for (; j < n; ++j) {
+      T sums[1]{};
+      pass(sums, j);
+    }
   }
 
   // The penalty at which each atom would enter, or 0.

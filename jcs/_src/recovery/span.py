@@ -246,8 +246,9 @@ class GramSpan(Span):
         """Σ weights[i] · table[indices[i]], written out so that it compiles to a single pass."""
         assert table is not None
         rows = lax.optimization_barrier(jnp.minimum(self.indices, self.n - 1))
-        terms = (weights[i] * take(table, rows[i]) for i in range(len(weights)))
-        return functools.reduce(jnp.add, terms)
+        terms = (weights[i] * take(table, rows[i : i + 1])[0] for i in range(len(weights)))
+        # The select keeps XLA from moving the sum into a following reduction, away from its gathers.
+        return jnp.where(self.in_use.any(), functools.reduce(jnp.add, terms), 0)
 
 
 def span_of(signal: Signal, indices: Int32[Array, " w"]) -> tuple[Span, Flag]:
