@@ -49,6 +49,8 @@ class Study:
     rows: list[dict[str, Any]]
 
 
+SLOW_SECONDS = 8  # a peer that takes longer is timed only once
+
 Benchmark = Callable[[bool], Race | Study]
 BENCHMARKS: dict[str, Benchmark] = {}
 
@@ -72,7 +74,7 @@ class Measurement:
 def measure(fn: Callable[[], Any], *, seconds: float = 1.5, warm: bool = True) -> Measurement:
     """Times `fn` once, then repeatedly for about `seconds`. Without `warm`, once may be all."""
     memory, (answer, first) = _with_memory(fn)
-    if not warm and first > 2 * seconds:
+    if not warm and first > SLOW_SECONDS:
         return Measurement(answer, first, first, memory)
     memory, (_, best) = _with_memory(fn)  # again, now without the compiler's memory
     deadline = time.perf_counter() + seconds - best
@@ -89,8 +91,9 @@ def peak_memory() -> float:
 def run(race: Race, quick: bool) -> dict[str, Any]:
     """Measures both sides of a race and compares their answers."""
     seconds = 0.05 if quick else 1.5
-    ours = measure(race.ours, seconds=seconds)
+    # The peer goes first: run after a large JAX job, SPAMS's OMP has returned all zeros.
     theirs = measure(race.theirs, seconds=seconds, warm=False)
+    ours = measure(race.ours, seconds=seconds)
     elapsed = ours.first if race.cold else ours.best
     return {
         "job": race.job,

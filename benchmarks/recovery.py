@@ -42,7 +42,7 @@ def _omp_race(
         some = jax.tree.map(lambda x: x[:CHECKED], jcs.check(ours))
         np.testing.assert_allclose(some.x, expected, atol=1e-3)
         ratio = _residual_ratio(A, Y, ours, theirs)
-        assert abs(ratio - 1) < 0.01
+        assert abs(ratio - 1) < 0.01, ratio
         return f"equals scikit-learn; residual {ratio:.4f} of SPAMS's"
 
     ours = functools.partial(jcs.omp, jnp.asarray(A) if op is None else op, jnp.asarray(Y), k)
@@ -85,6 +85,7 @@ def omp_vmap(quick: bool) -> Race:
         np.testing.assert_allclose(ours.x, theirs.x, atol=1e-5)
         return "equal"
 
+    jcs.omp(A, Y, 10)  # this peer compiles too
     job = f"`jax.vmap` of OMP over {len(Y)} signals, k=10"
     return Race(
         job, "our batched call", lambda: mapped(A, Y), lambda: jcs.omp(A, Y, 10), compare, 0.7
