@@ -1,0 +1,34 @@
+# mkdocs serve -f .ci/mkdocs.yml
+site_name: jcs
+docs_dir: ../docs
+site_dir: ../site
+theme:
+  name: readthedocs
+  highlightjs: false
+exclude_docs: __pycache__/
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [..]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            filters: ["!^_"]
+nav:
+  - Tutorial: index.md
+  - Sensing: [operators.md, decoders.md, sweeps.md, statuses.md]
+  - Learning: [labels.md, regression.md, svm.md, neighbours.md, training.md]
+  - Files: [data.md, saving.md, command.md]
+  - The papers: [theory.md, theorems.md, figures.md]
+  - Speed and scale: [benchmarks.md, scaling.md, native-kernel.md]
+  - Look-up: [migrating.md, reference.md, architecture.md]
