@@ -84,8 +84,9 @@ def largest_off_diagonal(
 
     def largest(indices: Array) -> Array:
         sizes = jnp.abs(gram_rows(A, indices, weights))
-        sizes = scale(sizes, indices[:, None] != columns[None])  # unlike where, it keeps NaN
+        sizes = jnp.where((indices[:, None] == columns[None]) & jnp.isfinite(sizes), 0, sizes)
         top = sizes.max(-1, keepdims=True)
+        # The minimum spreads a NaN, which top_k might leave out.
         return top if count == 1 else jnp.minimum(lax.top_k(sizes, count)[0], top)
 
     return map_rows(largest, columns, rows_per_block(max(A.shape)))

@@ -93,5 +93,6 @@ def _rademacher_width(key: PRNGKeyArray, X: Matrix, draws: int) -> Array:
 def _sparsity_error(y: Array, k: Array) -> Array:
     sizes = jnp.sort(jnp.abs(y), descending=True)
     is_tail = jnp.broadcast_to(jnp.arange(y.shape[-1], dtype=k.dtype) >= k, y.shape)
-    tail = sizes * is_tail.astype(sizes.dtype)  # unlike where, it keeps NaN
-    return (tail**2).sum(-1) + tail.sum(-1) ** 2 / jnp.where(k < 1, jnp.nan, k.astype(tail.dtype))
+    tail = jnp.where(is_tail, sizes, 0)
+    error = (tail**2).sum(-1) + tail.sum(-1) ** 2 / k.astype(tail.dtype)
+    return jnp.where((k >= 1) & jnp.isfinite(y).all(-1), error, jnp.nan)

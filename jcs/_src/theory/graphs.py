@@ -103,8 +103,9 @@ def _pattern_and_degree(A: Operator) -> tuple[Operator, Array]:
     edges = (sizes / weight).round()
     degrees = edges.sum(-1)
     is_whole = jnp.abs(sizes / weight - edges) <= 64 * jnp.finfo(sizes.dtype).eps * edges
+    is_whole &= edges <= 2**12  # beyond this, any float32 is whole to within the tolerance
     is_graph = is_whole.all() & (degrees == degrees[0]).all() & (degrees[0] > 0)
-    return pattern, jnp.where(is_graph & (edges.max() <= 2**12), degrees[0], jnp.nan)
+    return pattern, jnp.where(is_graph, degrees[0], jnp.nan)
 
 
 @eqx.filter_jit
