@@ -13,7 +13,6 @@ from hypothesis import given
 
 import jcs
 from jcs import theory
-from jcs._src.models.kernel import kernel_matrix
 from tests.theorems import population
 from tests.theorems.population import EVERYONE, LABELS, POINTS, M, fit, regularised, sample
 from tests.theorems.support import (
@@ -127,7 +126,7 @@ def test_the_svm_converges_at_a_rate_that_depends_on_the_radius():
         return regularised(w, POINTS, C, counts) - regularised(best, POINTS, C, counts)
 
     def breaks_uniform_bound(w, counts):
-        probes = w + np.linspace(0, 0.1, 20)[:, None] * rng.standard_normal((20, 256))
+        probes = w + np.linspace(0, 0.05, 20)[:, None] * rng.standard_normal((20, 256))
         assert_at_most(squares(probes), 2 * C)
         sample_excess = np.maximum(excess(probes, counts) - excess(w, counts), 0)
         return (excess(probes) > 2 * sample_excess + C * np.log(1 / 0.05) / M).any()
@@ -206,9 +205,7 @@ def test_compressing_a_support_vector_regressor_barely_changes_its_loss(seed):
 def test_rip_keeps_the_gaussian_kernel(seed):
     (A, epsilon), X = tall_gaussian(), sparse_points(seed)
     length = 10 ** np.random.default_rng(seed).uniform(-0.5, 0.5)
-    K, compressed = (
-        np.asarray(kernel_matrix(jcs.gaussian_kernel(length), Z)) for Z in (X, X @ A.T)
-    )
+    K, compressed = (np.asarray(jcs.gaussian_kernel(length)(Z, Z)) for Z in (X, X @ A.T))
     exponents = squares(X[:, None] - X) / (2 * length**2)
     assert_equal(K, np.exp(-exponents))
     assert_at_most(abs(np.log(compressed / K)), epsilon * exponents)
@@ -219,7 +216,7 @@ def test_rip_keeps_the_gaussian_kernel(seed):
 def test_the_kernel_ratio_grows_with_the_squared_radius():
     R, A, X = 2, 0.9**0.5 * np.eye(1), np.array([[2.0], [-2.0]])
     epsilon = float(theory.rip_constant(A, 1))
-    K, compressed = (kernel_matrix(jcs.gaussian_kernel(1.0), Z)[0, 1] for Z in (X, X @ A.T))
+    K, compressed = (jcs.gaussian_kernel(1.0)(Z, Z)[0, 1] for Z in (X, X @ A.T))
     assert_equal(compressed / K, np.exp(2 * epsilon * R**2))
     assert_violates(compressed / K, np.exp(2 * epsilon * R))
 

@@ -77,7 +77,9 @@ def test_the_simplex_attains_the_welch_bound():
     assert theory.welch_bound([5, 5, 1], [5, 3, 1]).tolist() == [0, 0, 0]
 
 
-@pytest.mark.parametrize(("kind", "k"), [("real", 1), ("real", 3), ("real", 12), ("matrix-free", 3)])
+@pytest.mark.parametrize(
+    ("kind", "k"), [("real", 1), ("real", 3), ("real", 12), ("matrix-free", 3)]
+)
 def test_rip_constant_is_exact_and_the_bounds_bracket_it(kind, k):
     A = KINDS[kind]()
     exact, bounds = brute_force_delta(written_out(A), k), theory.rip_bounds(KEY, A, k)
