@@ -85,7 +85,9 @@ def preconditioned(quick: bool) -> Race:
 
     def compare(*answers: Any) -> str:
         exact = _normal_equations(X.astype(float), Y.astype(float))
-        ours, peers = (np.linalg.norm(np.asarray(W) - exact) / np.linalg.norm(exact) for W in answers)
+        ours, peers = (
+            np.linalg.norm(np.asarray(W) - exact) / np.linalg.norm(exact) for W in answers
+        )
         assert ours <= 2 * peers, (ours, peers)
         return f"error in the weights {ours:.1e}; the peer's {peers:.1e}"
 
@@ -144,8 +146,7 @@ def streaming(quick: bool) -> Study:
     def fit(blocks: int) -> Any:
         summary = jcs.summarize(*block(), code=code)
         for _ in range(blocks - 1):
-            # Waiting keeps blocks from queueing up in memory.
-            summary = jax.block_until_ready(summary.add(*block()))
+            summary = summary.add(*block())
         return jcs.check(summary.fit(l2=1.0, intercept=True))
 
     fit(3)

@@ -1,6 +1,7 @@
 """Compressed labels, their codes, and streaming."""
 
 import functools
+import os
 import subprocess
 import sys
 
@@ -20,6 +21,7 @@ from tests.support import assert_close
 KEY = jax.random.key(0)
 X, TARGETS = problem()
 Y = (problem(targets=20)[1] > 5).astype(np.float32)
+SPARSE_Y = jcs.SparseMatrix.from_scipy(scipy.sparse.csr_array(Y))
 CODE = jcs.hadamard_rows(KEY, 16, 20)
 WEIGHTS, INTERCEPT = ridge(X, Y, 0.5, intercept=True)
 
@@ -33,7 +35,7 @@ def keep_top(scores, k):
 
 
 def test_compressed_weights_are_the_full_ones_times_the_code():
-    model = fit(scipy.sparse.csr_array(Y), CODE)
+    model = fit(SPARSE_Y, CODE)
     assert_close(model.regressor.weights, WEIGHTS @ np.asarray(CODE.to_dense()).T)
 
 
@@ -44,7 +46,7 @@ def test_a_complex_code_counts_as_its_two_parts():
 
 
 def test_predict_decodes_the_regression():
-    model = fit(scipy.sparse.csr_array(Y), CODE)
+    model = fit(SPARSE_Y, CODE)
     h = model.regressor.predict(X)
     assert_close(model.predict(X, 3).x, jcs.omp(CODE, h, 3).x)
     decoder = functools.partial(jcs.projection_decode)
@@ -146,19 +148,20 @@ def test_delicious(data_folder):
 RCV1 = """
 import re, sys, jax, jcs
 data = jcs.data.read(sys.argv[1])
-code = jcs.hadamard_rows(jax.random.key(0), 64, 101)
-model = jcs.fit_compressed_labels(data.X[:5000], data.Y[:5000], code, l2=1.0, intercept=True)
-top = jcs.check(model).predict(data.X[5000:], 5)
-print(jcs.metrics.precision_at_k(data.Y[5000:], top, 1).mean())
+code = jcs.hadamard_rows(jax.random.key(0), 48, 101)
+model = jcs.fit_compressed_labels(data.X, data.Y, code, l2=1.0, intercept=True)
+print(jcs.metrics.precision_at_k(data.Y, jcs.check(model).predict(data.X, 5), 1).mean())
 print(re.findall(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[0])
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_rcv1_in_under_two_gigabytes(data_folder):
+    # The two halves of this file number their labels differently, so no rows are held out.
     command = [sys.executable, "-c", RCV1, data_folder / "rcv1subset1/rcv1sub1.converted.txt.gz"]
-    precision, kilobytes = map(float, subprocess.check_output(command, text=True).split())
-    assert precision > 0.85
+    output = subprocess.check_output(command, text=True, env=os.environ | {"XLA_FLAGS": ""})
+    precision, kilobytes = map(float, output.split())
+    assert precision > 0.9
     assert kilobytes * 1024 < 2e9
 
 

@@ -22,7 +22,7 @@ SKETCH = jcs.gaussian(KEY, 48, len(X))
 def assert_solves(X, Y, l2, *, intercept=True, rtol=1e-4, **options):
     model = jcs.check(jcs.fit_ridge(X, Y, l2=l2, intercept=intercept, **options))
     S = None if options.get("precondition") else options.get("sketch")
-    X, Y = (M.toarray() if scipy.sparse.issparse(M) else M for M in (X, Y))
+    X = X.to_dense() if isinstance(X, jcs.SparseMatrix) else X
     W, b = ridge(X, Y, l2, S=S, intercept=intercept)
     assert_close(model.weights, W, rtol)
     assert_close(model.intercept, b, 10 * rtol)
@@ -100,7 +100,7 @@ def large_sparse(rows, features, density):
 
 
 def test_tall_sparse_data_in_blocks():
-    S = large_sparse(140_001, 128, 0.01)
+    S = large_sparse(140_001, 121, 0.01)
     targets = scipy.sparse.csr_array(S[:, :2] + S[:, 2:4])
     model = jcs.check(jcs.fit_ridge(S, targets, l2=1.0, intercept=True))
     peer = Ridge(1.0).fit(S.toarray().astype(float), targets.toarray())
@@ -122,7 +122,8 @@ def test_large_sparse_data_by_iteration(l2):
 def test_iteration_that_cannot_finish_says_so():
     S, targets = large_sparse(110, 200_000, 2e-4), problem(110)[1]
     assert jcs.fit_ridge(S, targets, l2=0.5, max_steps=2).status == jcs.Status.MAX_STEPS
-    model = jcs.fit_ridge(X, Y, l2=0.5, sketch=SKETCH, precondition=True, max_steps=1)
+    poor = jcs.gaussian(KEY, 16, len(X), max_m=48)
+    model = jcs.fit_ridge(X, Y, l2=0.5, sketch=poor, precondition=True, max_steps=1)
     assert model.status == jcs.Status.MAX_STEPS
     assert np.isfinite(model.weights).all()
 
@@ -132,7 +133,8 @@ def test_iteration_that_cannot_finish_says_so():
 )
 def test_sketches_of_sparse_data(make):
     sparse, targets = problem(density=0.4)
-    assert_solves(scipy.sparse.csr_array(sparse), targets, 0.5, sketch=make(KEY, 48, len(X)))
+    sparse = jcs.SparseMatrix.from_scipy(scipy.sparse.csr_array(sparse))
+    assert_solves(sparse, targets, 0.5, sketch=make(KEY, 48, len(X)))
 
 
 @pytest.mark.parametrize("max_m", [None, 48])
@@ -149,11 +151,12 @@ def test_nan_in_a_row_that_the_sketch_skips():
     assert jcs.fit_ridge(spoilt, Y, l2=1.0, sketch=sampling).status == jcs.Status.NONFINITE
 
 
+@pytest.mark.parametrize("columns", [2, 4], ids=["by LSQR", "by refinement"])
 @pytest.mark.parametrize("residual", [0, 1e-6, 1e-2])
-def test_preconditioning_is_as_accurate_as_lapack(x64, residual):
+def test_preconditioning_is_as_accurate_as_lapack(x64, residual, columns):
     hard, U = with_condition(1e6, 2000, 40)
     rng = np.random.default_rng(1)
-    W, noise = rng.standard_normal((40, 4)), rng.standard_normal((2000, 4))
+    W, noise = rng.standard_normal((40, columns)), rng.standard_normal((2000, columns))
     noise -= U @ (U.T @ noise)
     targets = hard @ W + residual * noise / np.linalg.norm(noise, axis=0)
     sketch = jcs.sparse_sign(KEY, 320, 2000)

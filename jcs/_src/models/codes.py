@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jcs._src.batching import map_rows, rows_per_block
 from jcs._src.checks import as_inexact, bounded_int, require_real, require_scalar
 from jcs._src.linalg import matmul, norm, top_k
-from jcs._src.models.inputs import all_finite
+from jcs._src.models.inputs import all_finite, dense_if_cheap
 from jcs._src.models.ridge import MAX_SUMMARY_ORDER
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import Dense, to_operator
@@ -48,7 +48,7 @@ def principal_code(Y: Any, m: ArrayLike, *, max_m: int | None = None) -> Operato
         >>> [round(x, 3) for x in jcs.principal_code(Y, 1).to_dense()[0].tolist()[:2]]
         [0.707, 0.707]
     """
-    Y = as_matrix(Y, "Y")
+    Y = as_matrix(dense_if_cheap(Y), "Y")
     require_real(Y.dtype, "Y", "principal_code")
     require_scalar(m, "m")
     m, max_m = bounded_int(m, max_m, "m")
@@ -128,7 +128,7 @@ def _project(A: Operator, y: Array, k: Array, max_k: int) -> Recovery:
         if isinstance(A, PrincipalCode):
             scores += A.offset[None].astype(y.dtype)
         status = gravest(
-            flag(~(jnp.isfinite(scores).all(1) & jnp.isfinite(y).all(1)), Status.NONFINITE),
+            flag(~jnp.isfinite(scores.sum(1) + y.sum(1)), Status.NONFINITE),
             flag((k < 0) | (k > max_k), Status.INVALID_ARGUMENT),
         )
         indices = top_k(scores, width)

@@ -1,12 +1,15 @@
 """The checks that every learner makes of its data."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
+import scipy.sparse
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
 from jcs._src.checks import as_array, as_inexact, common_dtype, require_real
+from jcs._src.operators.base import DENSE_ENTRIES
 from jcs._src.sparse import Matrix, SparseMatrix, as_matrix, as_sparse, is_sparse
 
 
@@ -49,6 +52,19 @@ def as_queries(X: Any, features: int, dtype: DTypeLike) -> Matrix:
     return as_matrix(X, "X", common_dtype(dtype))
 
 
+def dense_if_cheap(X: Any) -> Any:
+    """A SciPy matrix that is small and not very sparse as an array; anything else as it is.
+
+    Dense products are then as quick, and compile in half the time and for any number of entries.
+    """
+    if scipy.sparse.issparse(X) and math.prod(X.shape) <= min(DENSE_ENTRIES, 128 * X.nnz):
+        if jnp.issubdtype(X.dtype, jnp.inexact):
+            return X.astype(common_dtype(X.dtype), copy=False).toarray()
+        if getattr(X, "has_canonical_format", True):  # or duplicates might overflow in the sum
+            return X.toarray()
+    return X
+
+
 def require_one_model(status: Array) -> None:
     if status.ndim:
         raise ValueError(
@@ -59,4 +75,5 @@ def require_one_model(status: Array) -> None:
 
 def all_finite(*matrices: Matrix) -> Bool[Array, ""]:
     values = (M.values if isinstance(M, SparseMatrix) else M for M in matrices)
-    return jnp.stack([jnp.isfinite(v).all() for v in values]).all()
+    # A sum compiles to one loop, where `all` takes four; scaled down, it cannot overflow.
+    return jnp.stack([jnp.isfinite((v * 2.0**-60).sum()) for v in values]).all()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
 from jcs._src.linalg import matmul
-from jcs._src.models.inputs import as_queries, require_one_model
+from jcs._src.models.inputs import as_queries, dense_if_cheap, require_one_model
 from jcs._src.models.kernel import GaussianKernel, kernel_times
 from jcs._src.sharding import on_shards
 from jcs._src.sparse import Matrix, SparseMatrix
@@ -29,7 +29,7 @@ class LinearModel(eqx.Module):
     def predict(self, X: Any) -> Float[Array, "rows *q"]:
         """The prediction for each row of X, which may be sparse."""
         require_one_model(self.status)
-        return _linear(self, as_queries(X, len(self.weights), self.weights.dtype))
+        return _linear(self, as_queries(dense_if_cheap(X), len(self.weights), self.weights.dtype))
 
 
 class KernelModel(eqx.Module):

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
 from jcs._src.checks import nonnegative, require_scalar, static_int
 from jcs._src.linalg import matmul
-from jcs._src.models.inputs import all_finite, as_training_data
+from jcs._src.models.inputs import all_finite, as_training_data, dense_if_cheap
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.operators.base import Operator
@@ -18,13 +18,7 @@ from jcs._src.sharding import Axes
 from jcs._src.solvers.ridge import factorise, hopefully, solve_dense, solve_tall
 from jcs._src.solvers.ridge_iterative import solve_iteratively, solve_preconditioned
 from jcs._src.solvers.ridge_kernel import solve_kernel
-from jcs._src.solvers.rows import (
-    Centred,
-    as_is,
-    dense_if_small,
-    first_row,
-    on_row_shards
-)
+from jcs._src.solvers.rows import Centred, as_is, dense_if_small, first_row, on_row_shards
 from jcs._src.solvers.sketching import as_real_operator, reads_every_row, sketch_centred
 from jcs._src.sparse import Matrix, SparseMatrix
 from jcs._src.status import Status, flag, gravest, is_fatal
@@ -67,7 +61,7 @@ def fit_ridge(
         >>> round(float(model.weights[0]), 4), round(float(model.intercept), 4)
         (2.0, 1.0)
     """
-    X, Y = as_training_data(X, Y, "fit_ridge")
+    X, Y = as_training_data(dense_if_cheap(X), dense_if_cheap(Y), "fit_ridge")
     options = Options.of(X, l2, sketch, precondition, kernel, intercept, max_steps)
     return fit_checked(X, Y, None, options)
 
@@ -150,12 +144,15 @@ def _fit(
 ) -> LinearModel | KernelModel:
     def local(X: Matrix, Y: Matrix, shared: Any, axes: Axes) -> LinearModel | KernelModel:
         code, options = shared
+        # NaN in the data spreads to the weights, which saves a pass over X, unless an operator
+        # of the user's skips it.
+        spreads = (
+            options.kernel is None and reads_every_row(options.sketch) and reads_every_row(code)
+        )
+        is_finite = jnp.array(True) if spreads else lax.pmin(all_finite(X, Y), axes)
         Y = encode(Y, code)
         columns = 0 if len(Y.shape) == 1 else slice(None)
         Y = Y if isinstance(Y, SparseMatrix) else Y.reshape(len(Y), -1)
-        # A pass over X costs half as much as a sketch, which can do the looking itself.
-        is_read = options.kernel is None and reads_every_row(options.sketch)
-        is_finite = jnp.array(True) if is_read else lax.pmin(all_finite(X, Y), axes)
         targets = Centred.of(Y, axes, centre=options.intercept)
         if options.kernel is None:
             W, offset, status = _fit_linear(X, targets, options, axes, careful)

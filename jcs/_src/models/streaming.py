@@ -159,13 +159,14 @@ def _summarize(
 ) -> Summary:
     def local(features: Matrix, targets: Matrix, shared: Any, axes: Axes) -> Summary:
         code, S, start = shared
+        is_finite = lax.pmin(all_finite(features, targets), axes)
         targets = encode(targets, code)
         is_vector, rows = len(targets.shape) == 1, features.shape[0]
         targets = targets if isinstance(targets, SparseMatrix) else targets.reshape(rows, -1)
         X = Centred.of(dense_if_small(features) if S is None else features, axes, centre=True)
         Y = Centred.of(targets, axes, centre=True)
         count = jnp.int32(total_rows(features, axes))
-        end, status = start + count, flag(~all_finite(X.mean, Y.mean), Status.NONFINITE)
+        end, status = start + count, flag(~is_finite, Status.NONFINITE)
         if S is None:
             small = *triangular_form(X, Y, axes), None
         else:

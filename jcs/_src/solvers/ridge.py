@@ -61,7 +61,7 @@ def solve_tall(X: Centred, Y: Centred, l2: Array, axes: Axes, careful: bool) -> 
         gram, cross = cross_products(X, Y, axes)
         return matmul(gram, W) - cross + l2 * W
 
-    return as_root_of(gradient, W, lambda _, b: _apply_inverse(root, b))
+    return as_root_of(gradient, W, lambda _, b: apply_inverse(root, b))
 
 
 def factorise(problems: list[tuple[Centred, Centred, Axes]], l2: Array, careful: bool) -> Solution:
@@ -69,8 +69,8 @@ def factorise(problems: list[tuple[Centred, Centred, Axes]], l2: Array, careful:
     problems = [(*lax.stop_gradient((X, Y)), axes) for X, Y, axes in problems]
     l2 = lax.stop_gradient(l2)
     gram, cross = cross_products(*problems[0])
-    root = _cholesky_root(gram, l2)
-    quick = Solution(_apply_inverse(root, cross), root)
+    root = cholesky_root(gram, l2)
+    quick = Solution(apply_inverse(root, cross), root)
     if not careful:
         return quick
 
@@ -96,7 +96,7 @@ def as_root_of(
     )
 
 
-def _replace_if(condition: Bool[Array, ""], value: T, compute: Callable[[], T]) -> T:
+def replace_if(condition: Bool[Array, ""], value: T, compute: Callable[[], T]) -> T:
     """`compute()` if `condition` holds, and `value` otherwise.
 
     Under `vmap`, `lax.cond` always runs both branches, but a loop runs only if some case needs it.
@@ -115,15 +115,15 @@ def _solve_wide(X: Array, Y: Array, l2: Array, careful: bool) -> Array:
             root, image, _ = _orthogonal_root(R, l2)
             return matmul(Q, matmul(image, matmul(root.T, Y))), root
 
-        root = _cholesky_root(matmul(X, X.T), l2)
-        W = matmul(X.T, _apply_inverse(root, Y))
-        return _replace_if(~jnp.isfinite(W).all(), (W, root), by_qr) if careful else (W, root)
+        root = cholesky_root(matmul(X, X.T), l2)
+        W = matmul(X.T, apply_inverse(root, Y))
+        return replace_if(~jnp.isfinite(W).all(), (W, root), by_qr) if careful else (W, root)
 
     W, root = solve(*lax.stop_gradient((X, Y, l2)))
     alpha = as_root_of(
         lambda alpha: matmul(X, matmul(X.T, alpha)) + l2 * alpha - Y,
-        _apply_inverse(root, Y),
-        lambda _, b: _apply_inverse(root, b),
+        apply_inverse(root, Y),
+        lambda _, b: apply_inverse(root, b),
     )
     return _with_derivative_of(W, matmul(X.T, alpha))
 
@@ -138,11 +138,11 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     return _with_derivative_of(*primals), tangents[1]
 
 
-def _apply_inverse(root: Array, b: Array) -> Array:
+def apply_inverse(root: Array, b: Array) -> Array:
     return matmul(root, matmul(root.T, b))
 
 
-def _cholesky_root(gram: Array, l2: Array) -> Array:
+def cholesky_root(gram: Array, l2: Array) -> Array:
     """The root, or NaN if it would be inaccurate. Columns are scaled alike, so units do not matter."""
     identity = jnp.eye(len(gram), dtype=gram.dtype)
     diagonal = jnp.diagonal(gram) + l2
@@ -150,7 +150,12 @@ def _cholesky_root(gram: Array, l2: Array) -> Array:
     gram = (gram + l2 * identity) * scales[:, None] * scales[None]
     lower = lax.linalg.cholesky(gram, symmetrize_input=False)
     inverse = solve_triangular(lower, identity, lower=True).T
-    condition = _spectral_norm(gram) * _spectral_norm(inverse) ** 2
+    # A step of power iteration each way estimates the extreme eigenvalues.
+    probes = jnp.asarray(
+        np.random.default_rng(0).standard_normal((len(gram), 8)).astype(gram.dtype)
+    )
+    largest = jnp.sqrt(_growth(gram, matmul(gram, probes)))
+    condition = largest * _growth(inverse.T, apply_inverse(inverse, probes))
     has_underflow = diagonal.min() < jnp.finfo(gram.dtype).tiny ** 0.5
     is_accurate = (condition <= MAX_GRAM_CONDITION) & ~has_underflow
     return jnp.where(is_accurate, scales[:, None] * inverse, jnp.nan)
@@ -181,11 +186,10 @@ def _orthogonal_root(R: Array, l2: Array) -> tuple[Array, Array, Bool[Array, ""]
 
     is_regular = p * jnp.square(noise * inverse).sum() < 1  # by Frobenius norms
     needs_svd = ~is_regular & jnp.isfinite(upper).all()
-    inverse, image, full = _replace_if(needs_svd, (inverse, Q[:p], jnp.array(True)), truncated)
+    inverse, image, full = replace_if(needs_svd, (inverse, Q[:p], jnp.array(True)), truncated)
     return scales * inverse, image, full
 
 
-def _spectral_norm(M: Array) -> Array:
-    """An estimate of ‖M‖₂, by a step of power iteration from the longest row."""
-    row = M[jnp.argmax((M * M).sum(1))]
-    return jnp.sqrt(jnp.square(matmul(M, row)).sum() / jnp.square(row).sum())
+def _growth(M: Array, probes: Array) -> Array:
+    """The square of how much M stretches the probes."""
+    return jnp.square(matmul(M, probes)).sum() / jnp.square(probes).sum()

@@ -1,6 +1,7 @@
 """Ridge by LSQR (Paige and Saunders 1982), which needs only products with X."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,9 +9,10 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
+from jcs._src.batching import BLOCK_ENTRIES, fold_rows, rows_per_block
 from jcs._src.linalg import matmul, reciprocal, unit
 from jcs._src.sharding import Axes
-from jcs._src.solvers.ridge import Solution, as_root_of
+from jcs._src.solvers.ridge import Solution, apply_inverse, as_root_of, cholesky_root, replace_if
 from jcs._src.solvers.rows import Centred
 from jcs._src.sparse import SparseMatrix
 
@@ -38,6 +40,7 @@ def solve_iteratively(X: Centred, Y: Array, l2: Array, max_steps: int, axes: Axe
         gradient = lax.psum(X.transpose_times(Y - X.times(W)), axes) - l2 * W
         norms = jnp.sqrt(_column_squares(X, x_size, axes) + l2 / x_size / x_size)
         is_small = jnp.abs(gradient) / x_size <= eps**0.5 * norms[:, None] * size
+        W = jnp.where(jnp.isfinite(state.gradient), W, jnp.nan)
         return W * y_size, is_solved(state).all() & is_small.all()
 
     W, converged = solve(*lax.stop_gradient((X, Y, l2)))
@@ -56,24 +59,74 @@ def solve_preconditioned(
 
     def solve(X: Centred, Y: Array, l2: Array) -> Result:
         y_size = _column_sizes(Y, axes)
-        Y, eps = Y / y_size, jnp.finfo(Y.dtype).eps
+        Y, W, eps = Y / y_size, sketched.weights / y_size, jnp.finfo(Y.dtype).eps
         size = jnp.sqrt(_squares(Y, axes))
         problem = Problem(X, l2, lambda v: matmul(F, v), lambda v: matmul(F.T, v), axes)
 
-        def refine(result: Result, tolerance: Array) -> tuple[Result, None]:
+        def restart(result: Result, tolerance: Array) -> tuple[Result, None]:
             def is_solved(state: Lsqr) -> Array:
                 return state.gradient <= tolerance * state.matrix_norm * size
 
             W, state = _improve(problem, Y, result[0], is_solved, max_steps)
             return (W, is_solved(state).all()), None
 
-        start = sketched.weights / y_size, jnp.array(False)
-        W, converged = lax.scan(refine, start, jnp.array([eps**0.5, eps], Y.dtype))[0]
-        return W * y_size, converged
+        def by_lsqr() -> Result:
+            return lax.scan(restart, (W, jnp.array(False)), jnp.array([eps**0.5, eps], Y.dtype))[0]
+
+        # LSQR takes some twenty steps. With many targets, it is cheaper to perfect F first.
+        if X.is_sparse or X.shape[1] > 16 * Y.shape[1]:
+            result = by_lsqr()
+        else:
+            result = _refine(X, Y, l2, W, _perfected(X, l2, F, axes), size, max_steps, axes)
+            result = replace_if(~jnp.isfinite(result[0]).all(), result, by_lsqr)
+        return result[0] * y_size, result[1]
 
     W, converged = solve(*lax.stop_gradient((X, Y, l2)))
-    W = _differentiable(W, X, Y, l2, lambda b: matmul(F, matmul(F.T, b)), max_steps, axes)
-    return W, converged
+    return _differentiable(W, X, Y, l2, partial(apply_inverse, F), max_steps, axes), converged
+
+
+def _perfected(X: Centred, l2: Array, F: Array, axes: Axes) -> Array:
+    """A root for all of X, or NaN. XF is well conditioned, so its Gram matrix loses no digits."""
+
+    def add(gram: Array, rows: Array) -> Array:
+        return gram + _gram(matmul(rows, F))
+
+    size = rows_per_block(len(F), BLOCK_ENTRIES // 4) + len(F)
+    gram = lax.psum(fold_rows(add, jnp.zeros_like(F), X.to_dense(), size), axes)
+    return matmul(F, cholesky_root(gram + _gram(jnp.sqrt(l2) * F), jnp.zeros_like(l2)))
+
+
+def _gram(A: Float[Array, "rows p"]) -> Float[Array, "p p"]:
+    """AᵀA. For a large one, symmetry saves a quarter of the work."""
+    half = A.shape[1] // 2
+    if half < 128:
+        return matmul(A.T, A)
+    left, right = A[:, :half], A[:, half:]
+    top = matmul(left.T, A)
+    return jnp.block([[top], [top[:, half:].T, matmul(right.T, right)]])
+
+
+def _refine(
+    X: Centred, Y: Array, l2: Array, W: Array, F: Array, size: Array, max_steps: int, axes: Axes
+) -> Result:
+    """Iterative refinement, by a root F for all of X.
+
+    A step leaves an error of about κ·eps times its size, and QR itself one of κ·eps times the
+    residual. So it ends once a step is smaller than the residual, or steps no longer shrink.
+    """
+
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        W, last, _, steps = state
+        residual = Y - X.times(W)
+        correction = matmul(F.T, lax.psum(X.transpose_times(residual), axes) - l2 * W)
+        squares = _squares(correction, ())
+        change = (squares * reciprocal(size) ** 2).max()
+        goes_on = (4 * squares > _squares(residual, axes)).any() & (4 * change < last)
+        return W + matmul(F, correction), change, goes_on, steps + 1
+
+    start = W, jnp.array(jnp.inf, W.dtype), jnp.array(True), jnp.int32(0)
+    W, _, goes_on, _ = lax.while_loop(lambda state: state[2] & (state[3] < max_steps), step, start)
+    return W, ~goes_on
 
 
 class Problem(NamedTuple):

@@ -53,6 +53,13 @@ def dense_if_small(X: Matrix) -> Matrix:
     return X.to_dense() if is_small else X
 
 
+def inner(A: Float[Array, "rows a"], B: Float[Array, "rows b"]) -> Float[Array, "a b"]:
+    """AᵀB. On CPU the left factor is copied to transpose it, so the narrower one goes there."""
+    if A.shape[1] <= B.shape[1]:
+        return matmul(A.T, B)
+    return lax.optimization_barrier(matmul(B.T, A)).T
+
+
 class Centred(eqx.Module):
     """This device's rows of some data, less `mean`: `matrix` less `pending` in every row.
 
@@ -98,7 +105,7 @@ class Centred(eqx.Module):
 
     def transpose_times(self, R: Float[Array, "rows b"]) -> Float[Array, "cols b"]:
         X = self.matrix
-        product = X.T @ R if isinstance(X, SparseMatrix) else matmul(X.T, R)
+        product = X.T @ R if isinstance(X, SparseMatrix) else inner(X, R)
         return product if self.pending is None else product - jnp.outer(self.pending, R.sum(0))
 
     def block(self, start: Array | int, size: int) -> Float[Array, "size cols"]:

@@ -47,7 +47,7 @@ def as_real_operator(value: Any, name: str, dtype: np.dtype) -> Operator:
 
 def reads_every_row(S: Operator | None) -> bool:
     """Whether a NaN anywhere in X is sure to show in SX."""
-    return isinstance(S, Dense | HadamardRows | SparseColumns)
+    return S is None or isinstance(S, Dense | HadamardRows | SparseColumns)
 
 
 def sketch_centred(S: Operator, X: Centred, start: Array | int) -> Float[Array, "m cols"]:
