@@ -93,7 +93,7 @@ def omikuji(quick: bool) -> Race:
 
 
 def _tagged_rows(rows: int, features: int, labels: int) -> tuple[np.ndarray, Any]:
-    """Three draws of a label a row, by Zipf's law. A row is the sum of their directions, and noise."""
+    """A row is noise plus the directions of three labels, which are drawn by Zipf's law."""
     rng = np.random.default_rng(0)
     odds = 1 / np.arange(1, labels + 1)
     drawn = rng.choice(labels, (rows, 3), p=rng.permutation(odds / odds.sum()))

@@ -22,7 +22,7 @@ ROWS, FEATURES, LABELS, M = 8 * 200, 6, 16, 24
 X, Y = problem(ROWS, FEATURES, LABELS)
 TAGS = scipy.sparse.csr_array((Y > 4).astype(np.float32))
 TWINS = np.concatenate([X[:, :-1], X[:, :1]], axis=1)
-CASES = ["ridge", "preconditioned", "labels", "streaming", "sketches"]
+CASES = ["ridge", "preconditioned", "labels", "streaming", "sketches", "learned code"]
 
 
 def cases():
@@ -31,6 +31,8 @@ def cases():
     srht, code = jcs.srht(key, M, ROWS), jcs.hadamard_rows(key, 8, LABELS)
     tags = jcs.SparseMatrix.from_scipy(TAGS)
     sketches = [make(key, M, ROWS) for make in (jcs.gaussian, jcs.sparse_sign, jcs.fourier_rows)]
+
+    curve = jcs.fit_ridge(X[:20], Y[:20], l2=1.0, kernel=jcs.gaussian_kernel(2.0))
 
     def predict(X, Y, **options):
         return jcs.fit_ridge(X, Y, intercept=True, **options).predict(X)
@@ -43,6 +45,11 @@ def cases():
         model = jcs.fit_compressed_labels(X, tags, code, l2=1.0, sketch=srht, intercept=True)
         top = model.predict(X, 3)
         return top.values, jcs.metrics.precision_at_k(tags, top, 2)
+
+    def learned(X, Y):
+        model = jcs.fit_compressed_labels(X, Y, jcs.principal_code(Y, 4), l2=1.0)
+        top, scores = model.predict(X, 3, batch_size=64), curve.predict(X)
+        return top.values, jcs.metrics.ndcg_at_k(Y, scores, 2), jcs.metrics.example_f1(Y, top)
 
     def streamed(X, Y):
         return [
@@ -58,6 +65,7 @@ def cases():
             expected(X, 1.0),
         ),
         "labels": (labels, X, labels(X, Y)),
+        "learned code": (learned, X, learned(X, Y)),
         "streaming": (streamed, X, [expected(X, 1.0, S) for S in (None, srht)]),
         "sketches": (
             lambda X, Y: [predict(X, Y, l2=1.0, sketch=S) for S in sketches],

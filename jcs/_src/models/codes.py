@@ -76,7 +76,8 @@ def projection_decode(A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None)
     require_real(y.dtype, "A or y", "projection_decode")
     if y.shape[-1:] != A.shape[:1]:
         raise ValueError(
-            f"A has shape {A.shape}, but y has shape {y.shape}. Pass y of shape (..., {A.shape[0]})."
+            f"A has shape {A.shape}, but y has shape {y.shape}. "
+            f"Pass y of shape (..., {A.shape[0]})."
         )
     require_scalar(k, "k")
     return _project(A, y, *bounded_int(k, max_k, "k", minimum=0))

@@ -143,7 +143,7 @@ def apply_inverse(root: Array, b: Array) -> Array:
 
 
 def cholesky_root(gram: Array, l2: Array) -> Array:
-    """The root, or NaN if it would be inaccurate. Columns are scaled alike, so units do not matter."""
+    """The root, or NaN if it would be inaccurate. The units of the columns do not matter."""
     identity = jnp.eye(len(gram), dtype=gram.dtype)
     diagonal = jnp.diagonal(gram) + l2
     scales = lax.rsqrt(diagonal)
