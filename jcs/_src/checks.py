@@ -16,6 +16,10 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_key(value: Any) -> bool:
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def is_complex(dtype: DTypeLike) -> bool:
     return jnp.issubdtype(dtype, jnp.complexfloating)
 
@@ -163,10 +167,9 @@ def require_scalar(value: Any, name: str) -> None:
 
 def as_key(key: Any) -> Array:
     """One typed PRNG key, from `jax.random.key` or `jax.random.PRNGKey`."""
-    dtype = getattr(key, "dtype", None)
-    if dtype == np.uint32 and key.ndim == 1:
+    if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
         return jax.random.wrap_key_data(key)
-    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
+    if not is_key(key) or key.ndim:
         raise TypeError(
             "key must be one JAX random key. Pass jax.random.key(seed) first, "
             "and use jax.vmap or jcs.sweep for many keys."

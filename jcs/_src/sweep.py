@@ -10,7 +10,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
-from jcs._src.checks import is_traced, static_int
+from jcs._src.checks import is_key, is_traced, static_int
 from jcs._src.io.checkpoint import Checkpoint
 from jcs._src.io.errors import StrPath
 
@@ -105,7 +105,7 @@ def _take(tree: Any, index: Any) -> Any:
 
 
 def _concatenate(*parts: Any) -> jax.Array:
-    if jnp.issubdtype(parts[0].dtype, jax.dtypes.prng_key):
+    if is_key(parts[0]):
         return jnp.concatenate(parts)
     return jnp.asarray(np.concatenate(parts))
 
@@ -123,8 +123,15 @@ def _on_mesh(run: Callable[[Any], Any], mesh: Mesh) -> Callable[[Any], Any]:
     shared = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     compiled = jax.jit(shared, out_shardings=whole)
 
+    def place(x: Any) -> jax.Array:
+        if is_key(x):  # across hosts, only plain arrays can be placed
+            return jax.random.wrap_key_data(
+                place(jax.random.key_data(x)), impl=jax.random.key_impl(x)
+            )
+        return jax.device_put(x if is_traced(x) else np.asarray(x), NamedSharding(mesh, split))
+
     def run_shared(chunk: Any) -> Any:
         with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-            return compiled(jax.device_put(chunk, NamedSharding(mesh, split)))
+            return compiled(jax.tree.map(place, chunk))
 
     return run_shared

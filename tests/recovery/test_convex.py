@@ -117,6 +117,16 @@ def test_basis_pursuit_equals_the_linear_program(dtype, rtol, x64):
         assert_close(np.abs(x).sum(), np.abs(least_l1(A, y)).sum(), rtol)
 
 
+def test_basis_pursuit_is_optimal_on_hadamard_rows_where_ties_are_the_rule():
+    for seed in range(40):
+        A = np.asarray(jcs.hadamard_rows(jax.random.key(seed), 12, 20).to_dense())
+        y = generic(seed)[1] if seed % 2 else A @ np.sign(generic(seed)[0][0])
+        y = A @ np.linalg.lstsq(A, y, rcond=1e-5)[0]  # cutting off columns may lower the rank
+        x = np.asarray(jcs.check(jcs.basis_pursuit(A, y)).x)
+        assert_close(A @ x, y)
+        assert_close(np.abs(x).sum(), np.abs(least_l1(A, y)).sum())
+
+
 @pytest.mark.parametrize("dtype, rtol", SOLVERS)
 def test_basis_pursuit_with_noise_is_optimal(dtype, rtol, x64):
     for seed in range(20):

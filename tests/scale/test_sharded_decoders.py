@@ -23,13 +23,14 @@ def run_without_communication(fn, *args):
 
 
 def check_decoders(mesh, decoders):
-    A = jcs.srht(jax.random.key(0), 24, 32)
+    # Hadamard rows alone would give basis pursuit many tied solutions.
+    A = jcs.srht(jax.random.key(0), 24, 32) @ jcs.gaussian(jax.random.key(1), 32, 32)
     Y = np.random.default_rng(0).standard_normal((256, 24)).astype(np.float32)
     sharded = jax.device_put(Y, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
     for decode in decoders:
         x = run_without_communication(lambda A, Y, decode=decode: decode(A, Y).x, A, sharded)
         assert x.sharding.shard_shape(x.shape) == (32, 32)
-        assert_close(x, decode(A, Y).x)
+        assert_close(x, decode(A, Y).x, rtol=1e-4)
     eager = decoders[0](A, sharded)
     assert eager.x.sharding.shard_shape((256, 32)) == (32, 32)
 

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
+from jcs._src.checks import is_key
 from jcs._src.io.errors import StrPath, file_error
 from jcs._src.io.saving.archive import load, save
 from jcs._src.native import describe
@@ -74,8 +74,7 @@ def _digest(description: Any, *arrays: Any) -> str:
     digest = hashlib.sha256(str(description).encode())
     for array in arrays:
         digest.update(f"{array.shape} {array.dtype}".encode())
-        is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
+        digest.update(np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes())
     return digest.hexdigest()
 
 

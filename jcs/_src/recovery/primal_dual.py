@@ -15,7 +15,7 @@ from jax.scipy.sparse.linalg import cg
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
-from jcs._src.checks import real_dtype
+from jcs._src.checks import is_complex, real_dtype
 from jcs._src.linalg import norm, reciprocal, safe_sqrt, scale
 from jcs._src.operators.base import Operator
 from jcs._src.recovery.algorithm import Algorithm, Found
@@ -163,30 +163,32 @@ class PrimalDual(Algorithm):
                 A @ jnp.where(support, point.x, 0) - y - scale(point.u, slack),
             )
 
-        def least_squares(jacobian: Any, b: Point) -> Point:
+        def least_squares(jacobian: Any, b: Array) -> Array:
             # The Jacobian is symmetric, indefinite and perhaps singular; its square suits CG.
             options = {"tol": tolerance(y.dtype), "maxiter": self.max_steps}
             return cg(lambda v: jacobian(jacobian(v)), jacobian(b), **options)[0]
 
         solution = solution._replace(u=scale(solution.u, 1 / stretch))
         root = lax.custom_root(
-            lambda pair: _as_reals(conditions(_from_reals(pair, y.dtype))),
+            lambda reals: _as_reals(conditions(_from_reals(reals, len(x)))),
             _as_reals(solution),
             lambda _, guess: guess,
             lambda jacobian, b: lax.custom_linear_solve(jacobian, b, least_squares, symmetric=True),
         )
-        x = jnp.where(support, _from_reals(root, y.dtype).x, 0)
+        x = jnp.where(support, _from_reals(root, len(x)).x, 0)
         values = x.at[found.indices].get(mode="fill", fill_value=0)
         return scale(values, size * reciprocal(gain)), norm(y - A @ x) * size, None
 
 
-def _as_reals(point: Point) -> Point:
-    return jax.tree.map(lambda v: jnp.stack([v.real, v.imag]), point)
+def _as_reals(point: Point) -> Array:
+    """The conditions are not holomorphic, so they are solved as one real system."""
+    joined = jnp.concatenate(point)
+    return jnp.stack([joined.real, joined.imag]) if is_complex(joined.dtype) else joined
 
 
-def _from_reals(point: Point, dtype: DTypeLike) -> Point:
-    is_real = real_dtype(dtype) == dtype
-    return jax.tree.map(lambda v: v[0] if is_real else lax.complex(v[0], v[1]), point)
+def _from_reals(reals: Array, n: int) -> Point:
+    joined = lax.complex(*reals) if reals.ndim == 2 else reals
+    return Point(joined[:n], joined[n:])
 
 
 def _shrink(x: Array, magnitude: Array, amount: Scalar) -> Array:
