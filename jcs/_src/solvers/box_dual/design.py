@@ -8,7 +8,7 @@ For curvatures D ≥ 0, a pull q, a drift e = w − Xᵀθ and an imbalance s = 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 from jcs._src.batching import fold_rows, map_rows, rows_per_block
 from jcs._src.linalg import matmul
 from jcs._src.sharding import Axes
+from jcs._src.solvers.rows import dense_if_small
 from jcs._src.sparse import Matrix, SparseMatrix, row_block
 
 MAX_FEATURE_FACTOR = 2**12
@@ -70,8 +71,8 @@ class Features(eqx.Module):
 
     def reduced(self) -> tuple["Design", Lift]:
         """A design with the same dual, and a smaller factor if X is much wider than tall."""
-        X, (rows, p) = self.X, self.X.shape
-        if self.axes or p <= min(2 * rows, MAX_FEATURE_FACTOR) or p <= rows:
+        X, (rows, p) = dense_if_small(self.X), self.X.shape
+        if self.axes or p <= max(rows, min(2 * rows, MAX_FEATURE_FACTOR)):
             return self, lambda w, _: w
         if isinstance(X, SparseMatrix):
             index, size = jnp.arange(rows, dtype=jnp.int32), rows_per_block(p)
@@ -86,10 +87,14 @@ class Features(eqx.Module):
 
         return Features(matmul(X, Q)), lift
 
+    def resolution(self, shift: Array) -> Array:
+        """The share of XXᵀ below which a Newton step sees only rounding."""
+        return shift**2
+
     def first_factor(self, intercept: bool) -> Array:
         return jnp.eye(self.size + intercept, dtype=self.X.dtype)
 
-    def factorise(self, curvatures: Array, last: Array, shift: Array) -> Array:
+    def factorise(self, curvatures: Array, last: Any, shift: Array) -> Array:
         """A matrix T such that TTᵀ inverts I + XᵀDX, bordered by the intercept if there is one.
 
         Forming XᵀDX would square the condition number of X. Multiplied by the `last` T, X is
@@ -150,10 +155,13 @@ class Gram(eqx.Module):
     def reduced(self) -> tuple["Design", Lift]:
         return self, lambda w, _: w
 
-    def first_factor(self, intercept: bool) -> Array:
-        return jnp.zeros((), self.K.dtype)  # nothing is carried from step to step
+    def resolution(self, shift: Array) -> Array:
+        return shift
 
-    def factorise(self, curvatures: Array, last: Array, shift: Array) -> Array:
+    def first_factor(self, intercept: bool) -> None:
+        return None
+
+    def factorise(self, curvatures: Array, last: Any, shift: Array) -> Array:
         """The Cholesky factor of I + √D·K·√D."""
         roots = jnp.sqrt(curvatures)
         H = roots[:, None] * self.K * roots[None] + jnp.eye(self.size, dtype=roots.dtype)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from jcs._src.solvers.box_dual.design import Design, Features, System
+from jcs._src.solvers.box_dual.design import Design, System
 from jcs._src.solvers.box_dual.problem import Bounds, Problem
 
-MAX_NEWTON_STEPS = 100
+MAX_NEWTON_STEPS = 80
 
 
 class Iterate(NamedTuple):
@@ -39,15 +39,15 @@ class Iterate(NamedTuple):
 
 class Path(NamedTuple):
     point: Iterate
-    factor: Array
-    shift: Float[Array, ""]  # keeps the Newton system positive definite under rounding
+    factor: Array | None  # the last one, if the design builds on it
+    shift: Float[Array, ""]  # the allowance for rounding, which grows when a step fails
     bounds: Bounds
     theta: Float[Array, " rows"]  # what gave the best lower bound
     steps: Int32[Array, ""]
 
 
 def follow_path(design: Design, problem: Problem, rtol: Array | float, steps: Array | int) -> Path:
-    """Takes Newton steps until the gap is within `rtol`, or rounding stops it from closing."""
+    """Takes Newton steps until the gap is within `rtol`, or the steps run out."""
 
     def step(path: Path) -> Path:
         point = path.point
@@ -57,26 +57,29 @@ def follow_path(design: Design, problem: Problem, rtol: Array | float, steps: Ar
         affine = direction(design, aim, point, factor, mobility, -products)
         now = point.complementarity(problem)
         hoped = point.moved(affine, _reach(problem, point, affine)).complementarity(problem)
-        centre = (hoped / now) ** 3 * now / (2 * len(problem.signs) * problem.total(problem.caps))
+        # Aiming far below the tolerance would only make the system harder to solve.
+        goal = jnp.maximum((hoped / now) ** 3 * now, rtol / 8 * path.bounds.primal)
+        centre = goal / (2 * len(problem.signs) * problem.total(problem.caps))
         wanted = centre - products - affine.shares * affine.prices
         corrected = direction(design, aim, point, factor, mobility, wanted)
         new = point.moved(corrected, 0.99 * _reach(problem, point, corrected))
         found = evaluate(design, problem, new.w, new.b, new.theta(problem))
-        is_sound = jnp.isfinite(found.primal + found.dual)
-        factor = factor if isinstance(design, Features) else path.factor
+        is_finite = jnp.isfinite(found.primal + found.dual)
+        # In exact arithmetic, every step brings w and Xᵀθ closer.
+        allowed = jnp.maximum(_drift(design, problem, point), new.complementarity(problem))
+        is_sound = is_finite & (_drift(design, problem, new) <= allowed)
+        shift = jnp.clip(jnp.where(is_sound, path.shift / 1.5, 8 * path.shift), 4 * eps, 0.01)
         point, factor = jax.tree.map(
-            lambda taken, kept: jnp.where(is_sound, taken, kept),
-            (new, factor),
+            lambda taken, kept: jnp.where(is_finite, taken, kept),
+            (new, None if path.factor is None else factor),
             (point, path.factor),
         )
-        shift = jnp.where(is_sound, path.shift, 10 * path.shift)
         theta = jnp.where(found.dual > path.bounds.dual, new.theta(problem), path.theta)
         return Path(point, factor, shift, path.bounds.tightened(found), theta, path.steps + 1)
 
     def goes_on(path: Path) -> Array:
-        can_gain = path.point.complementarity(problem) > eps * path.bounds.primal
         has_steps = path.steps < jnp.minimum(steps, MAX_NEWTON_STEPS)
-        return path.bounds.is_open(rtol) & can_gain & has_steps
+        return path.bounds.is_open(rtol) & has_steps
 
     eps = float(jnp.finfo(problem.caps.dtype).eps)
     bounds = Bounds.trivial(problem, design.size)
@@ -96,9 +99,9 @@ def evaluate(design: Design, problem: Problem, w: Array, b: Array, theta: Array)
 def linearise(design: Design, problem: Problem, path: Path) -> tuple[Array, Array]:
     """The factor of the Newton system, and how far each share moves for a unit of violation."""
     stiffness = (path.point.prices / path.point.shares).sum(0)
-    if not isinstance(design, Features):
-        stiffness += path.shift * (problem.caps * design.diagonal())[None]
-    mobility = 1 / stiffness
+    # A proximal term keeps θ from chasing differences between rows that rounding hides.
+    blur = design.resolution(path.shift) * design.diagonal()
+    mobility = 1 / (stiffness + (problem.caps * blur)[None])
     return design.factorise(problem.caps * mobility.sum(0), path.factor, path.shift), mobility
 
 
@@ -140,6 +143,12 @@ def _cautious(problem: Problem, path: Path, rtol: Array | float) -> Problem:
     room = rtol / 2 * path.bounds.dual / jnp.where(mass > 0, mass, 1)
     room = room if len(problem.signs) == 1 else jnp.minimum(room, problem.epsilon)
     return dataclasses.replace(problem, epsilon=problem.epsilon - room)
+
+
+def _drift(design: Design, problem: Problem, point: Iterate) -> Array:
+    """‖w − Xᵀθ‖²."""
+    drift = point.w - design.combine(point.theta(problem))
+    return design.squared_norm(drift, design.scores(drift))
 
 
 def _reach(problem: Problem, point: Iterate, direction: Iterate) -> Array:
