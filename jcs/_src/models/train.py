@@ -185,7 +185,8 @@ def _train(
 
         value, grad = jax.value_and_grad(objective)(parameters)
         extras = {"value": value, "grad": grad, "value_fn": objective}  # for line searches
-        updates, memory = optimizer.update(grad, memory, parameters, **extras)
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes its integer counts with floats
+            updates, memory = optimizer.update(grad, memory, parameters, **extras)
         return (optax.apply_updates(parameters, updates), memory, order), value.astype(X.dtype)
 
     start = parameters, optimizer.init(parameters), jnp.arange(rows, dtype=jnp.int32)

@@ -95,7 +95,9 @@ def neighbors_of(points: Array, queries: Array, k: int) -> Neighbors:
         indices = index.search(lax.stop_gradient(queries), k)
         distances = norm(points.at[indices].get(mode="clip") - queries[:, None])
         is_sound = (index.is_finite & jnp.isfinite(queries).all(1))[:, None]
-        return Neighbors(jnp.where(is_sound, indices, count), jnp.where(is_sound, distances, jnp.nan))
+        return Neighbors(
+            jnp.where(is_sound, indices, count), jnp.where(is_sound, distances, jnp.nan)
+        )
 
     size = rows_per_block(max(len(index.norms), k * width))
     return map_rows(block, queries, min(QUERY_BLOCK, size))

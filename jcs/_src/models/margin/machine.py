@@ -158,9 +158,7 @@ def fit_machine(
     )
     shape, spoiler = targets.shape[1:], jnp.where(is_fatal(status), jnp.nan, jnp.ones_like(C))
     w, b, gap = (spoiler * x for x in (w.T.reshape(-1, *shape), b.reshape(shape), gap))
-    function = (
-        LinearModel(w, b, status) if kernel is None else KernelModel(kernel, X, w, b, status)
-    )
+    function = LinearModel(w, b, status) if kernel is None else KernelModel(kernel, X, w, b, status)
     return function, gap.reshape(shape), steps.reshape(shape)
 
 

@@ -93,6 +93,9 @@ def evaluate(design: Design, problem: Problem, w: Array, b: Array, theta: Array)
     scores, combined = design.scores(w), design.combine(theta)
     primal = problem.primal(scores, b, design.squared_norm(w, scores))
     dual = problem.dual(theta, b, design.squared_norm(combined, design.scores(combined)))
+    if problem.intercept:  # Early on b may be far off, which would make the rounding of Σθ count.
+        low, high = problem.extent(problem.targets)
+        dual -= jnp.abs(problem.total(theta)) * (high - low) / 2
     return Bounds(w, b, primal, dual)
 
 

@@ -1,0 +1,85 @@
+"""`train` reaches the minimum of each loss where that is known, and takes any model."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.sparse
+
+import jcs
+from tests.oracles.svm import minimum, objective
+from tests.support import assert_close
+
+rng = np.random.default_rng(0)
+X = rng.standard_normal((40, 3)).astype(np.float32)
+y = (X @ [1, -2, 0.5] + rng.standard_normal(40)).astype(np.float32)
+KEY = jax.random.key(0)
+LINE = eqx.nn.Linear(3, 1, use_bias=False, key=KEY)
+ADAM = optax.adam(optax.cosine_decay_schedule(0.05, 600))
+
+
+def train(model=LINE, X=X, Y=y, **options):
+    defaults = {"loss": "squared", "optimizer": ADAM, "steps": 600, "batch_size": 20}
+    return jcs.train(KEY, model, X, Y, **defaults | options)
+
+
+def test_squared_loss_gives_least_squares_from_dense_or_sparse_rows():
+    dense, sparse = jcs.check(train()), train(X=scipy.sparse.csr_array(X))
+    assert_close(dense.predict(X), X @ np.linalg.lstsq(X, y)[0], 1e-2)
+    assert_close(sparse.losses, dense.losses)
+    assert_close(sparse.predict(scipy.sparse.csr_array(X)), dense.predict(X))
+
+
+@pytest.mark.parametrize("epsilon", [None, 0.5])
+def test_margin_losses_with_weight_decay_give_the_support_vector_machine(epsilon):
+    optimizer = optax.chain(optax.add_decayed_weights(1 / 40), ADAM)
+    if epsilon is None:
+        fitted = train(Y=np.where(y > 0, "up", "down"), loss="hinge", optimizer=optimizer)
+        expected = np.where(fitted.decision_function(X) > 0, "up", "down")
+        np.testing.assert_array_equal(fitted.predict(X), expected)
+    else:
+        fitted = train(loss="epsilon_insensitive", epsilon=epsilon, optimizer=optimizer)
+    targets = np.sign(y) if epsilon is None else y
+    found = objective(X, targets, fitted.model.weight, 0, 1.0, epsilon)
+    assert found == pytest.approx(minimum(X, targets, 1.0, epsilon), rel=1e-2)
+
+
+def test_a_network_with_dropout_learns_what_no_line_can():
+    layers = [eqx.nn.MLP(3, 16, 32, 1, key=KEY), eqx.nn.Dropout(0.1), eqx.nn.Linear(16, 3, key=KEY)]
+    labels = np.digitize(np.abs(X[:, 0]), [0.4, 1.0])
+    fitted = jcs.check(train(eqx.nn.Sequential(layers), Y=labels, loss="hinge"))
+    assert np.mean(np.asarray(fitted.predict(X)) == labels) >= 0.95
+
+
+def test_a_sweep_of_learning_rates_flags_the_one_that_diverges():
+    def fit(rate):
+        return train(loss=lambda f, y: (f[0] - y) ** 2, optimizer=optax.sgd(rate))
+
+    fitted = eqx.filter_vmap(fit)(jnp.array([0.01, 100.0]))
+    assert fitted.status.tolist() == [jcs.Status.OK, jcs.Status.NONFINITE]
+    assert_close(fitted.model.weight[0, 0], np.linalg.lstsq(X, y)[0], 2e-2)
+
+
+def test_nan_is_reported():
+    fitted = train(X=np.where(X == X[1, 1], np.float32(np.nan), X))
+    assert fitted.status == jcs.Status.NONFINITE
+    assert np.isnan(fitted.predict(X)).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"Y": y[1:]}, "40 rows"),
+        ({"Y": X}, "one output for each"),
+        ({"loss": "l2"}, "squared"),
+        ({"loss": "epsilon_insensitive"}, "epsilon"),
+        ({"optimizer": optax.adam}, "optax.adam"),
+        ({"model": jnp.sum}, "equinox module"),
+        ({"batch_size": 0}, "batch_size"),
+    ],
+)
+def test_bad_arguments_are_refused_by_name(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        train(**options)

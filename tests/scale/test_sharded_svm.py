@@ -1,0 +1,61 @@
+"""The linear SVM on 8 simulated devices: the model of one device, with no gather of the rows."""
+
+import math
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jcs
+
+ROWS, FEATURES = 1024, 6
+
+
+def test_eight_devices():
+    subprocess.run([sys.executable, __file__], check=True)
+
+
+def largest_exchange(text):
+    """The most numbers in one collective, none of which may move rows about."""
+    assert not re.search(r"all-gather|all-to-all|collective-permute", text)
+    results = " ".join(re.findall(r"= (.*?) all-reduce(?:-start)?\(", text))
+    shapes = re.findall(r"\[([\d,]*)\]", results)
+    return max((math.prod(map(int, filter(None, s.split(",")))) for s in shapes), default=0)
+
+
+def main():
+    jax.config.update("jax_num_cpu_devices", 8)
+    rng = np.random.default_rng(0)
+    X = (rng.standard_normal((ROWS, FEATURES)) * [1, 1, 1, 1, 30, 300]).astype(np.float32)
+    y = (X[:, 0] + rng.standard_normal(ROWS) > 0.5).astype(np.int32)
+
+    def fit(X, y):
+        return jcs.fit_svm(X, y, C=1.0, intercept=True)
+
+    alone = jcs.check(fit(X, y))
+    assert alone.steps > 50  # so the Newton steps ran too
+    scores = np.asarray(alone.decision_function(X))
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        by_rows = NamedSharding(jax.make_mesh((8,), ("rows",), (kind,)), PartitionSpec("rows"))
+        sharded = jax.device_put((X, y), by_rows)
+        compiled = jax.jit(fit).lower(*sharded).compile()
+        assert 0 < largest_exchange(compiled.as_text()) <= (FEATURES + 1) ** 2
+        model = jcs.check(compiled(*sharded))
+        np.testing.assert_allclose(model.decision_function(sharded[0]), scores, atol=0.02)
+
+        for batch in (
+            lambda model, rows: model.predict(rows),
+            lambda _, rows: jcs.nearest(X[:50], rows, 2).indices,
+        ):
+            compiled = jax.jit(batch).lower(model, sharded[0]).compile()
+            assert largest_exchange(compiled.as_text()) == 0
+            result = compiled(model, sharded[0])
+            assert result.sharding.is_equivalent_to(by_rows, result.ndim)
+            assert np.mean(np.asarray(result) == np.asarray(batch(alone, X))) > 0.995
+
+
+if __name__ == "__main__":
+    main()
