@@ -12,7 +12,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 
 import jcs
 from tests.oracles.ridge import problem, ridge, with_condition
-from tests.support import assert_close
+from tests.support import assert_close, assert_gradient_matches, assert_lowers_for_accelerators
 
 KEY = jax.random.key(0)
 X, Y = problem()
@@ -117,6 +117,19 @@ def test_large_sparse_data_by_iteration(l2):
     W, b = ridge(S[:, used].toarray(), targets, l2, intercept=True)
     assert_close(np.asarray(model.weights)[used], W, 1e-4)
     assert_close(model.intercept, b, 1e-3)
+
+
+def test_iteration_is_differentiable_lowers_and_sees_nan():
+    S, targets = large_sparse(100, 200_000, 2e-4), problem(100)[1][:, 0]
+
+    def fit(S, l2):
+        return jcs.fit_ridge(S, targets, l2=l2, intercept=True)
+
+    assert_lowers_for_accelerators(fit, jcs.SparseMatrix.from_scipy(S), np.float32(0.5))
+    with jax.enable_x64():
+        assert_gradient_matches(lambda l2: (fit(S.astype(float), l2).weights ** 2).sum(), 0.5)
+    S.data[7] = np.nan
+    assert fit(S, 0.5).status == jcs.Status.NONFINITE
 
 
 def test_iteration_that_cannot_finish_says_so():

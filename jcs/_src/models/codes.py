@@ -84,7 +84,7 @@ def projection_decode(A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None)
 
 
 @eqx.filter_jit
-def _learn(Y: Matrix, m: Array, max_m: int) -> PrincipalCode:
+def _learn(Y: Matrix, m: Any, max_m: int) -> PrincipalCode:
     def directions(Y: Matrix, _: None, __: None, axes: Axes) -> tuple[Array, Array]:
         is_small = Y.shape[1] <= MAX_SUMMARY_ORDER
         centred = Centred.of(dense_if_small(Y) if is_small else Y, axes, centre=True)
@@ -120,7 +120,7 @@ def _subspace_iteration(Y: Centred, m: int, axes: Axes) -> Array:
 
 
 @eqx.filter_jit
-def _project(A: Operator, y: Array, k: Array, max_k: int) -> Recovery:
+def _project(A: Operator, y: Array, k: Any, max_k: int) -> Recovery:
     m, n = A.shape
     width = min(max_k, n)
 

@@ -152,9 +152,7 @@ def _call_on_rows(model: Callable[[Array], Array], X: Matrix) -> Array:
 
 
 @eqx.filter_jit
-def _in_batches(
-    decoder: Decoder, A: Operator, h: Array, k: Array, max_k: int, size: int
-) -> Recovery:
+def _in_batches(decoder: Decoder, A: Operator, h: Array, k: Any, max_k: int, size: int) -> Recovery:
     def local(h: Array, shared: tuple[Operator, Array], _: Any) -> Recovery:
         A, k = shared
         return map_rows(lambda h: decoder(A, h, k, max_k=max_k), h, size)

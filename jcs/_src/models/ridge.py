@@ -97,7 +97,7 @@ class Options(eqx.Module):
                 "precondition=True needs a sketch. Pass one such as "
                 f"sketch=jcs.sparse_sign(key, {8 * X.shape[1]}, {X.shape[0]})."
             )
-        if precondition and (kernel is not None or min(sketch.shape) < X.shape[1]):
+        if sketch and precondition and (kernel is not None or min(sketch.shape) < X.shape[1]):
             # Too few rows to precondition anything, but the answer asked for is the exact one.
             sketch, precondition = None, False
         kernel = None if kernel is None else as_kernel(kernel, X)

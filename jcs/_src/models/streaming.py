@@ -155,7 +155,7 @@ def _scrambled(row: Array) -> Array:
 
 @eqx.filter_jit
 def _summarize(
-    X: Matrix, Y: Matrix, code: Operator | None, sketch: Operator | None, start: Array
+    X: Matrix, Y: Matrix, code: Operator | None, sketch: Operator | None, start: Any
 ) -> Summary:
     def local(features: Matrix, targets: Matrix, shared: Any, axes: Axes) -> Summary:
         code, S, start = shared
@@ -168,15 +168,18 @@ def _summarize(
         count = jnp.int32(total_rows(features, axes))
         end, status = start + count, flag(~is_finite, Status.NONFINITE)
         if S is None:
-            small = *triangular_form(X, Y, axes), None
+            (x, y), ones = triangular_form(X, Y, axes), None
         else:
             here = start + first_row(rows, axes)
             ones = sketch_rows(S, jnp.ones((rows, 1), features.dtype), here)
-            small = lax.psum((sketch_centred(S, X, here), sketch_centred(S, Y, here), ones), axes)
+            x, y = sketch_centred(S, X, here), sketch_centred(S, Y, here)
+            x, y, ones = lax.psum((x, y, ones), axes)
             is_outside = (start < 0) | (start > S.shape[1] - count)
             status = gravest(status, flag(is_outside, Status.INVALID_ARGUMENT))
         checksum = _scrambled(end) - _scrambled(start)
-        return Summary(*small, X.mean, Y.mean, count, end, checksum, status, None, None, is_vector)
+        return Summary(
+            x, y, ones, X.mean, Y.mean, count, end, checksum, status, None, None, is_vector
+        )
 
     summary = on_row_shards(local, X, Y, (code, sketch, start))
     return dataclasses.replace(summary, code=code, sketch=sketch)

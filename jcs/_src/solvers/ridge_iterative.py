@@ -205,7 +205,7 @@ def _differentiable(
     W: Array, X: Centred, Y: Array, l2: Array, M: Any, max_steps: int, axes: Axes
 ) -> Array:
     def solve(hessian: Any, b: Array) -> Array:
-        return cg(hessian, b, tol=16 * jnp.finfo(b.dtype).eps, maxiter=max_steps, M=M)[0]
+        return cg(hessian, b, tol=16 * float(jnp.finfo(b.dtype).eps), maxiter=max_steps, M=M)[0]
 
     return as_root_of(
         lambda W: lax.psum(X.transpose_times(X.times(W) - Y), axes) + l2 * W, W, solve

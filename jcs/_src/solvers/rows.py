@@ -49,8 +49,8 @@ def total_rows(X: Matrix, axes: Axes) -> int:
 
 
 def dense_if_small(X: Matrix) -> Matrix:
-    is_small = isinstance(X, SparseMatrix) and X.shape[0] * X.shape[1] <= DENSE_ENTRIES
-    return X.to_dense() if is_small else X
+    is_small = X.shape[0] * X.shape[1] <= DENSE_ENTRIES
+    return X.to_dense() if isinstance(X, SparseMatrix) and is_small else X
 
 
 def inner(A: Float[Array, "rows a"], B: Float[Array, "rows b"]) -> Float[Array, "a b"]:
