@@ -56,7 +56,8 @@ if __name__ == "__main__":
         lambda A, Y: jax.vmap(lambda y: jcs.omp(A, y, 4))(Y),
     ]
     check_decoders(automatic, [*omps, lambda A, Y: jcs.cosamp(A, Y, 4), jcs.basis_pursuit])
-    check_decoders(explicit, omps)
+    check_decoders(explicit, omps[:1])
     check_sweep(automatic)
     with jax.set_mesh(explicit):
+        check_decoders(explicit, omps)
         check_sweep(explicit)
