@@ -55,7 +55,7 @@ def growth(quick: bool) -> Study:
     ]
     method = (
         f"The {K} nearest in 128 dimensions. The work is points × queries, and the memory should "
-        "grow with the points alone."
+        "stay flat."
     )
     return Study("Nearest neighbours at ten times the size", method, rows)
 

@@ -1,9 +1,7 @@
 """The linear SVM beside LIBLINEAR, both at their default tolerances, with objectives compared."""
 
-import os
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -57,7 +55,7 @@ def _gaussian(quick: bool, labels: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _reuters() -> tuple[Any, np.ndarray]:
-    data = jcs.data.read(Path(os.environ["JCS_DATA"]) / "reuters_acq" / "small_train.dat.gz")
+    data = jcs.data.fetch("reuters_acq", split="train")
     return data.X.astype(np.float32), np.asarray(data.Y, np.float32)[:, None]
 
 

@@ -63,7 +63,7 @@ def test_distances_have_gradients():
 def test_memory_is_far_below_that_of_all_distances():
     shapes = (jax.ShapeDtypeStruct((rows, 16), np.float32) for rows in (10**6, 10**5))
     compiled = jax.jit(lambda p, q: jcs.nearest(p, q, 10)).lower(*shapes).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 300e6
+    assert compiled.memory_analysis().temp_size_in_bytes < 100e6
 
 
 def test_lowers_for_accelerators():

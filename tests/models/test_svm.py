@@ -66,7 +66,7 @@ def test_the_intercept_is_not_penalised():
 def test_degenerate_data():
     for model in (svm(0 * X), svm(C=0.0), svm(sample_weight=0 * ONES), svr(epsilon=100.0)):
         assert not np.any(jcs.check(model).weights)
-    assert svm(0 * X).intercept == pytest.approx(1, abs=1e-3)  # the commoner class
+    assert svm(0 * X, np.sign(target + 1).astype(int)).intercept == pytest.approx(1, abs=1e-3)  # the commoner class
     assert_close(jcs.check(svr(y=ONES / 3, epsilon=0.0)).predict(X), ONES / 3)
     copies = np.tile(X[:8, [0, 0, 1, 1, 2]] * np.float32([1, 1, 1, 1, 0]), (5, 1))
     best = minimum(copies, y, 1.0, intercept=True)

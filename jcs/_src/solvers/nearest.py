@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int32
+from jaxtyping import Array, Bool, Float, Int32
 
 from jcs._src.batching import map_rows, rows_per_block
 from jcs._src.checks import common_dtype, require_real, static_int
@@ -99,68 +99,73 @@ def neighbors_of(points: Array, queries: Array, k: int) -> Neighbors:
             jnp.where(is_sound, indices, count), jnp.where(is_sound, distances, jnp.nan)
         )
 
-    size = rows_per_block(max(len(index.norms), k * width))
+    size = rows_per_block(max(index.groups, k * width))
     return map_rows(block, queries, min(QUERY_BLOCK, size))
 
 
 class _Index(NamedTuple):
+    """The points in groups of `members` consecutive rows. The last group may be short."""
+
     points: Float[Array, "points width"]
-    origin: Float[Array, " width"]
     scale: Float[Array, ""]  # a power of two that keeps squares in range
-    centred: Float[Array, "groups members width"]
-    norms: Float[Array, "groups members"]  # squared; infinite for padding
-    is_finite: Array
+    origin: Float[Array, " width"]
+    norms: Float[Array, " points"]  # squared, once scaled and measured from the origin
+    is_finite: Bool[Array, ""]
+    members: int
 
     @classmethod
     def of(cls, points: Array, k: int) -> "_Index":
         count, width = points.shape
         # This balances ranking the groups against opening about k of them.
         members = 1 << max(0, round(math.log2(8 * count / (k * (width + 16))) / 2))
-        members = min(members, 1 << (count // k).bit_length() - 1)
-        largest = jnp.abs(points).max()
-        scale = 1 / unit(largest)
-        origin = (points * scale).mean(0)
-        centred = points * scale - origin[None]
-        padding = (0, -count % members)
-        norms = jnp.pad((centred * centred).sum(1), padding, constant_values=jnp.inf)
-        centred = jnp.pad(centred, (padding, (0, 0))).reshape(-1, members, width)
-        is_finite = jnp.isfinite(origin).all()
-        return cls(points, origin, scale, centred, norms.reshape(-1, members), is_finite)
+        scale = 1 / unit(jnp.abs(points).max())
+        origin = (points[:: 1 + count // 1024] * scale).mean(0)  # any central point will do
+        norms = ((points * scale - origin[None]) ** 2).sum(1)
+        return cls(points, scale, origin, norms, jnp.isfinite(norms).all(), members)
+
+    @property
+    def groups(self) -> int:
+        return -(-len(self.points) // self.members)
 
     def search(self, queries: Array, k: int) -> Int32[Array, "queries k"]:
         queries = queries * self.scale
-        opened = min(len(self.norms), k + 2)
-        size = rows_per_block(opened * self.centred[0].size, TILE_ENTRIES)
+        opened = min(self.groups, k + 2)
+        size = rows_per_block(opened * self.members * queries.shape[1], TILE_ENTRIES)
         rows = queries, self.lower_bounds(queries)
         return map_rows(lambda rows: self.open_groups(*rows, k, opened), rows, size)
 
     def lower_bounds(self, queries: Array) -> Float[Array, "queries groups"]:
         """For each group, a number below the squared distance to all of its members."""
-        _, members, width = self.centred.shape
+        (count, width), members = self.points.shape, self.members
         centred = queries - self.origin[None]
         doubled = -2 * centred.T
         # Rounding errs by this share of ‖x‖² + ‖q‖²; in long sums its errors add as a random walk.
         trust = 1 - (min(width, 8 * math.sqrt(width)) + 8) * float(jnp.finfo(queries.dtype).eps)
 
-        def tile(groups: tuple[Array, Array]) -> Array:
-            points, norms = groups
-            products = matmul(points.reshape(-1, width), doubled).reshape(*norms.shape, -1)
-            return (products + trust * norms[..., None]).min(1)
+        def tile(groups: Array) -> Array:
+            points, norms = (
+                lax.dynamic_slice_in_dim(x, groups[0] * members, len(groups) * members)
+                for x in (self.points, self.norms)
+            )
+            products = matmul(points * self.scale - self.origin[None], doubled)
+            shape = len(groups), members, -1
+            return (products.reshape(shape) + trust * norms.reshape(shape)).min(1)
 
-        size = rows_per_block(members * len(queries), TILE_ENTRIES)
-        least = map_rows(tile, (self.centred, self.norms), size)
-        return least.T + trust * (centred * centred).sum(1)[:, None]
+        size = rows_per_block(members * max(len(queries), width), TILE_ENTRIES)
+        least = map_rows(tile, jnp.arange(count // members, dtype=jnp.int32), size)
+        bounds = least.T + trust * (centred * centred).sum(1)[:, None]
+        return jnp.pad(bounds, ((0, 0), (0, self.groups - len(least))))  # a short group gets 0
 
     def open_groups(self, queries: Array, bounds: Array, k: int, opened: int) -> Array:
         """The k nearest, opening `opened` groups at a time. One round is nearly always enough."""
-        count, members = len(self.points), self.norms.shape[1]
+        count, members = len(self.points), self.members
         rows = jnp.arange(len(queries), dtype=jnp.int32)[:, None]
 
         def round_(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             closeness, squares, indices = state
             values, groups = lax.top_k(closeness, opened)
             closeness = closeness.at[rows, groups].set(-jnp.inf)
-            groups = jnp.sort(jnp.where(values > -jnp.inf, groups, len(self.norms)), axis=1)
+            groups = jnp.sort(jnp.where(values > -jnp.inf, groups, self.groups), axis=1)
             new = groups[..., None] * members + jnp.arange(members, dtype=jnp.int32)[None, None]
             new = jnp.minimum(new.reshape(len(queries), -1), count)
             differences = self.points.at[new].get(mode="clip") * self.scale - queries[:, None]
