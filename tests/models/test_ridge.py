@@ -157,6 +157,12 @@ def test_rank_deficient_sketch_gives_the_shortest_weights(max_m):
     assert_solves(X, Y, 0.0, sketch=sketch, precondition=True)
 
 
+def test_many_targets_need_few_preconditioned_steps():
+    features, targets = problem(1200, 150, 10)
+    sketch = jcs.sparse_sign(KEY, 900, 1200)
+    assert_solves(features, targets, 0.5, sketch=sketch, precondition=True, max_steps=3)
+
+
 def test_nan_in_a_row_that_the_sketch_skips():
     sampling = scipy.sparse.eye_array(48, len(X))
     spoilt = X.copy()

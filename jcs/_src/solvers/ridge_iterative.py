@@ -87,23 +87,26 @@ def solve_preconditioned(
 
 def _perfected(X: Centred, l2: Array, F: Array, axes: Axes) -> Array:
     """A root for all of X, or NaN. XF is well conditioned, so its Gram matrix loses no digits."""
+    # F is triangular unless it came from the SVD, and the Gram matrix is symmetric. Working in
+    # panels of columns skips three eighths of both products.
+    F, p = jnp.triu(F), len(F)
+    width = max(128, -(-p // 4))
+    starts = range(0, p, width)
 
-    def add(gram: Array, rows: Array) -> Array:
-        return gram + _gram(matmul(rows, F))
+    def add(blocks: list[list[Array]], rows: Array) -> list[list[Array]]:
+        panels = [matmul(rows[:, : i + width], F[: i + width, i : i + width]) for i in starts]
+        return [
+            [block + matmul(left.T, right) for block, right in zip(row, panels, strict=False)]
+            for row, left in zip(blocks, panels, strict=True)
+        ]
 
-    size = rows_per_block(len(F), BLOCK_ENTRIES // 4) + len(F)
-    gram = lax.psum(fold_rows(add, jnp.zeros_like(F), X.to_dense(), size), axes)
-    return matmul(F, cholesky_root(gram + _gram(jnp.sqrt(l2) * F), jnp.zeros_like(l2)))
-
-
-def _gram(A: Float[Array, "rows p"]) -> Float[Array, "p p"]:
-    """AᵀA. For a large one, symmetry saves a quarter of the work."""
-    half = A.shape[1] // 2
-    if half < 128:
-        return matmul(A.T, A)
-    left, right = A[:, :half], A[:, half:]
-    top = matmul(left.T, A)
-    return jnp.block([[top], [top[:, half:].T, matmul(right.T, right)]])
+    damped = jnp.sqrt(l2) * F
+    zeros = [[0 * F[i : i + width, j : j + width] for j in starts if j <= i] for i in starts]
+    blocks = fold_rows(add, zeros, X.to_dense(), rows_per_block(p, BLOCK_ENTRIES // 4) + p)
+    strips = [jnp.hstack(row) for row in lax.psum(blocks, axes)]
+    lower = jnp.vstack([jnp.pad(strip, [(0, 0), (0, p - strip.shape[1])]) for strip in strips])
+    gram = jnp.tril(lower) + jnp.tril(lower, -1).T + matmul(damped.T, damped)
+    return matmul(F, cholesky_root(gram, jnp.zeros_like(l2)))
 
 
 def _refine(
