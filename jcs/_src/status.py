@@ -1,6 +1,7 @@
 """Failures that depend on values, carried as data so that one bad case cannot stop a sweep."""
 
 import enum
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -102,7 +103,7 @@ def flag(condition: Bool[ArrayLike, "*batch"], status: Status) -> Int32[Array, "
 
 def gravest(*statuses: Int32[ArrayLike, "..."]) -> Int32[Array, "..."]:
     """Combines statuses of broadcastable shapes; the codes are ordered by gravity."""
-    return jnp.stack(jnp.broadcast_arrays(*statuses)).max(axis=0)
+    return functools.reduce(jnp.maximum, jnp.broadcast_arrays(*statuses))
 
 
 def is_fatal(status: Int32[Array, "*batch"]) -> Bool[Array, "*batch"]:
