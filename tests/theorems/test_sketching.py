@@ -30,6 +30,7 @@ def regression(seed):
     """512 rows, 20 features of unequal scales and 8 targets, with the least loss."""
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((512, 20)) * np.logspace(-1, 1, 20)
+    X[:, 0] = 1  # a sketch without random signs would stretch a constant column
     Y = X @ rng.standard_normal((20, 8)) + rng.standard_normal((512, 8))
     return X, Y, np.linalg.lstsq(X, Y)[1].sum()
 
