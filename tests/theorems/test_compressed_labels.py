@@ -36,6 +36,7 @@ def signals(seed, A, k):
     """Four sparse y, four compressible ones, and four sparse ones whose h is noisy."""
     rng, (m, n) = np.random.default_rng(seed), A.shape
     y = sparse_rows(rng, 12, n, k)
+    y[::2] *= 10 ** rng.uniform(-4, 0, (6, n))  # weak coefficients hide behind strong ones
     y[4:8] += 10 ** rng.uniform(-4, -1) * rng.standard_normal((4, n)) / np.arange(1, n + 1)
     h = np.array(y @ A.T)
     h[8:] += 10 ** rng.uniform(-4, -1) * rng.standard_normal((4, m))
