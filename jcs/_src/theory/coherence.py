@@ -39,7 +39,8 @@ def babel(A: Any, k: ArrayLike, *, max_k: int | None = None) -> Float[Array, ""]
     """
     A = to_operator(A, "A")
     require_scalar(k, "k")
-    k, max_k = bounded_int(k, max_k, "k", minimum=0)
+    checked, max_k = bounded_int(k, max_k, "k", minimum=0)
+    k = jnp.asarray(checked)
     sums = jnp.pad(_cumulative_coherence(A, max(1, min(max_k, A.shape[1]))), (1, 0))
     return jnp.where((k >= 0) & (k <= max_k), jnp.take(sums, k, mode="clip"), jnp.nan)
 

@@ -48,7 +48,7 @@ def best_support(
             is_used = i <= sizes[0] + group
             return rest - jnp.where(is_used, row[column], 0), jnp.where(is_used, column, n)
 
-        places = np.arange(1, k + 1, dtype=np.int32), binomials[1:].astype(np.int32)
+        places = jnp.arange(1, k + 1, dtype=jnp.int32), jnp.asarray(binomials[1:].astype(np.int32))
         return lax.scan(digit, ranks - jnp.asarray(starts)[group], places, reverse=True)[1].T
 
     ranks = jnp.arange(starts[-1], dtype=jnp.int32)

@@ -117,7 +117,7 @@ def _rip_bounds(key: PRNGKeyArray, A: Operator, k: int, restarts: int, steps: in
     anywhere = jax.random.randint(key, (2, restarts // 2), 0, n, jnp.int32)
     starts = jnp.hstack([widest, anywhere])
     fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, (A, diagonal))
-    search = jax.vmap(lambda case: _search(*fixed, *case, k, steps))
+    search = jax.vmap(lambda case: _search(*fixed, *case, k=k, steps=steps))
     cases = starts.ravel(), jnp.broadcast_to(sides, starts.shape).ravel()
     found = map_rows(search, cases, rows_per_block(2 * max(n, k * max(k, m))))
     witness = jnp.sort(found.support[argmax(found.value)])
@@ -147,7 +147,9 @@ class Extreme(NamedTuple):
     vector: Inexact[Array, " k"]
 
 
-def _search(A: Operator, diagonal: Array, start: Array, side: Array, k: int, steps: int) -> Extreme:
+def _search(
+    A: Operator, diagonal: Array, start: Array, side: Array, *, k: int, steps: int
+) -> Extreme:
     """Climbs from the columns most like `start`, accepting only supports that are worse for A."""
 
     def solve(support: Array) -> Extreme:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import betaln, logsumexp
+from scipy.special import betaln
 
 from jcs._src.checks import is_traced, require_scalar, static_int
 from jcs._src.theory.arguments import support_size
@@ -147,7 +147,8 @@ def _expander(goal: Goal) -> int:
     log_ways = _log_binomial(goal.n, s) + _log_binomial(edges, collisions)
 
     def is_enough(m: int) -> bool:
-        return bool(logsumexp(log_ways + collisions * np.log(edges / m)) <= math.log(goal.failure))
+        log_failure = np.logaddexp.reduce(log_ways + collisions * np.log(edges / m))
+        return bool(log_failure <= math.log(goal.failure))
 
     return bisect.bisect_left(range(2**62), True, lo=goal.degree, key=is_enough)
 
