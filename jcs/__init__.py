@@ -1,17 +1,98 @@
 """Compressed sensing and learning from compressed data, in JAX."""
 
-# ruff: noqa: F403
-from jcs import data as data
-from jcs import metrics as metrics
-from jcs import theory as theory
-from jcs._src.io import *
-from jcs._src.models import *
-from jcs._src.models.margin import *
-from jcs._src.operators import *
-from jcs._src.recovery import *
-from jcs._src.sparse import SparseMatrix as SparseMatrix
-from jcs._src.status import SolveError as SolveError
-from jcs._src.status import Status as Status
-from jcs._src.status import check as check
-from jcs._src.sweep import sweep as sweep
-from jcs._src.transforms.fwht import fwht as fwht
+from jcs import data, metrics, theory
+from jcs._src.io.errors import FileError
+from jcs._src.io.saving.archive import load, save
+from jcs._src.models.codes import principal_code, projection_decode
+from jcs._src.models.kernel import gaussian_kernel
+from jcs._src.models.knn import fit_sketched_knn
+from jcs._src.models.labels import CompressedLabels, fit_compressed_labels
+from jcs._src.models.margin.boosting import fit_boosted_svm
+from jcs._src.models.margin.svm import fit_svm, fit_svr
+from jcs._src.models.ridge import fit_ridge
+from jcs._src.models.streaming import summarize
+from jcs._src.models.train import train
+from jcs._src.operators.base import Operator
+from jcs._src.operators.bases import dct, wavelet
+from jcs._src.operators.diagonal import random_signs
+from jcs._src.operators.fourier import fourier_rows
+from jcs._src.operators.frames import delsarte_goethals
+from jcs._src.operators.hadamard import hadamard_rows, srht
+from jcs._src.operators.random import gaussian, poisson, rademacher
+from jcs._src.operators.sparse_columns import devore, expander, sparse_sign
+from jcs._src.operators.stored import as_operator
+from jcs._src.recovery.basis_pursuit import basis_pursuit
+from jcs._src.recovery.correlation import correlation_decode
+from jcs._src.recovery.cosamp import cosamp, subspace_pursuit
+from jcs._src.recovery.foba import foba
+from jcs._src.recovery.htp import htp
+from jcs._src.recovery.lasso import lasso, lasso_lars
+from jcs._src.recovery.omp import omp
+from jcs._src.recovery.path import LassoPath, lasso_path
+from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.ssmp import ssmp
+from jcs._src.solvers.nearest import nearest
+from jcs._src.sparse import SparseMatrix
+from jcs._src.status import SolveError, Status, check
+from jcs._src.sweep import sweep
+from jcs._src.transforms.fwht import fwht
+
+__all__ = [
+    "data",
+    "metrics",
+    "theory",
+    # Basics
+    "check",
+    "sweep",
+    "save",
+    "load",
+    "fwht",
+    "SparseMatrix",
+    "Status",
+    "SolveError",
+    "FileError",
+    # Operators
+    "Operator",
+    "as_operator",
+    "gaussian",
+    "rademacher",
+    "hadamard_rows",
+    "srht",
+    "fourier_rows",
+    "sparse_sign",
+    "expander",
+    "poisson",
+    "delsarte_goethals",
+    "devore",
+    "random_signs",
+    "dct",
+    "wavelet",
+    "principal_code",
+    # Recovery
+    "omp",
+    "foba",
+    "cosamp",
+    "subspace_pursuit",
+    "htp",
+    "ssmp",
+    "correlation_decode",
+    "projection_decode",
+    "lasso_lars",
+    "lasso",
+    "lasso_path",
+    "basis_pursuit",
+    "Recovery",
+    "LassoPath",
+    # Learning
+    "fit_ridge",
+    "summarize",
+    "fit_compressed_labels",
+    "CompressedLabels",
+    "fit_svm",
+    "fit_svr",
+    "fit_boosted_svm",
+    "fit_sketched_knn",
+    "nearest",
+    "gaussian_kernel",
+    "train",
+]
