@@ -91,7 +91,7 @@ def test_votes_follow_the_definition(metric):
 
 
 def test_nan_is_reported():
-    model = jcs.fit_sketched_knn(np.where(X == X[1, 1], np.float32(np.nan), X), Y, SKETCH)
+    model = jcs.fit_sketched_knn(np.where(X[1, 1] == X, np.float32(np.nan), X), Y, SKETCH)
     assert model.status == jcs.Status.NONFINITE
     assert np.isnan(model.scores(QUERIES)).all()
 

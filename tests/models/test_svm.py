@@ -66,7 +66,9 @@ def test_the_intercept_is_not_penalised():
 def test_degenerate_data():
     for model in (svm(0 * X), svm(C=0.0), svm(sample_weight=0 * ONES), svr(epsilon=100.0)):
         assert not np.any(jcs.check(model).weights)
-    assert svm(0 * X, np.sign(target + 1).astype(int)).intercept == pytest.approx(1, abs=1e-3)  # the commoner class
+    assert svm(0 * X, np.sign(target + 1).astype(int)).intercept == pytest.approx(
+        1, abs=1e-3
+    )  # the commoner class
     assert_close(jcs.check(svr(y=ONES / 3, epsilon=0.0)).predict(X), ONES / 3)
     copies = np.tile(X[:8, [0, 0, 1, 1, 2]] * np.float32([1, 1, 1, 1, 0]), (5, 1))
     best = minimum(copies, y, 1.0, intercept=True)
@@ -111,7 +113,14 @@ def test_vmap_over_c_and_labels_keeps_bad_cases_apart():
     Y = np.stack([y, -y, y, y, y, 0 * y]).astype(np.float32)
     Y[3, 0], Y[4, 0] = np.nan, 0.5
     models = jax.jit(jax.vmap(lambda C, y: svm(y=y, C=C)))(Cs, Y)
-    assert [jcs.Status(s).name[:3] for s in models.status] == "OK OK INV NON INV OK".split()
+    assert [jcs.Status(s).name[:3] for s in models.status] == [
+        "OK",
+        "OK",
+        "INV",
+        "NON",
+        "INV",
+        "OK",
+    ]
     assert np.isnan(models.weights[2:5]).all()
     for i in (0, 1):
         found = objective(X, Y[i], models.weights[i], models.intercept[i], Cs[i])
@@ -122,7 +131,7 @@ def test_vmap_over_c_and_labels_keeps_bad_cases_apart():
 
 def test_nan_and_running_out_of_steps_are_reported():
     for bad in (np.nan, np.inf, 1e30):
-        model = svm(np.where(X == X[3, 2], np.float32(bad), X))
+        model = svm(np.where(X[3, 2] == X, np.float32(bad), X))
         assert model.status != jcs.Status.OK
         assert np.isfinite(bad) or np.isnan(model.weights).all()
     assert svr(y=np.where(y > 0, np.float32(np.nan), target)).status == jcs.Status.NONFINITE

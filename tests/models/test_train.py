@@ -63,7 +63,7 @@ def test_a_sweep_of_learning_rates_flags_the_one_that_diverges():
 
 
 def test_nan_is_reported():
-    fitted = train(X=np.where(X == X[1, 1], np.float32(np.nan), X))
+    fitted = train(X=np.where(X[1, 1] == X, np.float32(np.nan), X))
     assert fitted.status == jcs.Status.NONFINITE
     assert np.isnan(fitted.predict(X)).all()
 

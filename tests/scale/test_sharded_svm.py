@@ -5,8 +5,10 @@ import re
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import numpy as np
+import optax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jcs
@@ -55,6 +57,15 @@ def main():
             result = compiled(model, sharded[0])
             assert result.sharding.is_equivalent_to(by_rows, result.ndim)
             assert np.mean(np.asarray(result) == np.asarray(batch(alone, X))) > 0.995
+
+    def others(X, y):
+        key, kernel = jax.random.key(0), jcs.gaussian_kernel(100.0)
+        options = {"loss": "squared", "optimizer": optax.sgd(1e-6), "steps": 3, "batch_size": 16}
+        trained = jcs.train(key, eqx.nn.Linear(FEATURES, 1, key=key), X, y, **options)
+        return trained.losses, jcs.fit_svm(X, y, C=1.0, kernel=kernel, max_steps=3).gap
+
+    for found, expected in zip(others(*sharded), others(X, y), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
 if __name__ == "__main__":

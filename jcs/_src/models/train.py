@@ -23,7 +23,8 @@ from jcs._src.models.inputs import (
 )
 from jcs._src.models.margin.classes import Classes, as_labels
 from jcs._src.models.margin.machine import as_level
-from jcs._src.sharding import on_shards
+from jcs._src.sharding import Axes, on_shards
+from jcs._src.solvers.rows import first_row
 from jcs._src.sparse import Matrix, SparseMatrix
 from jcs._src.status import Status, flag, gravest, is_fatal
 
@@ -175,7 +176,7 @@ def _train(
         shuffle_key = jax.random.fold_in(order_key, epoch)
         order = lax.cond(batch == 0, jax.random.permutation, lambda _, x: x, shuffle_key, order)
         chosen = lax.dynamic_slice_in_dim(order, batch * size, size)
-        x, y = _take(X, chosen), _take(Y, chosen)
+        x, y = _minibatch(X, chosen), _minibatch(Y, chosen)
         keys = jax.random.split(jax.random.fold_in(model_key, count), size)
 
         def objective(parameters: Any) -> Array:
@@ -225,6 +226,18 @@ def _outputs(trained: TrainedModel, X: Matrix) -> Array:
 def _call(model: Any, x: Array, key: Array) -> Array:
     takes_key = "key" in inspect.signature(model.__call__).parameters
     return model(x, key=key) if takes_key else model(x)
+
+
+def _minibatch(matrix: Matrix, rows: Int32[Array, " size"]) -> Array:
+    """`_take`, for a matrix that may be sharded: each device adds the rows that it holds."""
+
+    def local(part: Array, rows: Array, axes: Axes) -> Array:
+        held = part.at[rows - first_row(len(part), axes)]
+        return lax.psum(held.get(mode="fill", fill_value=0, wrap_negative_indices=False), axes)
+
+    if isinstance(matrix, SparseMatrix):
+        return _take(matrix, rows)
+    return on_shards(local, matrix, rows, summary=True)
 
 
 def _take(matrix: Matrix, rows: Int32[Array, " size"]) -> Array:

@@ -132,7 +132,7 @@ class _Index(NamedTuple):
         opened = min(self.groups, k + 2)
         size = rows_per_block(opened * self.members * queries.shape[1], TILE_ENTRIES)
         rows = queries, self.lower_bounds(queries)
-        return map_rows(lambda rows: self.open_groups(*rows, k, opened), rows, size)
+        return map_rows(lambda rows: self.open_groups(rows[0], rows[1], k, opened), rows, size)
 
     def lower_bounds(self, queries: Array) -> Float[Array, "queries groups"]:
         """For each group, a number below the squared distance to all of its members."""

@@ -136,8 +136,8 @@ def _boost(
 
     signs, status = classes.signs(y, X.dtype)
     columns = signs.reshape(len(signs), -1)
-    initial = settings.sample_weight
-    initial = jnp.ones_like(columns[:, 0]) if initial is None else initial
+    given = settings.sample_weight
+    initial: Array = jnp.ones_like(columns[:, 0]) if given is None else given
     *found, statuses = lax.map(boost, columns.T)
     status = gravest(status, statuses.max(), flag((m < 1) | (m > max_m), Status.INVALID_ARGUMENT))
     weights, intercept, votes, errors = (

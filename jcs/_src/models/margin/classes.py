@@ -135,8 +135,8 @@ def _with_listed_classes(y: Any, classes: Any, name: str) -> tuple[Array, Classe
         )
     if not is_traced(values) and len(np.unique(values)) < len(values):
         raise ValueError(f"classes is {values}, which has a repeat. List each class once.")
-    if isinstance(y, np.ndarray) and not is_traced(values):
-        if len(strays := np.setdiff1d(y[np.isfinite(y)], values)):
-            raise ValueError(f"{name} holds {strays[0]}, which is not in classes. Add it.")
+    is_known = isinstance(y, np.ndarray) and not is_traced(values)
+    if is_known and len(strays := np.setdiff1d(y[np.isfinite(y)], values)):
+        raise ValueError(f"{name} holds {strays[0]}, which is not in classes. Add it.")
     y = jnp.asarray(y)
     return y, Classes(jnp.asarray(values).astype(y.dtype), None)

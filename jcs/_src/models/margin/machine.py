@@ -147,7 +147,7 @@ def fit_machine(
     rows = X, columns, weights
     # With C = 0, a case that has already failed takes no steps to hold up the others.
     shared = epsilon, settings._replace(C=jnp.where(is_fatal(status), 0, C), sample_weight=None)
-    if kernel is None and not isinstance(X, SparseMatrix):
+    if not isinstance(X, SparseMatrix):
         w, b, gap, steps = on_shards(_solve_columns, rows, shared, summary=True)
     else:
         w, b, gap, steps = _solve_columns(rows, shared, ())
@@ -169,7 +169,10 @@ def _are_levels(levels: list[Array]) -> Bool[Array, ""]:
 def _solve_columns(
     rows: tuple[Matrix, Array, Array], shared: tuple[Array | None, Settings], axes: Axes
 ) -> Solution:
-    (X, targets, weights), (epsilon, settings) = rows, shared
+    epsilon, settings = shared
+    if axes and settings.kernel is not None:  # Every row meets every other in the kernel.
+        rows, axes = lax.all_gather(rows, axes, tiled=True), ()
+    X, targets, weights = rows
     targets = targets.T
     if epsilon is None:
         signs, epsilon = targets[:, None], jnp.zeros((), weights.dtype)

@@ -4,9 +4,9 @@ It moves w and θ separately. On badly scaled data that is essential: Xᵀθ can
 in float32 it bounds the objective well, but is a poor model.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import dataclasses
 import jax
 import jax.numpy as jnp
 from jax import lax

@@ -107,8 +107,10 @@ def _end_of_path(design: Design, problem: Problem) -> tuple[Any, Array, Array, A
     small, _ = design.reduced()
     eps = float(jnp.finfo(problem.caps.dtype).eps)
     path = follow_path(small, problem, eps**0.75, 100)
-    # A constant model that fits exactly stays put; a path that got lost has no derivative.
-    gain = jnp.where(path.bounds.gap <= 1e-3, jnp.sign(path.bounds.primal), jnp.nan)
+    # A constant model without loss stays put, unless nothing in the problem pins it down.
+    is_loose = (problem.total(problem.caps) == 0) | (problem.intercept and len(problem.signs) == 2)
+    is_defined = (path.bounds.gap <= 1e-3) & ~(is_loose & (path.bounds.primal == 0))
+    gain = jnp.where(is_defined, jnp.sign(path.bounds.primal), jnp.nan)
     return path.point, *linearise(small, problem, path), gain
 
 
