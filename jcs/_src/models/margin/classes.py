@@ -33,6 +33,7 @@ class Classes(eqx.Module):
         """`values` in the labels that were given."""
         return self._named(self.values)
 
+    @eqx.filter_jit
     def signs(self, y: Array, dtype: DTypeLike) -> tuple[Float[Array, "rows *q"], Int32[Array, ""]]:
         """±1 for each row and each one-against-all problem, and a status."""
         matches = y[:, None] == self.values[None]

@@ -127,6 +127,7 @@ def as_level(value: Any, name: str, X: Matrix) -> Float[Array, ""]:
     return nonnegative(value, name, X.dtype)[0]
 
 
+@eqx.filter_jit
 def fit_machine(
     X: Matrix, targets: Array, epsilon: Array | None, settings: Settings, status: Array | int
 ) -> tuple[LinearModel | KernelModel, Array, Array]:

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike
 
 from jcs._src.models.inputs import as_features, as_training_data
 from jcs._src.models.kernel import GaussianKernel
-from jcs._src.models.margin.classes import Classes, as_labels
+from jcs._src.models.margin.classes import as_labels
 from jcs._src.models.margin.machine import (
     Settings,
     SupportVectorClassifier,
@@ -61,7 +61,8 @@ def fit_svm(
     X = as_features(X, "fit_svm")
     y, classes = as_labels(X, y, classes)
     settings = Settings.checked(X, C, sample_weight, kernel, intercept, rtol, max_steps)
-    return _fit_svm(X, y, classes, settings)
+    signs, status = classes.signs(y, X.dtype)
+    return SupportVectorClassifier(*fit_machine(X, signs, None, settings, status), classes)
 
 
 def fit_svr(
@@ -90,12 +91,6 @@ def fit_svr(
     X, y = as_training_data(X, y, "fit_svr", "y")
     settings = Settings.checked(X, C, sample_weight, kernel, intercept, rtol, max_steps)
     return _fit_svr(X, y, as_level(epsilon, "epsilon", X), settings)
-
-
-@eqx.filter_jit
-def _fit_svm(X: Matrix, y: Array, classes: Classes, settings: Settings) -> SupportVectorClassifier:
-    signs, status = classes.signs(y, X.dtype)
-    return SupportVectorClassifier(*fit_machine(X, signs, None, settings, status), classes)
 
 
 @eqx.filter_jit
