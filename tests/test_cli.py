@@ -86,7 +86,7 @@ ARFF = "@relation 'r: -C 1'\n@attribute y numeric\n@attribute x numeric\n@data\n
         ("1 1:x\n", "line 1"),
         (np.random.default_rng(0).bytes(99), "bad"),
         ("0.5 1:1\n", "not whole numbers"),
-        (ARFF, "0 rows"),
+        (ARFF, "no rows"),
         (ARFF + "1,?\n", "features are missing"),
         (ARFF + "?,1\n", "labels are missing"),
     ],

@@ -132,3 +132,21 @@ def test_a_bad_signal_leaves_the_gradient_of_the_others_alone():
     clean = gradient(A, Y)
     Y[1] = np.nan
     assert_close(gradient(A, Y), clean)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "tpu"], ids=["in turn", "side by side"])
+def test_both_schedules_for_many_matrices_equal_scikit_learn(backend, monkeypatch):
+    problems = [unit_columns(15, 17, 16, seed) for seed in range(3)]  # enough for a Gram matrix
+    As, Ys = map(np.stack, zip(*problems, strict=True))
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    if backend == "tpu":  # another shape, or the cached program would serve
+        As, Ys, problems = As[:2], Ys[:2], problems[:2]
+    found = jax.vmap(lambda A, Y: jcs.omp(A, Y, 3).x)(As, Ys)
+    assert_close(found, [orthogonal_mp(A, Y.T, n_nonzero_coefs=3).T for A, Y in problems])
+
+
+def test_forward_mode_and_second_derivatives_equal_those_of_least_squares(x64):
+    A, (y,) = unit_columns(20, 30, 1)
+    columns = A[:, np.asarray(jcs.omp(A, y, 3).indices)]
+    hessian = jax.jacfwd(jax.grad(lambda y: jcs.omp(A, y, 3).residual_norm ** 2 / 2))(y)
+    assert_close(hessian, np.eye(20) - columns @ np.linalg.pinv(columns))

@@ -30,7 +30,7 @@ def head_start(
     penalty = signal.negligible if penalty is None else penalty
     if not isinstance(empty, GramSpan) or is_complex(signal.y.dtype):
         return empty, jnp.zeros_like(empty.coordinates), penalty
-    *span, pull, penalty = _head_start_p.bind(
+    *span, pull, reached = _head_start_p.bind(
         signal.D.gram,
         signal.D.norms if weights is None else weights,
         *(signal.correlations, signal.negligible, penalty, k),
@@ -38,7 +38,7 @@ def head_start(
         lasso=weights is not None,
         limit=empty.limit,
     )
-    return GramSpan(*span, n=empty.n), pull, penalty
+    return GramSpan(*span, n=empty.n), pull, reached
 
 
 def _no_steps(gram: Array, _: Array, *signals: Array, width: int, **__: Any) -> list[Array]:
