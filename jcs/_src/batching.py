@@ -1,11 +1,14 @@
-"""Loops over blocks of rows, which bound memory without growing the compiled program."""
+"""Control flow that bounds memory and work without growing the compiled program."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
+
+T = TypeVar("T")
 
 BLOCK_ENTRIES = 2**22  # what one temporary may hold: 16 MB of float32
 
@@ -51,3 +54,13 @@ def fold_rows(fn: Callable[[Any, Any], Any], initial: Any, rows: Any, size: int)
     if count:
         result, _ = lax.scan(step, result, jnp.arange(count, dtype=jnp.int32) * size)
     return fn(result, jax.tree.map(lambda x: x[count * size :], rows)) if rest else result
+
+
+def replace_if(condition: Bool[Array, ""], value: T, compute: Callable[[], T]) -> T:
+    """`compute()` if `condition` holds, and `value` otherwise.
+
+    Under `vmap`, `lax.cond` always runs both branches, but a loop runs only if some case needs it.
+    """
+    return lax.while_loop(
+        lambda state: state[0], lambda _: (jnp.array(False), compute()), (condition, value)
+    )[1]

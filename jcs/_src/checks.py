@@ -157,6 +157,12 @@ def nonnegative(
     return array, jnp.isfinite(array) & (array > 0 if strict else array >= 0)
 
 
+def as_level(value: Any, name: str, dtype: DTypeLike) -> Float[Array, ""]:
+    """`nonnegative` for one number, where the caller checks a traced one for itself."""
+    require_scalar(value, name)
+    return nonnegative(value, name, dtype)[0]
+
+
 def require_scalar(value: Any, name: str) -> None:
     if np.ndim(value):
         raise ValueError(

@@ -9,6 +9,7 @@ import jax
 from jax.sharding import AxisType, PartitionSpec
 
 from jcs._src.checks import is_traced
+from jcs._src.sparse import is_sparse
 
 Axes = tuple[str, ...]
 
@@ -19,9 +20,11 @@ def on_shards(fn: Callable[[Any, Any, Axes], Any], rows: Any, shared: Any, *, su
     `axes` names the mesh axes that split the rows, for `lax.psum`; it is empty on one device.
     Every array that `fn` needs must come through `rows` or `shared`. The result has one row for
     each input row and stays sharded, unless it is a `summary`, which must be the same everywhere.
+    A sparse matrix lives whole on every device, so rows that start with one are not split.
     """
-    mesh, axes = _placement(jax.tree.leaves(rows)[0])
-    if not axes:
+    first = jax.tree.leaves(rows, is_leaf=is_sparse)[0]
+    mesh, axes = (None, ()) if is_sparse(first) else _placement(first)
+    if mesh is None or not axes:
         return fn(rows, shared, ())
     split, whole = PartitionSpec(axes), PartitionSpec()
     arrays, static = eqx.partition(shared, eqx.is_array)

@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact, Int32
 
-from jcs._src.batching import fold_rows, rows_per_block
+from jcs._src.batching import fold_rows, map_rows, rows_per_block
 from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, static_int
 from jcs._src.linalg import scale
 
@@ -119,6 +119,15 @@ def row_block(S: SparseMatrix, start: ArrayLike, size: int) -> Inexact[Array, "s
     block = jnp.zeros((size, S.shape[1]), S.dtype)
     rows = S.rows - jnp.asarray(start, jnp.int32)
     return block.at[rows, S.cols].add(S.values, mode="drop", wrap_negative_indices=False)
+
+
+def map_dense_rows(fn: Callable[[Array], Array], X: Matrix, size: int) -> Array:
+    """`fn(X)` for a row-wise `fn` of dense rows, of which at most `size` exist at a time."""
+    if not isinstance(X, SparseMatrix):
+        return map_rows(fn, X, size)
+    # The sum is the block's first row, and 0 if X has no rows.
+    index = jnp.arange(X.shape[0], dtype=jnp.int32)
+    return map_rows(lambda i: fn(row_block(X, i[:1].sum(), len(i))), index, size)
 
 
 def times_rows(

@@ -9,34 +9,48 @@ from typing import Any
 import jax
 import numpy as np
 
-from jcs._src import models, operators, recovery
 from jcs._src.cli.task import Task
 from jcs._src.metrics import precision_at_k
+from jcs._src.models.codes import principal_code, projection_decode
+from jcs._src.models.labels import fit_compressed_labels
+from jcs._src.models.ridge import fit_ridge
+from jcs._src.operators.base import Operator
+from jcs._src.operators.hadamard import hadamard_rows, srht
+from jcs._src.operators.random import gaussian, rademacher
+from jcs._src.operators.sparse_columns import expander, sparse_sign
+from jcs._src.recovery.correlation import correlation_decode
+from jcs._src.recovery.cosamp import cosamp, subspace_pursuit
+from jcs._src.recovery.foba import foba
+from jcs._src.recovery.htp import htp
+from jcs._src.recovery.lasso import lasso_lars
+from jcs._src.recovery.omp import omp
+from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.ssmp import ssmp
 from jcs._src.status import Status, check
 
 RANKS = (1, 3, 5)
 BASELINE_ENTRIES = 2**28  # the most weights or scores that one-against-all may hold
 
-RANDOM_CODES: dict[str, Callable[..., operators.Operator]] = {
-    "hadamard_rows": operators.hadamard_rows,
-    "srht": operators.srht,
-    "gaussian": operators.gaussian,
-    "rademacher": operators.rademacher,
-    "sparse_sign": lambda key, m, n: operators.sparse_sign(key, m, n, degree=min(m, 8)),
-    "expander": lambda key, m, n: operators.expander(key, m, n, degree=min(-(-m // 2), 8)),
+RANDOM_CODES: dict[str, Callable[..., Operator]] = {
+    "hadamard_rows": hadamard_rows,
+    "srht": srht,
+    "gaussian": gaussian,
+    "rademacher": rademacher,
+    "sparse_sign": lambda key, m, n: sparse_sign(key, m, n, degree=min(m, 8)),
+    "expander": lambda key, m, n: expander(key, m, n, degree=min(-(-m // 2), 8)),
 }
 CODES = [*RANDOM_CODES, "principal"]
-DECODERS: dict[str, Callable[..., recovery.Recovery]] = {
-    "omp": recovery.omp,
-    "nonnegative_omp": functools.partial(recovery.omp, nonnegative=True),
-    "foba": recovery.foba,
-    "cosamp": recovery.cosamp,
-    "subspace_pursuit": recovery.subspace_pursuit,
-    "htp": recovery.htp,
-    "ssmp": recovery.ssmp,
-    "lasso_lars": recovery.lasso_lars,
-    "correlation_decode": recovery.correlation_decode,
-    "projection_decode": models.projection_decode,
+DECODERS: dict[str, Callable[..., Recovery]] = {
+    "omp": omp,
+    "nonnegative_omp": functools.partial(omp, nonnegative=True),
+    "foba": foba,
+    "cosamp": cosamp,
+    "subspace_pursuit": subspace_pursuit,
+    "htp": htp,
+    "ssmp": ssmp,
+    "lasso_lars": lasso_lars,
+    "correlation_decode": correlation_decode,
+    "projection_decode": projection_decode,
 }
 
 
@@ -62,14 +76,14 @@ def run(task: Task, settings: Settings) -> dict[str, Any]:
 
     def fit_compressed() -> Any:
         if code == "principal":
-            A = models.principal_code(task.Y_train, m)
+            A = principal_code(task.Y_train, m)
         else:
             A = RANDOM_CODES[code](jax.random.key(settings.seed), m, labels)
         X, Y = task.X_train, task.Y_train
-        return models.fit_compressed_labels(X, Y, A, l2=settings.l2, intercept=True)
+        return fit_compressed_labels(X, Y, A, l2=settings.l2, intercept=True)
 
     def fit_baseline() -> Any:
-        return models.fit_ridge(task.X_train, task.Y_train, l2=settings.l2, intercept=True)
+        return fit_ridge(task.X_train, task.Y_train, l2=settings.l2, intercept=True)
 
     def decode(model: Any) -> Any:
         return model.predict(task.X_test, k, decoder=DECODERS[decoder])
@@ -102,7 +116,7 @@ def _evaluate(
     fitted = time.perf_counter()
     scores = jax.block_until_ready(predict(model))
     predicted = time.perf_counter()
-    if isinstance(scores, recovery.Recovery):
+    if isinstance(scores, Recovery):
         _noting(scores, "decoded rows", notes)
     # With fewer labels than the rank, the missing ones count as wrong.
     ranks = {rank: min(rank, task.Y_test.shape[1]) for rank in RANKS}

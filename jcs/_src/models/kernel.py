@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jcs._src.batching import map_rows, rows_per_block
+from jcs._src.batching import rows_per_block
 from jcs._src.checks import as_inexact, common_dtype, nonnegative, require_scalar
 from jcs._src.linalg import matmul
 from jcs._src.models.inputs import as_features, as_queries
 from jcs._src.operators.base import DENSE_ENTRIES
-from jcs._src.sparse import Matrix, SparseMatrix, row_block
+from jcs._src.sparse import Matrix, SparseMatrix, map_dense_rows
 
 MAX_KERNEL_ROWS = 2**15  # a kernel matrix of 4 GB in float32
 
@@ -95,11 +95,7 @@ def _map_kernel_rows(
         exponent = products - ((x * x).sum(1)[:, None] + norms[None]) / 2
         return fn(jnp.exp(jnp.minimum(exponent, 0)))
 
-    size = rows_per_block(max(points.shape))
-    if isinstance(X, SparseMatrix):
-        index = jnp.arange(X.shape[0], dtype=jnp.int32)
-        return map_rows(lambda i: rows(row_block(X, i[:1].sum(), len(i))), index, size)
-    return map_rows(rows, X, size)
+    return map_dense_rows(rows, X, rows_per_block(max(points.shape)))
 
 
 def _centred(Z: Matrix, length: Array) -> tuple[Array, Matrix, Array]:

@@ -20,7 +20,7 @@ from jcs._src.recovery.omp import omp
 from jcs._src.recovery.result import Recovery
 from jcs._src.sharding import on_shards
 from jcs._src.solvers.sketching import as_real_operator
-from jcs._src.sparse import Matrix, SparseMatrix, row_block
+from jcs._src.sparse import Matrix, map_dense_rows
 from jcs._src.status import Status, flag
 
 Decoder = Callable[..., Recovery]
@@ -145,10 +145,7 @@ def as_code(A: Any, Y: Matrix) -> Operator:
 
 @eqx.filter_jit
 def _call_on_rows(model: Callable[[Array], Array], X: Matrix) -> Array:
-    if not isinstance(X, SparseMatrix):
-        return jax.vmap(model)(X)
-    index, size = jnp.arange(X.shape[0], dtype=jnp.int32), rows_per_block(X.shape[1])
-    return map_rows(lambda i: jax.vmap(model)(row_block(X, i[:1].sum(), len(i))), index, size)
+    return map_dense_rows(jax.vmap(model), X, rows_per_block(X.shape[1]))
 
 
 @eqx.filter_jit

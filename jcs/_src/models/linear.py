@@ -67,8 +67,6 @@ def _kernel(model: KernelModel, X: Matrix) -> Array:
         product = kernel_times(model.kernel, X, model.points, model.coefficients)
         return _shifted(product, model.intercept)
 
-    if isinstance(X, SparseMatrix):
-        return predict(X, model, ())
     return on_shards(predict, X, model, summary=False)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
-from jcs._src.checks import nonnegative, require_scalar, static_int
+from jcs._src.checks import as_level, static_int
 from jcs._src.linalg import matmul
 from jcs._src.models.inputs import all_finite, as_training_data, dense_if_cheap
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
@@ -103,13 +103,13 @@ class Options(eqx.Module):
         kernel = None if kernel is None else as_kernel(kernel, X)
         max_steps = 1000 if max_steps is None else static_int(max_steps, "max_steps")
         return cls(
-            as_l2(l2, X.dtype), sketch, kernel, bool(precondition), bool(intercept), max_steps
+            as_level(l2, "l2", X.dtype),
+            sketch,
+            kernel,
+            bool(precondition),
+            bool(intercept),
+            max_steps,
         )
-
-
-def as_l2(l2: Any, dtype: Any) -> Float[Array, ""]:
-    require_scalar(l2, "l2")
-    return nonnegative(l2, "l2", dtype)[0]
 
 
 def fit_checked(

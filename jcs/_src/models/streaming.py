@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
 
-from jcs._src.checks import bounded_int, is_traced, require_scalar
+from jcs._src.checks import as_level, bounded_int, is_traced, require_scalar
 from jcs._src.linalg import matmul
 from jcs._src.models.inputs import all_finite, as_training_data, require_one_model
 from jcs._src.models.labels import CompressedLabels, as_code
 from jcs._src.models.linear import LinearModel
-from jcs._src.models.ridge import as_l2, encode, finish
+from jcs._src.models.ridge import encode, finish
 from jcs._src.operators.base import Operator
 from jcs._src.sharding import Axes
 from jcs._src.solvers.ridge import hopefully, solve_dense
@@ -86,7 +86,7 @@ class Summary(eqx.Module):
     def fit(self, *, l2: ArrayLike, intercept: bool = False) -> LinearModel | CompressedLabels:
         """What `fit_ridge`, or with a code `fit_compressed_labels`, gives on all the rows."""
         require_one_model(self.status)
-        model = hopefully(_fit, self, as_l2(l2, self.X.dtype), bool(intercept))
+        model = hopefully(_fit, self, as_level(l2, "l2", self.X.dtype), bool(intercept))
         return model if self.code is None else CompressedLabels(model, self.code)
 
 

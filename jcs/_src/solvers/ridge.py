@@ -15,6 +15,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from jcs._src.batching import replace_if
 from jcs._src.checks import is_traced
 from jcs._src.linalg import matmul, norm, reciprocal
 from jcs._src.sharding import Axes
@@ -94,16 +95,6 @@ def as_root_of(
         lambda _, value: value,
         lambda jacobian, b: lax.custom_linear_solve(jacobian, b, solve, symmetric=True),
     )
-
-
-def replace_if(condition: Bool[Array, ""], value: T, compute: Callable[[], T]) -> T:
-    """`compute()` if `condition` holds, and `value` otherwise.
-
-    Under `vmap`, `lax.cond` always runs both branches, but a loop runs only if some case needs it.
-    """
-    return lax.while_loop(
-        lambda state: state[0], lambda _: (jnp.array(False), compute()), (condition, value)
-    )[1]
 
 
 def _solve_wide(X: Array, Y: Array, l2: Array, careful: bool) -> Array:

@@ -9,10 +9,10 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
-from jcs._src.batching import BLOCK_ENTRIES, fold_rows, rows_per_block
+from jcs._src.batching import BLOCK_ENTRIES, fold_rows, replace_if, rows_per_block
 from jcs._src.linalg import matmul, reciprocal, unit
 from jcs._src.sharding import Axes
-from jcs._src.solvers.ridge import Solution, apply_inverse, as_root_of, cholesky_root, replace_if
+from jcs._src.solvers.ridge import Solution, apply_inverse, as_root_of, cholesky_root
 from jcs._src.solvers.rows import Centred
 from jcs._src.sparse import SparseMatrix
 
