@@ -43,14 +43,14 @@ def examples(name):
     return [test for test in found if test.examples]
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
 def test_the_examples_of_a_page_run(page):
     namespace = {"__name__": "__main__"}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), namespace)
 
 
-@pytest.mark.parametrize("name", filter(examples, MODULES))
+@pytest.mark.parametrize("name", [*filter(examples, MODULES)])
 def test_the_docstrings_of_a_module_hold(name):
     runner = doctest.DocTestRunner()
     for test in examples(name):
