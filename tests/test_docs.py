@@ -2,7 +2,6 @@
 
 import doctest
 import importlib
-import pkgutil
 import re
 import runpy
 from pathlib import Path
@@ -16,7 +15,10 @@ import jcs
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MODULES = [module.name for module in pkgutil.walk_packages(jcs.__path__, "jcs.")]
+MODULES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted((ROOT / "jcs").rglob("*.py"))
+]
 EXPORTS = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (jcs, jcs.data, jcs.metrics, jcs.theory)
