@@ -20,7 +20,7 @@ def sparse_signal(
 
     k may be traced; if it is then outside 0..n, the vector is NaN. `dtype` may be complex.
 
-    Example:
+    Examples:
         >>> int(jnp.count_nonzero(jcs.data.sparse_signal(jax.random.key(0), 100, 5)))
         5
     """
@@ -36,7 +36,7 @@ def sparse_classification(
     Each row of X has k entries of ±1 on a uniform support, and y = sign(Xu) for one random
     direction u. Draw training and test rows in one call, so that they share u.
 
-    Example:
+    Examples:
         >>> X, y = jcs.data.sparse_classification(jax.random.key(0), 50, 200, 10)
         >>> X.shape, sorted(set(y.tolist()))
         ((50, 200), [-1.0, 1.0])
@@ -60,7 +60,7 @@ def sparse_multilabel(
     of its labels, of norm about 1, plus noise of norm about ½. Draw training and test rows in
     one call, so that they share the directions.
 
-    Example:
+    Examples:
         >>> X, Y = jcs.data.sparse_multilabel(jax.random.key(0), 3, 20, 100, 4)
         >>> Y.sum(axis=1).tolist()
         [4.0, 4.0, 4.0]

@@ -31,7 +31,7 @@ def relative_error(x: Any, estimate: Any) -> Float[Array, "*batch"]:
 
     Where x is zero, the error is 0 for an estimate of zero, and infinite for any other.
 
-    Example:
+    Examples:
         >>> float(jcs.metrics.relative_error([0.0, 4.0], [1.0, 4.0]))
         0.25
     """
@@ -54,7 +54,7 @@ def precision_at_k(
         k: How many places count. It may be traced if `max_k` is given.
         max_k: The largest k.
 
-    Example:
+    Examples:
         >>> jcs.metrics.precision_at_k([[1, 0, 1]], [[0.9, 0.5, 0.1]], 2).tolist()
         [0.5]
     """
@@ -68,7 +68,7 @@ def ndcg_at_k(
 
     A sample with no true label gives 0. The arguments are those of `precision_at_k`.
 
-    Example:
+    Examples:
         >>> jcs.metrics.ndcg_at_k([[0, 0, 1]], [[0.9, 0.5, 0.1]], 3).round(2).tolist()
         [0.5]
     """
@@ -81,7 +81,7 @@ def hamming_loss(Y: Any, predicted: Any) -> Float[Array, "*batch"]:
     `predicted` is a dense array or a `Recovery`, of booleans or of scores. A score of ½ or more
     predicts its label.
 
-    Example:
+    Examples:
         >>> jcs.metrics.hamming_loss([[1, 0, 1, 0]], [[True, True, True, False]]).tolist()
         [0.25]
     """
@@ -91,7 +91,7 @@ def hamming_loss(Y: Any, predicted: Any) -> Float[Array, "*batch"]:
 def example_f1(Y: Any, predicted: Any) -> Float[Array, "*batch"]:
     """2|ŷ ∩ y| / (|ŷ| + |y|), and 1 if both are empty. The arguments are those of `hamming_loss`.
 
-    Example:
+    Examples:
         >>> jcs.metrics.example_f1([[1, 0, 0, 0]], [[1, 1, 1, 0]]).tolist()
         [0.5]
     """

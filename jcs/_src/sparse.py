@@ -23,7 +23,7 @@ class SparseMatrix(eqx.Module):
     Build one with `from_scipy` or `from_coo`; the storage is private. It offers `shape`,
     `dtype`, `.T`, `to_dense()`, and `@` with dense arrays and operators on either side.
 
-    Example:
+    Examples:
         >>> S = jcs.SparseMatrix.from_coo([0, 1], [2, 0], [5.0, 7.0], (2, 3))
         >>> (S @ jnp.ones(3)).tolist()
         [5.0, 7.0]

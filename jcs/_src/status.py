@@ -63,7 +63,7 @@ def check(result: T) -> T:
     Args:
         result: A recovery or a model, batched or not, or any pytree of them.
 
-    Example:
+    Examples:
         >>> jcs.check(jcs.omp(jnp.eye(3), jnp.array([0.0, 2.0, 0.0]), 1)).indices.tolist()
         [1]
     """

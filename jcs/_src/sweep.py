@@ -39,7 +39,7 @@ def sweep(
     Returns:
         A function whose arguments have one case along their first axis, as do its results.
 
-    Example:
+    Examples:
         >>> jcs.sweep(lambda a, b: a * b, batch_size=2)(jnp.arange(3), jnp.arange(3)).tolist()
         [0, 1, 4]
     """

@@ -30,7 +30,7 @@ class Dataset:
             the order coded, or `()` if it is numeric.
         label_coding: The same for Y.
 
-    Example:
+    Examples:
         >>> data = jcs.data.Dataset(np.eye(3), np.array([1, -1, 1]))
         >>> data.rows(0, 2)
         Dataset(X: dense (2, 3), Y: dense (2,))

@@ -11,7 +11,7 @@ class FileError(ValueError):
     The message is one line: the file, the line in it where there is one, and the cause. A file
     that cannot be opened or written at all raises the usual `OSError` instead.
 
-    Example:
+    Examples:
         >>> issubclass(jcs.FileError, ValueError)
         True
     """

@@ -43,7 +43,7 @@ def read(
     Raises:
         FileError: The file is malformed, truncated, ambiguous or past a limit.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "tags.txt")
@@ -78,7 +78,7 @@ def read_blocks(
     Memory does not grow with the file's length, and all blocks have the same widths and dtypes.
     To know those, an svmlight or XC file is read twice. The options are those of `read`.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "rows.txt")

@@ -43,7 +43,7 @@ def principal_code(Y: Any, m: ArrayLike, *, max_m: int | None = None) -> Operato
         m: The number of rows, at most the number of labels. It may be traced if `max_m` is given.
         max_m: Pads the code with zero rows to this many.
 
-    Example:
+    Examples:
         >>> Y = np.array([[1, 1, 0], [0, 0, 0], [1, 1, 0]])
         >>> [round(x, 3) for x in jcs.principal_code(Y, 1).to_dense()[0].tolist()[:2]]
         [0.707, 0.707]
@@ -67,7 +67,7 @@ def projection_decode(A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None)
     matrix as the code, it is SECOC (Langford and Beygelzimer 2005). Unlike the sparse decoders
     it chooses by signed value, since it ranks labels. The arguments are those of `omp`.
 
-    Example:
+    Examples:
         >>> jcs.projection_decode(jnp.eye(4), jnp.array([0.1, -5.0, 0.7, 0.3]), 2).indices.tolist()
         [2, 3]
     """

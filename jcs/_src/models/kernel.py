@@ -38,7 +38,7 @@ def gaussian_kernel(length: ArrayLike) -> GaussianKernel:
     `length` may be traced. scikit-learn's `gamma` is 1 / (2·length²). A kernel model is fitted
     on the whole kernel matrix, so it takes at most 32,768 training rows.
 
-    Example:
+    Examples:
         >>> K = jcs.gaussian_kernel(5.0)([[0.0, 0.0]], [[0.0, 0.0], [3.0, 4.0]])
         >>> [round(value, 3) for value in K[0].tolist()]
         [1.0, 0.607]

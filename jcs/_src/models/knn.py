@@ -81,7 +81,7 @@ def fit_sketched_knn(
     Returns:
         A model with `predict(X, threshold=0.5)`, `scores(X)` and `status`.
 
-    Example:
+    Examples:
         >>> X, Y = [[1.0, 0.0], [0.9, 0.1], [0.0, 1.0]], [[1, 0], [1, 1], [0, 1]]
         >>> model = jcs.fit_sketched_knn(X, Y, None, l2=1.0, neighbors=2)
         >>> model.scores([[1.0, 0.1]]).tolist()

@@ -40,7 +40,7 @@ class CompressedLabels(eqx.Module):
         regressor: A model with `.predict(X)`, or an equinox model that maps one row to m numbers.
         code: The m×q operator.
 
-    Example:
+    Examples:
         >>> X, Y, A = jnp.eye(3), jnp.eye(3)[::-1], jnp.eye(3)
         >>> model = jcs.CompressedLabels(jcs.fit_ridge(X, Y @ A.T, l2=0.1), A)
         >>> model.predict(X, 1).indices.tolist()
@@ -120,7 +120,7 @@ def fit_compressed_labels(
         A: The m×q code: a random operator, or a `principal_code`.
         l2: The penalty. This and the other options are those of `fit_ridge`.
 
-    Example:
+    Examples:
         >>> X, Y = jcs.data.sparse_multilabel(jax.random.key(0), 500, 64, 32, 1)
         >>> A = jcs.hadamard_rows(jax.random.key(1), 16, 32)
         >>> top = jcs.fit_compressed_labels(X, Y, A, l2=0.1).predict(X, 1)

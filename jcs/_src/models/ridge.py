@@ -56,7 +56,7 @@ def fit_ridge(
         A model with `.predict(X)`, `.intercept` and `.status`. It has `.weights`, or with a
         kernel `.points` and `.coefficients`.
 
-    Example:
+    Examples:
         >>> model = jcs.fit_ridge([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0], l2=0, intercept=True)
         >>> round(float(model.weights[0]), 4), round(float(model.intercept), 4)
         (2.0, 1.0)

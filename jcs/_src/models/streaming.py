@@ -106,7 +106,7 @@ def summarize(
         start: With a sketch, the number of the first row of this block in the whole data. Blocks
             that overlap or leave a gap give a model with the status INVALID_ARGUMENT.
 
-    Example:
+    Examples:
         >>> summary = jcs.summarize([[0.0], [1.0]], [1.0, 3.0]).add([[2.0]], [5.0])
         >>> round(float(summary.fit(l2=0, intercept=True).weights[0]), 4)
         2.0

@@ -101,7 +101,7 @@ def train(
         A module with the trained `model`, `losses`, `status` and `predict(X)`. With the hinge
         loss it predicts labels, and has `decision_function(X)`.
 
-    Example:
+    Examples:
         >>> import equinox as eqx, optax
         >>> key = jax.random.key(0)
         >>> line = eqx.nn.Linear(1, "scalar", key=key)

@@ -23,7 +23,7 @@ class Operator(eqx.Module):
     dense and sparse matrices, composition with other operators by `@`, scalar `*` and `/`,
     `.T`, `.H`, `columns`, `column_norms` and `to_dense`.
 
-    Example:
+    Examples:
         >>> class RunningSum(jcs.Operator):
         ...     shape = (3, 3)
         ...     dtype = jnp.float32

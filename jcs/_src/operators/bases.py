@@ -25,7 +25,7 @@ def dct(shape: int | Sequence[int], *, dtype: DTypeLike | None = None) -> Operat
     `B @ c` turns coefficients into a signal, like `scipy.fft.idctn(norm="ortho")`, and `B.T @ x`
     turns a signal into coefficients. A product costs n log n.
 
-    Example:
+    Examples:
         >>> (jcs.dct((2, 2)).T @ jnp.ones(4)).round(3).tolist()[0]
         2.0
     """
@@ -52,7 +52,7 @@ def wavelet(
             they remain about as long as the filter, and at least once.
         dtype: float32 or float64; by default JAX's default float.
 
-    Example:
+    Examples:
         >>> (jcs.wavelet(4).T @ jnp.array([3.0, 3.0, 1.0, 1.0])).round(3).tolist()[:2]
         [4.0, 2.0]
     """

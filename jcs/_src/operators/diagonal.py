@@ -18,7 +18,7 @@ def random_signs(key: PRNGKeyArray, n: int, *, dtype: DTypeLike | None = None) -
     If A keeps the norms of sparse vectors, `A @ random_signs(key, n)` keeps those of any fixed
     set of dense ones, with high probability (Krahmer and Ward 2011).
 
-    Example:
+    Examples:
         >>> D = jcs.random_signs(jax.random.key(0), 3)
         >>> (D @ D @ jnp.arange(3.0)).tolist()
         [0.0, 1.0, 2.0]

@@ -29,7 +29,7 @@ def fourier_rows(
     gives the same rows of the Hartley matrix, (cos + sin)(2π·fj/n)/√m, which is the real form of
     the Fourier matrix. The other arguments are those of `gaussian`, with m at most n.
 
-    Example:
+    Examples:
         >>> jcs.fourier_rows(jax.random.key(0), 4, 10).columns(0).real.tolist()
         [0.5, 0.5, 0.5, 0.5]
     """

@@ -29,7 +29,7 @@ def delsarte_goethals(m: int, n: int, *, dtype: DTypeLike | None = None) -> Oper
         n: The number of columns, at most 2^(o(o+3)/2).
         dtype: Complex by default. A real one gives the stack [Re A; Im A], with m rows in all.
 
-    Example:
+    Examples:
         >>> (jcs.delsarte_goethals(8, 64).columns(8)[:2] * 8**0.5).round().tolist()
         [1j, (-1+0j)]
     """

@@ -30,7 +30,7 @@ def hadamard_rows(
     It is never stored, and a product costs N log N. The arguments are those of `gaussian`,
     with m at most N.
 
-    Example:
+    Examples:
         >>> jnp.abs(jcs.hadamard_rows(jax.random.key(0), 4, 5).columns(0)).tolist()
         [0.5, 0.5, 0.5, 0.5]
     """
@@ -50,7 +50,7 @@ def srht(
     The signs spread any fixed vector over all rows, so it suits dense vectors as well as sparse
     ones (Tropp 2011). The arguments are those of `hadamard_rows`.
 
-    Example:
+    Examples:
         >>> (jnp.ones((10, 1000)) @ jcs.srht(jax.random.key(0), 64, 1000).T).shape
         (10, 64)
     """

@@ -35,7 +35,7 @@ def gaussian(
             so a sweep over m agrees with single calls.
         dtype: float32 or float64; by default JAX's default float.
 
-    Example:
+    Examples:
         >>> jcs.gaussian(jax.random.key(0), 20, 100, max_m=32).shape
         (32, 100)
     """
@@ -52,7 +52,7 @@ def rademacher(
 ) -> Operator:
     """An m×n matrix of independent ±1/√m entries. The arguments are those of `gaussian`.
 
-    Example:
+    Examples:
         >>> jcs.rademacher(jax.random.key(0), 4, 2).column_norms().tolist()
         [1.0, 1.0]
     """
@@ -76,7 +76,7 @@ def poisson(
     rate is positive and at most 10,000; if it is traced and is not, the matrix is NaN. The other
     arguments are those of `gaussian`.
 
-    Example:
+    Examples:
         >>> bool(jcs.poisson(jax.random.key(0), 20, 100, rate=0.1).to_dense().min() == 0)
         True
     """

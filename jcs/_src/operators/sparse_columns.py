@@ -37,7 +37,7 @@ def sparse_sign(
     Degree 1 is CountSketch (Clarkson and Woodruff 2013). The other arguments are those of
     `gaussian`, with m at least d.
 
-    Example:
+    Examples:
         >>> jcs.sparse_sign(jax.random.key(0), 16, 3, degree=4).column_norms().tolist()
         [1.0, 1.0, 1.0]
     """
@@ -62,7 +62,7 @@ def expander(
     are distinct, unless `multigraph` draws them with replacement. The other arguments are those
     of `gaussian`.
 
-    Example:
+    Examples:
         >>> jcs.expander(jax.random.key(0), 16, 3).to_dense().sum(axis=0).tolist()
         [1.0, 1.0, 1.0]
     """
@@ -78,7 +78,7 @@ def devore(m: int, n: int, *, dtype: DTypeLike | None = None) -> Operator:
     column j has 1/p in the rows p·x + f(x). If n ≤ p^(r+1), two columns share at most r rows, so
     the coherence is at most r/p. Columns have unit ℓ1 norm; multiply by √p for unit ℓ2 norm.
 
-    Example:
+    Examples:
         >>> jcs.devore(9, 27).columns(3).nonzero()[0].tolist()  # f(x) = x
         [0, 4, 8]
     """

@@ -16,7 +16,7 @@ def as_operator(matrix: Any) -> Operator:
 
     An operator is returned as it is. Integers and booleans are promoted to floats.
 
-    Example:
+    Examples:
         >>> jcs.as_operator([[3, 0], [4, 2]]).column_norms().tolist()
         [5.0, 2.0]
     """

@@ -44,7 +44,7 @@ def basis_pursuit(
         A `Recovery`. If no x meets the bound, the status is RANK_DEFICIENT, and x is the
         least-squares solution of least ℓ1 norm.
 
-    Example:
+    Examples:
         >>> A = jcs.gaussian(jax.random.key(0), 20, 50)
         >>> x = jnp.zeros(50).at[7].set(2.0).at[30].set(-1.0)
         >>> bool(jnp.allclose(jcs.basis_pursuit(A, A @ x).x, x, atol=1e-5))

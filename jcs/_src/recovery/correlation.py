@@ -19,7 +19,7 @@ def correlation_decode(A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None
     The baseline of Hsu et al. (2009): one product with A, but a strong coefficient can hide a
     weak one. The arguments are those of `omp`.
 
-    Example:
+    Examples:
         >>> jcs.correlation_decode(jnp.eye(4), jnp.array([1.0, -5.0, 3.0, 2.0]), 2).x.tolist()
         [0.0, -5.0, 3.0, 0.0]
     """

@@ -23,7 +23,7 @@ def cosamp(
     `max_steps`, and refits the best support met. It wants m well above 3k. The other arguments
     are those of `omp`.
 
-    Example:
+    Examples:
         >>> A = jcs.gaussian(jax.random.key(0), 20, 50)
         >>> jcs.cosamp(A, A @ jnp.zeros(50).at[7].set(2.0).at[30].set(-1.0), 2).indices.tolist()
         [7, 30]
@@ -40,7 +40,7 @@ def subspace_pursuit(
     Like `cosamp`, whose arguments it takes, but it adds only k columns a step and refits after
     pruning, so it needs fewer measurements.
 
-    Example:
+    Examples:
         >>> jcs.subspace_pursuit(jnp.eye(4), jnp.array([1.0, -5.0, 3.0, 2.0]), 2).x.tolist()
         [0.0, -5.0, 3.0, 0.0]
     """

@@ -28,7 +28,7 @@ def foba(
     so the search goes on to 2k columns, and returns the best support of at most k that it met.
     The arguments are those of `omp`; `max_steps` caps the forward steps, by default at 20k.
 
-    Example:
+    Examples:
         >>> A = jnp.array([[1, 0, 2 / 3], [0, 1, 2 / 3], [0, 0, 1 / 3]])
         >>> y = jnp.array([1.0, 0.9, 0.0])
         >>> jcs.foba(A, y, 2).indices.tolist(), jcs.omp(A, y, 2).indices.tolist()

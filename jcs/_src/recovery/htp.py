@@ -24,7 +24,7 @@ def htp(
     size is the exact line search along the k largest entries of the gradient, so it adapts to
     the scale of A. The arguments are those of `cosamp`.
 
-    Example:
+    Examples:
         >>> jcs.htp(1000 * jnp.eye(3), jnp.array([1.0, -5.0, 3.0]), 2).indices.tolist()
         [1, 2]
     """

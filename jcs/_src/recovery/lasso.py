@@ -40,7 +40,7 @@ def lasso(
         rtol: The relative duality gap at which iterating stops; see `basis_pursuit`.
         max_steps: The most knots or iterations; see `basis_pursuit`.
 
-    Example:
+    Examples:
         >>> jcs.lasso(jnp.eye(3), jnp.array([3.0, 3.0, 1.0]), 0.5).x.tolist()
         [2.5, 2.5, 0.5]
     """
@@ -67,7 +67,7 @@ def lasso_lars(
     the same support. `max_steps` caps the knots, by default at 8k + 32. The other arguments are
     those of `omp`.
 
-    Example:
+    Examples:
         >>> jcs.lasso_lars(jnp.eye(3), jnp.array([4.0, 3.0, 1.0]), 2).x.tolist()
         [3.0, 2.0, 0.0]
     """

@@ -43,7 +43,7 @@ def omp(
         A `Recovery`, with status RANK_DEFICIENT where a residual remains and A has no further
         independent column to offer.
 
-    Example:
+    Examples:
         >>> A = jcs.gaussian(jax.random.key(0), 20, 50)
         >>> x = jnp.zeros(50).at[7].set(2.0).at[30].set(-1.0)
         >>> jcs.omp(A, A @ x, 3).indices.tolist()

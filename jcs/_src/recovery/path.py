@@ -60,7 +60,7 @@ def lasso_path(
         max_steps: The length of the knot axis, by default 4·max_k + 8. A path that needs more
             has status MAX_STEPS.
 
-    Example:
+    Examples:
         >>> path = jcs.lasso_path(jnp.eye(2), jnp.array([3.0, 1.0]))
         >>> path.penalties[: path.count].tolist(), path.x[1].tolist()
         ([3.0, 1.0, 0.0], [2.0, 0.0])

@@ -27,7 +27,7 @@ def ssmp(
     is refitted. It is quick on `expander`, `sparse_sign` and `devore`. Any other real operator is
     written out, and an update then sorts all of its entries. The arguments are those of `cosamp`.
 
-    Example:
+    Examples:
         >>> A = jcs.expander(jax.random.key(0), 40, 100)
         >>> jcs.ssmp(A, A @ jnp.zeros(100).at[7].set(2.0).at[30].set(-1.0), 2).indices.tolist()
         [7, 30]

@@ -45,7 +45,7 @@ def nearest(points: Any, queries: Any, k: int) -> Neighbors:
         lowest index. Distances are Euclidean, not squared. NaN or infinity in a query, or in
         any point, gives the index `len(points)` and the distance NaN.
 
-    Example:
+    Examples:
         >>> indices, distances = jcs.nearest([[0.0, 0.0], [3.0, 4.0], [9.0, 9.0]], [[3.0, 5.0]], 1)
         >>> indices.tolist(), distances.tolist()
         ([[1]], [[1.0]])

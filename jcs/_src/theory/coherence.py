@@ -20,7 +20,7 @@ def coherence(A: Any) -> Float[Array, ""]:
 
     It takes n products with Aᴴ, in blocks, and never holds the Gram matrix.
 
-    Example:
+    Examples:
         >>> round(float(jcs.theory.coherence([[1, 3], [0, 4]])), 3)
         0.6
     """
@@ -33,7 +33,7 @@ def babel(A: Any, k: ArrayLike, *, max_k: int | None = None) -> Float[Array, ""]
     It is at most kμ. If μ₁(k) + μ₁(k−1) < 1, OMP and basis pursuit recover every k-sparse vector
     from unit columns (Tropp 2004). k may be traced if `max_k` is given.
 
-    Example:
+    Examples:
         >>> round(float(jcs.theory.babel([[1, 0, 3], [0, 1, 4]], 2)), 3)
         1.4
     """
@@ -50,7 +50,7 @@ def average_coherence(A: Any) -> Float[Array, ""]:
 
     It is meant for unit columns, and does not normalise them. It takes two products.
 
-    Example:
+    Examples:
         >>> float(jcs.theory.average_coherence([[1, 1, 0], [0, 0, 1]]))
         0.5
     """
@@ -60,7 +60,7 @@ def average_coherence(A: Any) -> Float[Array, ""]:
 def welch_bound(m: ArrayLike, n: ArrayLike) -> Float[Array, "..."]:
     """√((n − m)/(m(n − 1))): no n vectors of length m have a lower coherence (Welch 1974).
 
-    Example:
+    Examples:
         >>> float(jcs.theory.welch_bound(2, 3))
         0.5
     """

@@ -29,7 +29,7 @@ def gaussian_width(X: Any) -> Float[Array, ""]:
     For rank r it is exactly √2·Γ((r + 1)/2)/Γ(r/2), just under √r. A sketch needs about its
     square over δ² rows to keep the span within 1 ± δ (Gong, Yuan and Bao 2021).
 
-    Example:
+    Examples:
         >>> round(float(jcs.theory.gaussian_width([[1, 2], [3, 6]])), 3)
         0.798
     """
@@ -43,7 +43,7 @@ def rademacher_width(key: PRNGKeyArray, X: Any, *, draws: int = 1024) -> Float[A
 
     Its standard error is at most about 1/√draws.
 
-    Example:
+    Examples:
         >>> round(float(jcs.theory.rademacher_width(jax.random.key(0), jnp.eye(4))), 3)
         2.0
     """
@@ -58,7 +58,7 @@ def sparsity_error(y: Any, k: ArrayLike) -> Float[Array, "*batch"]:
     It is the price of compressing a y that is not k-sparse (Hsu, Kakade, Langford and Zhang
     2009). k may be traced; if it is then below 1, the result is NaN.
 
-    Example:
+    Examples:
         >>> float(jcs.theory.sparsity_error([5, -1, 4, 1], 2))
         4.0
     """

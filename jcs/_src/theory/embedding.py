@@ -34,7 +34,7 @@ def distortion(A: Any, X: Any) -> Distortion:
 
     X may be sparse. All pairs are compared, in blocks.
 
-    Example:
+    Examples:
         >>> found = jcs.theory.distortion([[1, 0]], [[2, 0], [0, 1]])
         >>> float(found.norms), float(found.inner_products)
         (1.0, 0.25)
@@ -51,7 +51,7 @@ def subspace_distortion(A: Any, X: Any, Y: Any = None) -> Float[Array, ""]:
     squares on the sketch has at most (1 + η)/(1 − η) times the best loss (Gong, Yuan and Bao
     2021). It takes a dense singular value decomposition of X.
 
-    Example:
+    Examples:
         >>> round(float(jcs.theory.subspace_distortion([[1, 0]], [[3], [4]])), 3)
         0.64
     """

@@ -23,7 +23,7 @@ def expansion(A: Any, k: int, *, max_supports: int = MAX_SUPPORTS) -> Float[Arra
     edges. Any other matrix raises, or gives NaN if it is traced. Every set is tried, so more than
     `max_supports` of them are refused: use `expansion_bound` then.
 
-    Example:
+    Examples:
         >>> round(float(jcs.theory.expansion(jcs.devore(25, 25), 2)), 3)
         0.1
     """
@@ -38,7 +38,7 @@ def expansion_bound(A: Any, k: int) -> Float[Array, ""]:
 
     In a simple graph whose columns share at most r rows, it is at most r(k − 1)/(2d).
 
-    Example:
+    Examples:
         >>> round(float(jcs.theory.expansion_bound(jcs.devore(25, 25), 3)), 3)
         0.2
     """
@@ -54,7 +54,7 @@ def rip1_bounds(
     It runs from (1 − 2ε)/τ to τ, with τ = k^(1 − 1/p) (Berinde, Gilbert, Indyk, Karloff and
     Strauss 2008, for p = 1). For p > 1 the graph must be simple.
 
-    Example:
+    Examples:
         >>> [float(end) for end in jcs.theory.rip1_bounds(0.125, 10)]
         [0.75, 1.0]
     """
@@ -69,7 +69,7 @@ def l1_recovery_factor(epsilon: ArrayLike) -> Float[Array, "..."]:
 
     C = 2(1 − 2ε)/(1 − 6ε) for ε < 1/6, and infinity otherwise (Berinde et al. 2008).
 
-    Example:
+    Examples:
         >>> float(jcs.theory.l1_recovery_factor(0.125))
         6.0
     """

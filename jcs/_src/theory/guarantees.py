@@ -14,7 +14,7 @@ def gaussian_rip_bound(
 
     It is 2a + a², with a = (√k + √(2 ln(2·binom(n, k)/β)))/√m (Candès and Tao 2005).
 
-    Example:
+    Examples:
         >>> round(float(jcs.theory.gaussian_rip_bound(400, 20, 3)), 2)
         0.74
     """
@@ -31,7 +31,7 @@ def nonnegative_rip_floor(m: ArrayLike, n: ArrayLike, k: ArrayLike) -> Float[Arr
     It solves (1 − δ)/(1 + δ) ≤ √m/k + m/n, so a small δ_k needs m of the order of min(k², n).
     Chandar (2008) showed that order for binary matrices; the manual proves this form.
 
-    Example:
+    Examples:
         >>> round(float(jcs.theory.nonnegative_rip_floor(400, 4000, 100)), 2)
         0.54
     """
@@ -52,7 +52,7 @@ def decoding_factors(
         delta: The RIP constant of order k + f.
         residual_factor: C. It is 23 for 2k steps of OMP, if the coherence is at most 0.1/k.
 
-    Example:
+    Examples:
         >>> [float(c) for c in jcs.theory.decoding_factors(0.5, residual_factor=1)]
         [16.0, 100.0]
     """
@@ -76,7 +76,7 @@ def hinge_excess_bound(
         epsilon: δ_2k for k-sparse points, or `distortion(A, X).inner_products` over all points.
         samples: M, the number of training points.
 
-    Example:
+    Examples:
         >>> float(jcs.theory.hinge_excess_bound(0.25, norm=1, radius=1, epsilon=0, samples=4))
         1.0
     """
@@ -91,7 +91,7 @@ def tuned_penalty(
 ) -> Float[Array, "..."]:
     """The C for `fit_svm` that minimises `hinge_excess_bound`, to R‖w₀‖κ. It is ‖w₀‖/(MRκ).
 
-    Example:
+    Examples:
         >>> float(jcs.theory.tuned_penalty(norm=1, radius=1, epsilon=0, samples=4))
         0.25
     """
@@ -124,7 +124,7 @@ def knn_error_bound(
         neighbors: k.
         labels: q.
 
-    Example:
+    Examples:
         >>> round(float(jcs.theory.knn_error_bound(0.05, lipschitz=5, dimension=1, samples=1e4)), 2)
         0.32
     """

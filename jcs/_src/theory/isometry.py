@@ -41,7 +41,7 @@ def rip_constant(A: Any, k: int, *, max_supports: int = MAX_SUPPORTS) -> Float[A
     NP-hard in general (Bandeira, Dobriban, Mixon and Sawin 2013), so more than `max_supports` of
     them are refused: use `rip_bounds` then.
 
-    Example:
+    Examples:
         >>> round(float(jcs.theory.rip_constant([[1, 0, 0.6], [0, 1, 0.8]], 2)), 3)
         0.8
     """
@@ -68,7 +68,7 @@ def rip_bounds(
         restarts: How many searches look for stretched vectors, and how many for shrunk ones.
         steps: The length of each search.
 
-    Example:
+    Examples:
         >>> A = jnp.array([[1, 0, 0.6], [0, 1, 0.8]])
         >>> jcs.theory.rip_bounds(jax.random.key(0), A, 2).witness.tolist()
         [1, 2]

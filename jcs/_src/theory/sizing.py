@@ -34,7 +34,7 @@ def measurements_needed(
         failure: The probability allowed for missing it, between 0 and 1.
         degree: That of "sparse_sign" and "expander".
 
-    Example:
+    Examples:
         >>> jcs.theory.measurements_needed("gaussian", 10**6, 10, delta=0.5)
         7210
     """
@@ -63,7 +63,7 @@ def sketch_rows_needed(
         failure: The probability allowed for missing it on any target, between 0 and 1.
         targets: The number of columns of Y.
 
-    Example:
+    Examples:
         >>> jcs.theory.sketch_rows_needed("srht", 2**16, 2, delta=0.5, failure=0.1)
         8759
     """

@@ -18,7 +18,7 @@ def donoho_tanner(m_over_n: ArrayLike) -> Float[Array, "..."]:
     φ and Φ the normal density and distribution, it is the curve k/m = 1 − zΦ(−z)/φ(z),
     m/n = 2φ(z)/(z + 2φ(z)·k/m), over z ≥ 0 (Donoho, Maleki and Montanari 2009).
 
-    Example:
+    Examples:
         >>> round(float(jcs.theory.donoho_tanner(0.5)), 3)
         0.386
     """

@@ -25,7 +25,7 @@ def fwht(x: Any, *, axis: int = -1) -> Inexact[Array, "..."]:
     Returns:
         An array of the shape of `x`.
 
-    Example:
+    Examples:
         >>> jcs.fwht(jnp.array([1.0, 2.0, 3.0, 4.0])).tolist()
         [5.0, -1.0, -2.0, 0.0]
     """

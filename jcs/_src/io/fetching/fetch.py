@@ -39,7 +39,7 @@ def fetch(name: str, *, split: Literal["train", "test"] | None = None) -> Datase
     Raises:
         FileError: A file is corrupt or could not be downloaded. The message says where to put it.
 
-    Example:
+    Examples:
         >>> jcs.data.fetch("corel5k", split="test")  # doctest: +SKIP
         Dataset(X: sparse (500, 499), Y: sparse (500, 374))
     """

@@ -25,7 +25,7 @@ def save(path: StrPath, tree: Any) -> None:
     The write is atomic: after a kill or a full disk, an earlier file at `path` is still whole.
     Arrays are stored bit for bit, so a random operator stays the same matrix for ever.
 
-    Example:
+    Examples:
         >>> import os, tempfile
         >>> A = jcs.gaussian(jax.random.key(0), 2, 4)
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -58,7 +58,7 @@ def load(path: StrPath, *, like: Any = None) -> Any:
     Raises:
         FileError: The file is damaged, is of a newer format, or does not match `like`.
 
-    Example:
+    Examples:
         >>> import equinox as eqx, os, tempfile
         >>> layer = lambda seed: eqx.nn.Linear(2, 3, key=jax.random.key(seed))
         >>> with tempfile.TemporaryDirectory() as folder:

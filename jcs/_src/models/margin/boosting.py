@@ -83,7 +83,7 @@ def fit_boosted_svm(
         max_m: The largest m in a sweep.
         classes: As for `fit_svm`.
 
-    Example:
+    Examples:
         >>> X, y = jnp.eye(4), [0, 1, 1, 0]
         >>> model = jcs.fit_boosted_svm(jax.random.key(0), X, y, m=2, rounds=10, C=10.0)
         >>> model.predict(X).tolist()

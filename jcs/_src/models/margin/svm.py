@@ -53,7 +53,7 @@ def fit_svm(
         A model with `predict`, `decision_function`, `weights` (`coefficients` with a kernel),
         `intercept`, `gap`, `steps` and `status`, which is MAX_STEPS if a gap exceeds `rtol`.
 
-    Example:
+    Examples:
         >>> model = jcs.fit_svm(jnp.eye(2), ["yes", "no"], C=2.0)
         >>> model.weights.tolist(), model.predict(jnp.eye(2)).tolist()
         ([1.0, -1.0], ['yes', 'no'])
@@ -83,7 +83,7 @@ def fit_svr(
     matrix with one problem a column. The other arguments and the model are as for `fit_svm`,
     and the model is differentiable in y and epsilon too.
 
-    Example:
+    Examples:
         >>> model = jcs.fit_svr(jnp.eye(2), [3.0, -0.25], C=10.0, epsilon=0.5)
         >>> model.predict(jnp.eye(2)).tolist()
         [2.5, 0.0]
