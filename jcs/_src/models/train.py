@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
 from jcs._src.batching import map_rows, rows_per_block
-from jcs._src.checks import as_key, common_dtype, static_int
+from jcs._src.checks import as_key, as_level, common_dtype, static_int
 from jcs._src.models.inputs import (
     all_finite,
     as_features,
@@ -22,7 +22,6 @@ from jcs._src.models.inputs import (
     require_one_model,
 )
 from jcs._src.models.margin.classes import Classes, as_labels
-from jcs._src.models.margin.machine import as_level
 from jcs._src.sharding import Axes, on_shards
 from jcs._src.solvers.rows import first_row
 from jcs._src.sparse import Matrix, SparseMatrix
@@ -127,7 +126,7 @@ def train(
         Y, classes = as_labels(X, Y, name="Y")
     else:
         X, Y = as_training_data(X, Y, "train")
-    epsilon = as_level(0 if epsilon is None else epsilon, "epsilon", X)
+    epsilon = as_level(0 if epsilon is None else epsilon, "epsilon", X.dtype)
     batch_size = min(static_int(batch_size, "batch_size"), X.shape[0])
     plan = Plan(loss, epsilon, optimizer, static_int(steps, "steps"), batch_size)
     return _train(as_key(key), model, X, Y, classes, plan)
@@ -218,8 +217,6 @@ def _outputs(trained: TrainedModel, X: Matrix) -> Array:
 
     model = eqx.nn.inference_mode(trained.model)
     with _full_precision():
-        if isinstance(X, SparseMatrix):
-            return local(X, model, ())
         return on_shards(local, X, model, summary=False)
 
 

@@ -247,7 +247,7 @@ class GramSpan(Span):
         assert table is not None
         rows = lax.optimization_barrier(jnp.minimum(self.indices, self.n - 1))
         terms = (weights[i] * take(table, rows[i : i + 1])[0] for i in range(len(weights)))
-        # The select keeps XLA from moving the sum into a following reduction, away from its gathers.
+        # The select keeps XLA from moving the sum away from its gathers, into a reduction.
         return jnp.where(self.in_use.any(), functools.reduce(jnp.add, terms), 0)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from jcs._src.checks import nonnegative, require_scalar, static_int
+from jcs._src.checks import as_level, nonnegative, static_int
 from jcs._src.linalg import matmul
 from jcs._src.models.inputs import all_finite
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
@@ -112,22 +112,15 @@ class Settings(NamedTuple):
         if rtol is None:
             rtol = 1e-4 if X.dtype == jnp.float32 else 1e-8
         return cls(
-            as_level(C, "C", X),
+            as_level(C, "C", X.dtype),
             sample_weight,
             None if kernel is None else as_kernel(kernel, X),
             bool(intercept),
-            as_level(rtol, "rtol", X),
+            as_level(rtol, "rtol", X.dtype),
             DEFAULT_MAX_STEPS if max_steps is None else static_int(max_steps, "max_steps"),
         )
 
 
-def as_level(value: Any, name: str, X: Matrix) -> Float[Array, ""]:
-    """One number that may not be negative, in the dtype of X."""
-    require_scalar(value, name)
-    return nonnegative(value, name, X.dtype)[0]
-
-
-@eqx.filter_jit
 def fit_machine(
     X: Matrix, targets: Array, epsilon: Array | None, settings: Settings, status: Array | int
 ) -> tuple[LinearModel | KernelModel, Array, Array]:

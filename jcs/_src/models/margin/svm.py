@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
+from jcs._src.checks import as_level
 from jcs._src.models.inputs import as_features, as_training_data
 from jcs._src.models.kernel import GaussianKernel
 from jcs._src.models.margin.classes import as_labels
@@ -12,7 +13,6 @@ from jcs._src.models.margin.machine import (
     Settings,
     SupportVectorClassifier,
     SupportVectorRegressor,
-    as_level,
     fit_machine,
 )
 from jcs._src.sparse import Matrix, SparseMatrix
@@ -90,7 +90,7 @@ def fit_svr(
     """
     X, y = as_training_data(X, y, "fit_svr", "y")
     settings = Settings.checked(X, C, sample_weight, kernel, intercept, rtol, max_steps)
-    return _fit_svr(X, y, as_level(epsilon, "epsilon", X), settings)
+    return _fit_svr(X, y, as_level(epsilon, "epsilon", X.dtype), settings)
 
 
 @eqx.filter_jit
