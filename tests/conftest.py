@@ -1,5 +1,6 @@
 """Every test runs under strict dtype and rank promotion."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -13,6 +14,8 @@ QUICK_COMPILE = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
+
+gc.set_threshold(200_000)  # tracing makes millions of small objects, and few of them are garbage
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -141,10 +141,7 @@ def fit_machine(
     rows = X, columns, weights
     # With C = 0, a case that has already failed takes no steps to hold up the others.
     shared = epsilon, settings._replace(C=jnp.where(is_fatal(status), 0, C), sample_weight=None)
-    if not isinstance(X, SparseMatrix):
-        w, b, gap, steps = on_shards(_solve_columns, rows, shared, summary=True)
-    else:
-        w, b, gap, steps = _solve_columns(rows, shared, ())
+    w, b, gap, steps = on_shards(_solve_columns, rows, shared, summary=True)
     status = gravest(
         status,
         flag(~all_finite(w, b, gap), Status.NONFINITE),
