@@ -35,7 +35,7 @@ def compute(quick: bool) -> Numbers:
             name: [seconds(functools.partial(sketched, family, m), repeats) for m in tqdm(ms, name)]
             for name, family in SKETCHES.items()
         },
-        "baselines": {name: seconds(fit, repeats) for name, fit in baselines.items()},
+        "baselines": {name: seconds(fit, 1) for name, fit in baselines.items()},
     }
 
 
