@@ -108,6 +108,8 @@ def collapse(found: Numbers) -> Any:
     drawing.curves(left, found["m"], excess)
     drawing.log_axis(left, MS, "Sketch rows m")
     left.set(yscale="log", ylabel="‖XV − Y‖² over its least value")
+    left.set_yticks([1, 2, 5, 10, 20, 50], [1, 2, 5, 10, 20, 50])
+    left.set_yticks([], minor=True)
     drawing.curves(right, found["m"], {name: x["F1"] for name, x in found["sketches"].items()})
     for style, (name, published) in enumerate(PUBLISHED_F1.items()):
         look = {"color": drawing.COLOURS[style], "markerfacecolor": "none", "markersize": 8}
