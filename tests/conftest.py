@@ -14,6 +14,8 @@ QUICK_COMPILE = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
+# For the workers of pytest-xdist, whose BLAS threads would otherwise spin against each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 gc.set_threshold(200_000)  # tracing makes millions of small objects, and few of them are garbage
 

@@ -190,6 +190,8 @@ def test_basis_pursuit_follows_the_donoho_tanner_curve():
     ks = ms[:, None] * (curve[:, None] + offsets)
     ks = np.stack([np.ceil(ks[:, 0]), np.floor(ks[:, 1])], axis=1).astype(int)
     keys = jax.random.split(jax.random.key(0), ks.size * trials)
-    success = jcs.sweep(recovered, batch_size=48)(keys, ms.repeat(2 * trials), ks.repeat(trials))
+    optimised = {"xla_backend_optimization_level": 2}  # this test runs for longer than it compiles
+    swept = jax.jit(jcs.sweep(recovered, batch_size=48), compiler_options=optimised)
+    success = swept(keys, ms.repeat(2 * trials), ks.repeat(trials))
     below, above = np.asarray(success).reshape(3, 2, trials).mean(axis=2).T
     assert (below > 0.5).all() and (above < 0.5).all()
