@@ -21,8 +21,8 @@ def compute(quick: bool) -> Numbers:
         "k": k,
         "m": m,
         "samples": sizes,
-        "paper": repeat(functools.partial(trial, sizes=[100]), 2 if quick else 10, "100 samples"),
-        "sweep": repeat(functools.partial(trial, sizes=sizes), 2 if quick else 3, "more samples"),
+        "paper": repeat(functools.partial(trial, sizes=[100]), 1 if quick else 10, "100 samples"),
+        "sweep": repeat(functools.partial(trial, sizes=sizes), 1 if quick else 3, "more samples"),
     }
 
 

@@ -16,9 +16,9 @@ TRAIN, ROWS = 300, 800
 
 
 def compute(quick: bool) -> Numbers:
-    repeats, n, length = (2, 32, 32) if quick else (10, 512, 2000)
-    ms = [4, 32] if quick else [4, 8, 16, 32, 64, 128, 256]
-    curve_ms = [4, 32] if quick else [3, 6, 12, 25, 50, 200, 800]
+    repeats, n, length = (1, 32, 32) if quick else (10, 512, 2000)
+    ms = [32] if quick else [4, 8, 16, 32, 64, 128, 256]
+    curve_ms = [32] if quick else [3, 6, 12, 25, 50, 200, 800]
     basis = repeat(functools.partial(unknown_basis, n=n, ms=ms), repeats, "unknown basis")
     curve = repeat(functools.partial(manifold, n=length, ms=curve_ms), repeats, "manifold")
     return {"basis": {"n": n, "m": ms} | basis, "manifold": {"n": length, "m": curve_ms} | curve}
