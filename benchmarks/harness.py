@@ -91,7 +91,6 @@ def peak_memory() -> float:
 def run(race: Race, quick: bool) -> dict[str, Any]:
     """Measures both sides of a race and compares their answers."""
     seconds = 0.05 if quick else 1.5
-    # The peer goes first: run after a large JAX job, SPAMS's OMP has returned all zeros.
     theirs = measure(race.theirs, seconds=seconds, warm=False)
     ours = measure(race.ours, seconds=seconds)
     elapsed = ours.first if race.cold else ours.best

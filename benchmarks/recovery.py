@@ -24,7 +24,9 @@ def _problem(m: int, n: int, signals: int, A: Any = None) -> tuple[np.ndarray, n
 def _spams_omp(A: np.ndarray, Y: np.ndarray, k: int) -> Callable[[], Any]:
     import spams
 
-    return functools.partial(spams.omp, Y.T, np.asfortranarray(A), L=k, numThreads=-1)
+    # Left to their defaults, `eps` and `lambda1` make SPAMS return all zeros in some runs.
+    options = {"L": k, "eps": 0.0, "lambda1": 0.0, "numThreads": -1}
+    return functools.partial(spams.omp, Y.T, np.asfortranarray(A), **options)
 
 
 def _residual_ratio(A: np.ndarray, Y: np.ndarray, ours: jcs.Recovery, theirs: Any) -> float:
