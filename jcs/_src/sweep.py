@@ -71,7 +71,8 @@ def sweep(
         with tqdm(total=total, initial=done, unit="case", disable=not progress) as bar:
             for start in range(done, total, size):
                 count = min(size, total - start)
-                chunk = run(_take(cases, _filled(start, size, total)))
+                rows = slice(start, start + size) if count == size else _filled(start, size, total)
+                chunk = run(_take(cases, rows))
                 if any(map(is_traced, jax.tree.leaves(chunk))):  # fn closes over a traced value
                     if store is not None:
                         raise TypeError(_NO_FILES)
