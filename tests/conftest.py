@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 # Setting XLA_FLAGS, even to nothing, tests the optimised code instead.
 QUICK_COMPILE = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
-    QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+    QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
 # For the workers of pytest-xdist, whose BLAS threads would otherwise spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
