@@ -1,5 +1,6 @@
 """Assertions that the conformance suites share."""
 
+import contextlib
 import re
 
 import jax
@@ -13,6 +14,21 @@ def assert_close(actual, expected, rtol=None):
     rtol = rtol or 300 * np.finfo(actual.dtype).eps
     size = np.abs(expected).max(initial=0)
     np.testing.assert_allclose(actual, expected, rtol=0, atol=rtol * size, equal_nan=False)
+
+
+@contextlib.contextmanager
+def assert_compiles_nothing():
+    events = []
+
+    def listen(event, *_, **__):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not [event for event in events if "backend_compile" in event]
 
 
 def assert_lowers_for_accelerators(fn, *args):

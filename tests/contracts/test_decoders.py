@@ -13,7 +13,12 @@ import pytest
 
 import jcs
 from jcs import Status
-from tests.support import assert_close, assert_gradient_matches, assert_lowers_for_accelerators
+from tests.support import (
+    assert_close,
+    assert_compiles_nothing,
+    assert_gradient_matches,
+    assert_lowers_for_accelerators,
+)
 
 M, N, BATCH = 24, 32, 4
 
@@ -102,6 +107,13 @@ def test_eager_jit_vmap_and_batched_calls_agree(decoder):
     mapped = jax.jit(jax.vmap(decoder, (None, 0, 0)))(A, Y, decoder.settings).x
     assert_close(batched, np.stack(single))
     assert_close(mapped, np.stack(single))
+
+
+def test_an_eager_call_on_new_values_compiles_nothing(decoder):
+    first = decoder(*problem(), decoder.settings).x
+    with assert_compiles_nothing():
+        second = decoder(*problem(seed=1), decoder.settings[::-1]).x
+    assert not np.array_equal(first, second)
 
 
 def test_a_sweep_compiles_once_and_equals_single_calls(decoder):

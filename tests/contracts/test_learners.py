@@ -12,7 +12,12 @@ import scipy.sparse
 
 import jcs
 from tests.oracles.ridge import problem
-from tests.support import assert_close, assert_gradient_matches, assert_lowers_for_accelerators
+from tests.support import (
+    assert_close,
+    assert_compiles_nothing,
+    assert_gradient_matches,
+    assert_lowers_for_accelerators,
+)
 
 ROWS, FEATURES, LABELS, MAX_M = 40, 6, 8, 32
 X, TARGETS = problem(ROWS, FEATURES, LABELS, density=0.7)
@@ -151,6 +156,13 @@ def test_a_sweep_compiles_once_equals_single_calls_and_flags_bad_cases(learner):
     assert np.isnan(scores[2:]).all()
     for found, (seed, *case) in zip(scores[:2], cases, strict=False):
         assert_close(found, run(learner, KEYS[seed], *case)[1], learner.rtol)
+
+
+def test_an_eager_call_on_new_values_compiles_nothing(learner):
+    run(learner, KEYS[0], 8, X, learner.Y, 0.5)
+    with assert_compiles_nothing():
+        status, _ = run(learner, KEYS[1], 8, 2 * X, learner.Y, 0.7)
+    assert status == jcs.Status.OK
 
 
 def test_sparse_data_gives_the_same_model(learner):

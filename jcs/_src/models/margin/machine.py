@@ -121,6 +121,7 @@ class Settings(NamedTuple):
         )
 
 
+@eqx.filter_jit
 def fit_machine(
     X: Matrix, targets: Array, epsilon: Array | None, settings: Settings, status: Array | int
 ) -> tuple[LinearModel | KernelModel, Array, Array]:
