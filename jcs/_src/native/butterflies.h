@@ -86,6 +86,8 @@ struct Butterflies : Lanes<T, Bytes> {
         std::remove_reference_t<decltype(like)> v[8];
 #pragma GCC unroll 8
         for (int r = 0; r < 8; ++r) {
+          // The rows of a strip lie too far apart for the hardware to foresee them.
+          __builtin_prefetch(from + (r + 16) * stride + j, 0, 2);
           LoadScaled(v[r], from + r * stride, nullptr, factors[r], j);
         }
         Across(v);
