@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from jcs._src.batching import map_rows, rows_per_block
+from jcs._src.batching import BLOCK_ENTRIES, map_rows, rows_per_block
 from jcs._src.linalg import scale, top_k, unit
 from jcs._src.recovery.algorithm import Algorithm, Found
 from jcs._src.recovery.dictionary import Dictionary
@@ -66,20 +66,28 @@ def search_all(algorithm: Algorithm, static: Any, arrays: Any, rows: Rows) -> Fo
 
 
 def _search_in_chunks(algorithm: Algorithm, A: Any, rows: Rows) -> Found:
-    y = rows[0]
-    m, n = A.shape
-    D = algorithm.dictionary(A, y.dtype, len(y))
+    D = algorithm.dictionary(A, rows[0].dtype, len(rows[0]))
 
     def search(D: Dictionary, rows: Rows) -> Found:
-        footprint = n + m * min(algorithm.width, m)
-        size = rows_per_block(n, 2**18) if D.gram is not None else rows_per_block(footprint)
         one = functools.partial(_search_one, algorithm, D)
-        return map_rows(lambda chunk: each(one, *chunk), rows, size)
+        return map_rows(lambda chunk: each(one, *chunk), rows, _chunk_size(algorithm, D))
 
     found = search(D, rows)
     if D.gram is not None:
         found = _retry(found, rows, functools.partial(search, D.without_gram()))
     return found
+
+
+def _chunk_size(algorithm: Algorithm, D: Dictionary) -> int:
+    """How many signals to search side by side."""
+    m, n = D.operator.shape
+    if D.gram is not None:
+        return rows_per_block(n, 2**18)
+    entries = BLOCK_ENTRIES
+    if jax.default_backend() == "cpu":
+        # A chunk should stay in cache, unless each step must read a larger matrix anyway.
+        entries = max(2**20, 0 if D.table is None else min(D.table.size, 2 * BLOCK_ENTRIES))
+    return rows_per_block(n + m * min(algorithm.width, m), entries)
 
 
 def _retry(found: Found, rows: Rows, search: Callable[[Rows], Found]) -> Found:
