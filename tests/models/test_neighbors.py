@@ -27,13 +27,29 @@ def split(rows):
     return np.split(rows.astype(np.float32), [1000])
 
 
+@pytest.fixture(scope="module", params=["default", "portable"])
+def seven_nearest(request):
+    """An export takes the portable path."""
+    search = jax.jit(lambda points, queries: tuple(jcs.nearest(points, queries, 7)))
+    return search if request.param == "default" else jax.export.export(search)(*split(CLOUD)).call
+
+
 @pytest.mark.parametrize("kind", KINDS)
-def test_nearest_is_exact(kind):
+def test_nearest_is_exact(seven_nearest, kind):
     points, queries = split(KINDS[kind])
     every = cdist(queries, points)
-    indices, distances = jcs.nearest(points, queries, 7)
+    indices, distances = seven_nearest(points, queries)
     np.testing.assert_array_equal(indices, np.argsort(every, kind="stable")[:, :7])
     np.testing.assert_allclose(distances, np.sort(every)[:, :7], rtol=1e-6)
+
+
+@pytest.mark.parametrize("axes", [(None, 0), (0, None), (0, 0)])
+def test_nearest_under_vmap(axes):
+    stacks = CLOUD[:200].reshape(2, 100, 6), CLOUD[200:210].reshape(2, 5, 6)
+    arguments = [x[0] if axis is None else x for x, axis in zip(stacks, axes, strict=True)]
+    found = jax.vmap(lambda p, q: jcs.nearest(p, q, 3), axes)(*arguments)
+    points, queries = (x[0 if axis is None else 1] for x, axis in zip(stacks, axes, strict=True))
+    np.testing.assert_array_equal(found.indices[1], np.argsort(cdist(queries, points))[:, :3])
 
 
 def test_all_points_of_a_sparse_matrix():
@@ -43,15 +59,15 @@ def test_all_points_of_a_sparse_matrix():
     assert not distances[:, 0].any()
 
 
-def test_nan_spoils_only_what_depends_on_it():
+def test_nan_spoils_only_what_depends_on_it(seven_nearest):
     points, queries = split(CLOUD)
-    clean = jcs.nearest(points, queries, 7)
+    clean, _ = seven_nearest(points, queries)
     queries[0, 0], queries[1, 0] = np.nan, np.inf
-    indices, distances = jcs.nearest(points, queries, 7)
+    indices, distances = seven_nearest(points, queries)
     assert np.isnan(distances[:2]).all() and np.all(indices[:2] == 1000)
-    np.testing.assert_array_equal(indices[2:], clean.indices[2:])
+    np.testing.assert_array_equal(indices[2:], clean[2:])
     points[5, 0] = np.nan
-    assert np.isnan(jcs.nearest(points, queries, 7).distances).all()
+    assert np.isnan(seven_nearest(points, queries)[1]).all()
 
 
 def test_distances_have_gradients():
@@ -61,8 +77,9 @@ def test_distances_have_gradients():
 
 
 def test_memory_is_far_below_that_of_all_distances():
-    shapes = (jax.ShapeDtypeStruct((rows, 16), np.float32) for rows in (10**6, 10**5))
-    compiled = jax.jit(lambda p, q: jcs.nearest(p, q, 10)).lower(*shapes).compile()
+    shapes = [jax.ShapeDtypeStruct((rows, 16), np.float32) for rows in (10**6, 10**5)]
+    portable = jax.export.export(jax.jit(lambda p, q: tuple(jcs.nearest(p, q, 10))))(*shapes)
+    compiled = jax.jit(portable.call).lower(*shapes).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 100e6
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from jax import lax
+from scipy.spatial.distance import cdist
 
 import jcs
 from jcs._src import native
@@ -59,6 +60,21 @@ def test_every_vector_width(x64, width, dtype):
 
     for actual, (_, expected, *_) in zip(run_all([c[2] for c in calls]), calls, strict=True):
         assert_close(actual, expected)
+
+
+@needs_kernel
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("width", [16, 32, 64])
+def test_nearest_at_every_vector_width(x64, width, dtype):
+    if width > native.load().vector_bytes:
+        pytest.skip(f"this CPU has no {8 * width}-bit vectors")
+    # Short strips, tiles, panels and blocks; every point wanted; and work for two threads.
+    for count, asked, length, k in [(1, 1, 1, 1), (9, 3, 2, 9), (103, 37, 35, 5), (701, 531, 7, 3)]:
+        points, queries = np.split(draw((count + asked, length), dtype), [count])
+        search = jax.ffi.ffi_call("jcs_nearest", jax.ShapeDtypeStruct((asked, k), np.int32))
+        found = search(points, queries, dtype(2), points[0], k=k, trust=0.999, vector_bytes=width)
+        np.testing.assert_array_equal(found, np.argsort(cdist(queries, points))[:, :k])
+    assert "@jcs_nearest" in jax.jit(lambda x: jcs.nearest(x, x, 1)).lower(points).as_text()
 
 
 @needs_kernel

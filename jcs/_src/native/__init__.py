@@ -37,7 +37,7 @@ def load() -> Kernel:
             return Kernel(0, "the native kernel was built for another jaxlib; reinstall jcs-jax")
         if digest != build.source_digest():
             return Kernel(0, "the native kernel was built from other sources; rebuild it")
-        for name in ("jcs_fwht", "jcs_sampled_hadamard", "jcs_head_start"):
+        for name in ("jcs_fwht", "jcs_sampled_hadamard", "jcs_head_start", "jcs_nearest"):
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
     except (OSError, AttributeError, ValueError, RuntimeError) as error:
         return Kernel(0, f"the native kernel does not load: {error}")

@@ -1,5 +1,6 @@
 // The library's entry points.
 #include "hadamard.h"
+#include "nearest.h"
 #include "pursuit.h"
 
 #pragma GCC visibility push(default)
@@ -34,6 +35,18 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jcs_head_start, jcs::HeadStart,
                                   .RemainingRets()
                                   .Attr<bool>("lasso")
                                   .Attr<double>("limit")
+                                  .Attr<int64_t>("vector_bytes"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jcs_nearest, jcs::Nearest,
+                              ffi::Ffi::Bind()
+                                  .Ctx<ffi::ThreadPool>()
+                                  .Arg<ffi::AnyBuffer>()
+                                  .Arg<ffi::AnyBuffer>()
+                                  .Arg<ffi::AnyBuffer>()
+                                  .Arg<ffi::AnyBuffer>()
+                                  .Ret<ffi::AnyBuffer>()
+                                  .Attr<int64_t>("k")
+                                  .Attr<double>("trust")
                                   .Attr<int64_t>("vector_bytes"));
 
 #pragma GCC visibility pop

@@ -23,6 +23,25 @@ struct Lanes {
     for (T v{}; j < count; ++j) step(v, j);
   }
 
+  template <typename V>
+  JCS_INLINE static auto Sum(const V& v) {
+    auto sum = v[0];
+#pragma GCC unroll 16
+    for (Index i = 1; i < kLanes; ++i) sum += v[i];
+    return sum;
+  }
+
+  // The sum of the squares of the values that `step` sets, called as by `Each`.
+  template <typename Step>
+  JCS_INLINE static T SumOfSquares(Index count, Step step) {
+    Vector sums{};
+    T rest = 0;
+    Index j = 0;
+    for (Vector v{}; j + kLanes <= count; j += kLanes) step(v, j), sums += v * v;
+    for (T v{}; j < count; ++j) step(v, j), rest += v * v;
+    return Sum(sums) + rest;
+  }
+
   // GCC would split a memcpy of a wide vector into halves, and pass them through the stack.
   template <typename V>
   struct __attribute__((packed, may_alias)) Unaligned {

@@ -5,17 +5,21 @@ on the distance to each small group of points. Groups are then opened, nearest b
 measured by direct differences, until no closed group could hold a neighbour.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.interpreters import batching
 from jaxtyping import Array, Bool, Float, Int32
 
 from jcs._src.batching import map_rows, rows_per_block
 from jcs._src.checks import common_dtype, require_real, static_int
 from jcs._src.linalg import matmul, norm, unit
+from jcs._src.native.primitive import define
 from jcs._src.operators.base import DENSE_ENTRIES
 from jcs._src.sharding import on_shards
 from jcs._src.sparse import SparseMatrix, as_matrix
@@ -89,39 +93,62 @@ def neighbors_of(points: Array, queries: Array, k: int) -> Neighbors:
     count, width = points.shape
     if not len(queries):
         return Neighbors(jnp.zeros((0, k), jnp.int32), jnp.zeros((0, k), points.dtype))
-    index = _Index.of(lax.stop_gradient(points), k)
+    fixed = lax.stop_gradient(points)
+    scale = 1 / unit(jnp.abs(fixed).max())  # a power of two that keeps squares in range
+    origin = (fixed[:: 1 + count // 1024] * scale).mean(0)  # any central point will do
+    # Rounding errs by a share of ‖x‖² + ‖q‖²; in long sums its errors add as a random walk.
+    trust = 1 - (min(width, 8 * math.sqrt(width)) + 8) * float(jnp.finfo(points.dtype).eps)
+    indices = _search_p.bind(fixed, lax.stop_gradient(queries), scale, origin, k=k, trust=trust)
 
-    def block(queries: Array) -> Neighbors:
-        indices = index.search(lax.stop_gradient(queries), k)
-        distances = norm(points.at[indices].get(mode="clip") - queries[:, None])
-        is_sound = (index.is_finite & jnp.isfinite(queries).all(1))[:, None]
-        return Neighbors(
-            jnp.where(is_sound, indices, count), jnp.where(is_sound, distances, jnp.nan)
-        )
+    def measure(rows: tuple[Array, Array]) -> Array:
+        return norm(points.at[rows[0]].get(mode="clip") - rows[1][:, None])
 
-    size = rows_per_block(max(index.groups, k * width))
-    return map_rows(block, queries, min(QUERY_BLOCK, size))
+    distances = map_rows(measure, (indices, queries), rows_per_block(k * width, TILE_ENTRIES))
+    is_sound = (jnp.isfinite((fixed * scale).sum()) & jnp.isfinite(queries).all(1))[:, None]
+    return Neighbors(jnp.where(is_sound, indices, count), jnp.where(is_sound, distances, jnp.nan))
+
+
+def _search(
+    points: Array, queries: Array, scale: Array, origin: Array, *, k: int, trust: float, **_: Any
+) -> Int32[Array, "queries k"]:
+    """The indices alone. The native kernel finds the same, with groups of one point."""
+    count, width = points.shape
+    # This balances ranking the groups against opening about k of them.
+    members = 1 << max(0, round(math.log2(8 * count / (k * (width + 16))) / 2))
+    norms = ((points * scale - origin[None]) ** 2).sum(1)
+    index = _Index(points, scale, origin, norms, jnp.isfinite(norms).all(), members, trust)
+    size = min(QUERY_BLOCK, rows_per_block(index.groups))
+    return map_rows(lambda queries: index.search(queries, k), queries, size)
+
+
+def _search_batch(operands: Any, dims: Any, **params: Any) -> tuple[Array, int]:
+    points, queries, scale, origin = operands
+    if dims[0] is not None:
+        return jax.vmap(functools.partial(_search, **params), tuple(dims))(*operands), 0
+    queries = jnp.moveaxis(queries, dims[1], 0)
+    indices = _search_p.bind(points, lax.collapse(queries, 0, 2), scale, origin, **params)
+    return indices.reshape(*queries.shape[:2], params["k"]), 0
+
+
+_search_p = define("jcs_nearest", _search, "k", "trust")
+_search_p.def_abstract_eval(
+    lambda _, queries, *__, k, trust: queries.update(
+        shape=(queries.shape[0], k), dtype=jnp.dtype(jnp.int32), weak_type=False
+    )
+)
+batching.primitive_batchers[_search_p] = _search_batch
 
 
 class _Index(NamedTuple):
     """The points in groups of `members` consecutive rows. The last group may be short."""
 
     points: Float[Array, "points width"]
-    scale: Float[Array, ""]  # a power of two that keeps squares in range
+    scale: Float[Array, ""]
     origin: Float[Array, " width"]
     norms: Float[Array, " points"]  # squared, once scaled and measured from the origin
     is_finite: Bool[Array, ""]
     members: int
-
-    @classmethod
-    def of(cls, points: Array, k: int) -> "_Index":
-        count, width = points.shape
-        # This balances ranking the groups against opening about k of them.
-        members = 1 << max(0, round(math.log2(8 * count / (k * (width + 16))) / 2))
-        scale = 1 / unit(jnp.abs(points).max())
-        origin = (points[:: 1 + count // 1024] * scale).mean(0)  # any central point will do
-        norms = ((points * scale - origin[None]) ** 2).sum(1)
-        return cls(points, scale, origin, norms, jnp.isfinite(norms).all(), members)
+    trust: float  # the share of ‖x‖² + ‖q‖² that rounding cannot have added
 
     @property
     def groups(self) -> int:
@@ -136,11 +163,9 @@ class _Index(NamedTuple):
 
     def lower_bounds(self, queries: Array) -> Float[Array, "queries groups"]:
         """For each group, a number below the squared distance to all of its members."""
-        (count, width), members = self.points.shape, self.members
+        (count, width), members, trust = self.points.shape, self.members, self.trust
         centred = queries - self.origin[None]
         doubled = -2 * centred.T
-        # Rounding errs by this share of ‖x‖² + ‖q‖²; in long sums its errors add as a random walk.
-        trust = 1 - (min(width, 8 * math.sqrt(width)) + 8) * float(jnp.finfo(queries.dtype).eps)
 
         def tile(groups: Array) -> Array:
             points, norms = (

@@ -7,7 +7,6 @@ only lower the primitives of `primitives.py`, whose arguments they take.
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,21 +17,10 @@ from jaxtyping import Array
 from jcs._src.batching import map_rows, rows_per_block
 from jcs._src.checks import is_complex
 from jcs._src.linalg import matmul, scale
+from jcs._src.native.primitive import Target
 
 CACHE_ENTRIES = 2**18  # what a CPU transforms at a time
 SMALLEST_BLOCK = 1024
-
-
-class Target(NamedTuple):
-    """What a program is compiled for, and over how many devices XLA may split its arrays."""
-
-    is_cpu: bool
-    devices: int
-
-    @property
-    def is_one_cpu(self) -> bool:
-        """Whether to merge and loop over batch axes, which would undo any sharding."""
-        return self.is_cpu and self.devices == 1
 
 
 def next_power_of_two(n: int) -> int:

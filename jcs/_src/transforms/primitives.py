@@ -1,59 +1,28 @@
-"""The Hadamard transforms as JAX primitives, so that the path is chosen only when compiling.
+"""The Hadamard transforms as JAX primitives, with their rules for derivatives and `vmap`.
 
 `fwht_p(x, axis=)` is the orthonormal transform. `sampled_p(x, signs, rows, axis=, transposed=)`
 multiplies by H[rows, :n] · diag(signs), or by its transpose. Under `vmap`, signs and rows gain
 leading axes, the stack. All three operands have each of those axes, in full or with length 1.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.interpreters import ad, batching
+from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
-from jcs._src import native
+from jcs._src.native.primitive import define
 from jcs._src.transforms import portable
-
-
-def _define(name: str, in_jax: Callable[..., Array]) -> Primitive:
-    """A primitive that lowers to the kernel of that name where it can, and else to `in_jax`."""
-    primitive = Primitive(name)
-
-    def run(*operands: Array, **params: Any) -> Array:
-        with jax.disable_jit(False):
-            return compiled(*operands, **params)
-
-    def lower(ctx: Any, *operands: Any, is_cpu: bool, **params: Any) -> Any:
-        if is_cpu and (kernel := native.lowering(name, ctx)):
-            return kernel(ctx, *operands, **params)
-        target = portable.Target(is_cpu, native.automatic_devices(ctx))
-        # With the shardings left out of the types, the compiler works them out.
-        bare_in, bare_out = (
-            [ShapedArray(a.shape, a.dtype) for a in avals]
-            for avals in (ctx.avals_in, ctx.avals_out)
-        )
-        rule = mlir.lower_fun(functools.partial(in_jax, target=target), multiple_results=False)
-        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
-            return rule(ctx.replace(avals_in=bare_in, avals_out=bare_out), *operands, **params)
-
-    compiled = jax.jit(primitive.bind, static_argnames=("axis", "transposed"))
-    primitive.def_impl(run)
-    mlir.register_lowering(primitive, functools.partial(lower, is_cpu=False))
-    mlir.register_lowering(primitive, functools.partial(lower, is_cpu=True), platform="cpu")
-    return primitive
 
 
 def _fwht_batch(operands: Any, dims: Any, *, axis: int) -> tuple[Array, int]:
     return fwht_p.bind(*operands, axis=axis + (dims[0] <= axis)), dims[0]
 
 
-fwht_p = _define("jcs_fwht", portable.fwht)
+fwht_p = define("jcs_fwht", portable.fwht, "axis")
 fwht_p.def_abstract_eval(lambda x, *, axis: x)
 ad.deflinear2(fwht_p, lambda cotangent, x, *, axis: [fwht_p.bind(cotangent, axis=axis)])
 batching.primitive_batchers[fwht_p] = _fwht_batch
@@ -110,7 +79,7 @@ def _sampled_batch(operands: Any, dims: Any, *, axis: int, transposed: bool) -> 
     return sampled_p.bind(*stacked, axis=axis + 1, transposed=transposed), 0
 
 
-sampled_p = _define("jcs_sampled_hadamard", portable.sampled_hadamard)
+sampled_p = define("jcs_sampled_hadamard", portable.sampled_hadamard, "axis", "transposed")
 sampled_p.def_abstract_eval(_sampled_type)
 ad.defjvp(sampled_p, _sampled_along_x, _sampled_along_signs, None)
 ad.primitive_transposes[sampled_p] = _sampled_transpose
