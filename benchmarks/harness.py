@@ -10,7 +10,7 @@ import gc
 import re
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +50,8 @@ class Study:
 
 
 SLOW_SECONDS = 8  # a peer that takes longer is timed only once
+TURNS = 3  # that each side of a race takes after its first
+SETTLE_SECONDS = 0.2  # for the threads of the other side to stop spinning
 
 Benchmark = Callable[[bool], Race | Study]
 BENCHMARKS: dict[str, Benchmark] = {}
@@ -77,10 +79,7 @@ def measure(fn: Callable[[], Any], *, seconds: float = 1.5, warm: bool = True) -
     if not warm and first > SLOW_SECONDS:
         return Measurement(answer, first, first, memory)
     memory, (_, best) = _with_memory(fn)  # again, now without the compiler's memory
-    deadline = time.perf_counter() + seconds - best
-    while time.perf_counter() < deadline:
-        best = min(best, _timed(fn)[1])
-    return Measurement(answer, first, best, memory)
+    return Measurement(answer, first, _best(fn, best, seconds - best), memory)
 
 
 def peak_memory() -> float:
@@ -90,9 +89,13 @@ def peak_memory() -> float:
 
 def run(race: Race, quick: bool) -> dict[str, Any]:
     """Measures both sides of a race and compares their answers."""
-    seconds = 0.05 if quick else 1.5
+    seconds = 0.05 if quick else 0.5
     theirs = measure(race.theirs, seconds=seconds, warm=False)
+    time.sleep(SETTLE_SECONDS)
     ours = measure(race.ours, seconds=seconds)
+    # Taking turns gives both sides the same share of the machine's quiet moments.
+    for _ in range(0 if quick or race.cold or theirs.best > SLOW_SECONDS else TURNS):
+        theirs, ours = _again(race.theirs, theirs, seconds), _again(race.ours, ours, seconds)
     elapsed = ours.first if race.cold else ours.best
     return {
         "job": race.job,
@@ -106,6 +109,19 @@ def run(race: Race, quick: bool) -> dict[str, Any]:
         "peer_memory_mb": theirs.memory,
         "agreement": race.compare(ours.answer, theirs.answer),
     }
+
+
+def _again(fn: Callable[[], Any], known: Measurement, seconds: float) -> Measurement:
+    time.sleep(SETTLE_SECONDS)
+    return replace(known, best=_best(fn, known.best, seconds))
+
+
+def _best(fn: Callable[[], Any], best: float, seconds: float) -> float:
+    """The least of `best` and the times of the calls that start within `seconds`."""
+    deadline = time.perf_counter() + seconds
+    while time.perf_counter() < deadline:
+        best = min(best, _timed(fn)[1])
+    return best
 
 
 def _timed(fn: Callable[[], Any]) -> tuple[Any, float]:
