@@ -8,6 +8,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jcs
@@ -32,6 +33,12 @@ def test_it_equals_vmap_and_compiles_once(batch_size):
     swept = jcs.sweep(chex.assert_max_traces(case, n=1), batch_size=batch_size)
     assert_is_the_vmap(swept(KEYS, scale=SCALES))
     assert_is_the_vmap(swept(KEYS, scale=SCALES))
+
+
+def test_ranges_and_pandas_columns_are_taken_by_position():
+    shuffled = pd.Series(SCALES, index=[6, 2, 4, 0, 1, 5, 3])
+    assert_close(jcs.sweep(jnp.exp2, batch_size=3)(shuffled), 2**SCALES)
+    assert jcs.sweep(jnp.square, batch_size=3)(range(4)).tolist() == [0, 1, 4, 9]
 
 
 def test_it_composes_with_jit_and_grad():

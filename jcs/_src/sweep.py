@@ -65,7 +65,8 @@ def sweep(
                 raise TypeError(_NO_FILES)
             return _in_one_program(run, cases, total, size)
 
-        cases = jax.device_get(cases)
+        # As arrays, pandas' columns are taken by position, and not by their labels.
+        cases = jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), jax.device_get(cases))
         store = None if checkpoint is None else Checkpoint(checkpoint, one, cases)
         done, chunks = (0, []) if store is None else store.resume(mesh)
         with tqdm(total=total, initial=done, unit="case", disable=not progress) as bar:
