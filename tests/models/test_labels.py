@@ -109,6 +109,9 @@ def test_refusals():
         jcs.principal_code(Y, 21)
     with pytest.raises(TypeError, match="decoder must be a function"):
         fit(Y, CODE).predict(X, 3, decoder="omp")
+    for decoder in (jcs.lasso, functools.partial(jcs.lasso, max_k=3), jcs.basis_pursuit):
+        with pytest.raises(TypeError, match=r"takes no k.*lasso_lars"):
+            fit(Y, CODE).predict(X, 3, decoder=decoder)
     with pytest.raises(ValueError, match="Train it on the targets"):
         jcs.CompressedLabels(fit(Y, CODE).regressor, np.eye(20)).predict(X, 3)
 

@@ -1,5 +1,6 @@
 """Multi-label prediction through a code: regress the compressed labels, then recover them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,10 @@ from jcs._src.models.kernel import GaussianKernel
 from jcs._src.models.ridge import Options, fit_checked
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import to_operator
+from jcs._src.recovery.basis_pursuit import basis_pursuit
+from jcs._src.recovery.lasso import lasso
 from jcs._src.recovery.omp import omp
+from jcs._src.recovery.path import lasso_path
 from jcs._src.recovery.result import Recovery
 from jcs._src.sharding import on_shards
 from jcs._src.solvers.sketching import as_real_operator
@@ -80,8 +84,7 @@ class CompressedLabels(eqx.Module):
         """
         if decoder is None:
             decoder = projection_decode if isinstance(self.code, PrincipalCode) else omp
-        if not callable(decoder):
-            raise TypeError(f"decoder must be a function such as jcs.omp, but is {decoder!r}.")
+        _require_decoder(decoder)
         if hasattr(self.regressor, "predict"):
             h = self.regressor.predict(X)
         else:
@@ -141,6 +144,17 @@ def as_code(A: Any, Y: Matrix) -> Operator:
             "Pass Y with one column for each label, and a code with as many columns."
         )
     return code
+
+
+def _require_decoder(decoder: Any) -> None:
+    if not callable(decoder):
+        raise TypeError(f"decoder must be a function such as jcs.omp, but is {decoder!r}.")
+    function = decoder.func if isinstance(decoder, functools.partial) else decoder
+    if function in (lasso, lasso_path, basis_pursuit):  # lasso would take k for its penalty
+        raise TypeError(
+            f"decoder is {function.__name__}, which takes no k. Pass jcs.lasso_lars, or a function "
+            "such as lambda A, y, k: jcs.lasso(A, y, 0.1, max_k=k)."
+        )
 
 
 @eqx.filter_jit
