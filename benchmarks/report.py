@@ -40,9 +40,7 @@ def rewrite(page: Path, machine: str, results: list[Row]) -> None:
 
 def _race_row(race: Row) -> Row:
     target = race["target"]
-    verdict = (
-        "" if target is None else f"{target:.2g}" + " **missed**" * (race["speed_up"] < target)
-    )
+    verdict = target and f"{target:.2g}" + " **missed**" * (race["speed_up"] < target)
     return {
         "Job": race["job"],
         "Peer": race["peer"],
