@@ -46,7 +46,9 @@ def test_multiplies_on_both_sides():
 def test_is_right_across_blocks():
     S = scipy.sparse.random_array((300, 200), density=0.2, rng=RNG, dtype=np.float32)
     W = RNG.standard_normal((200, 256)).astype(np.float32)
-    assert_close(SparseMatrix.from_scipy(S) @ W, S @ W)
+    multiply = jax.jit(lambda W: SparseMatrix.from_scipy(S) @ W)
+    assert_close(multiply(W), S @ W)
+    assert_close(jax.export.export(multiply)(W).call(W), S @ W)  # the portable path
 
 
 def test_a_matrix_without_entries_is_zero():
@@ -61,11 +63,15 @@ def test_a_matrix_without_entries_is_zero():
 def test_maps_and_lowers():
     products = jax.vmap(lambda values: from_values(values) @ X)(np.stack([VALUES, -VALUES]))
     assert_close(products, np.stack([DENSE @ X, -DENSE @ X]))
+    stack = np.stack([X, -2 * X], axis=2)
+    products = jax.vmap(lambda W: from_values(VALUES) @ W, in_axes=2)(stack)
+    assert_close(products, np.stack([DENSE @ X, -2 * DENSE @ X]))
     assert_lowers_for_accelerators(lambda values: from_values(values) @ X, VALUES)
 
 
-def test_differentiates_with_respect_to_its_values(x64):
+def test_differentiates_with_respect_to_both_factors(x64):
     assert_gradient_matches(lambda v: jnp.sin(from_values(v) @ X).sum(), VALUES.astype(float))
+    assert_gradient_matches(lambda W: jnp.sin(from_values(VALUES) @ W).sum(), X.astype(float))
 
 
 def test_a_traced_index_out_of_range_gives_nan():

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 from jax import lax
 from scipy.spatial.distance import cdist
 
@@ -25,6 +26,18 @@ def test_the_kernel_is_in_use():
     assert "@jcs_fwht" in jax.jit(jcs.fwht).lower(draw(8)).as_text(), native.describe()
 
 
+@pytest.fixture(params=[16, 32, 64])
+def width(request):
+    if request.param > native.load().vector_bytes:
+        pytest.skip(f"this CPU has no {8 * request.param}-bit vectors")
+    return request.param
+
+
+@pytest.fixture(params=[np.float32, np.float64])
+def dtype(request):
+    return request.param
+
+
 def call(name, like, *operands, **attributes):
     return jax.ffi.ffi_call(name, jax.ShapeDtypeStruct(like.shape, operands[0].dtype))(
         *operands, **attributes
@@ -32,11 +45,7 @@ def call(name, like, *operands, **attributes):
 
 
 @needs_kernel
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("width", [16, 32, 64])
-def test_every_vector_width(x64, width, dtype):
-    if width > native.load().vector_bytes:
-        pytest.skip(f"this CPU has no {8 * width}-bit vectors")
+def test_transforms_at_every_vector_width(x64, width, dtype):
     # Each length of the first pass, more than one leaf, odd columns, and a shared transform.
     shapes = [(3, 2**bits, 1) for bits in (0, 1, 2, 3, 4, 5, 6, 7, 10, 13)]
     shapes += [(1, 2**18, 1), (2, 64, 3), (1, 8, 4099), (1, 4096, 67)]
@@ -63,11 +72,7 @@ def test_every_vector_width(x64, width, dtype):
 
 
 @needs_kernel
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("width", [16, 32, 64])
 def test_nearest_at_every_vector_width(x64, width, dtype):
-    if width > native.load().vector_bytes:
-        pytest.skip(f"this CPU has no {8 * width}-bit vectors")
     # Short strips, tiles, panels and blocks; every point wanted; and work for two threads.
     for count, asked, length, k in [(1, 1, 1, 1), (9, 3, 2, 9), (103, 37, 35, 5), (701, 531, 7, 3)]:
         points, queries = np.split(draw((count + asked, length), dtype), [count])
@@ -75,6 +80,24 @@ def test_nearest_at_every_vector_width(x64, width, dtype):
         found = search(points, queries, dtype(2), points[0], k=k, trust=0.999, vector_bytes=width)
         np.testing.assert_array_equal(found, np.argsort(cdist(queries, points))[:, :k])
     assert "@jcs_nearest" in jax.jit(lambda x: jcs.nearest(x, x, 1)).lower(points).as_text()
+
+
+@needs_kernel
+def test_sparse_products_at_every_vector_width(x64, width, dtype):
+    S = scipy.sparse.random_array((101, 67), density=0.3, dtype=dtype, rng=0).tocsr().tocoo()
+    # Sorted rows and scattered ones; every size of a run of columns; and work for two threads.
+    for M, columns in [(S, 1), (S, 155), (S.T, 155)]:
+        W = draw((M.shape[1], columns), dtype)
+        strays = [-1, M.shape[0], 0, 0], [0, 0, -1, M.shape[1]], [9] * 4  # these are skipped
+        entries = [
+            np.append(part, stray).astype(part.dtype)
+            for part, stray in zip((M.row, M.col, M.data), strays, strict=True)
+        ]
+        result = jax.ShapeDtypeStruct((M.shape[0], columns), dtype)
+        multiply = jax.ffi.ffi_call("jcs_sparse_times", result)
+        assert_close(multiply(*entries, W, height=M.shape[0], vector_bytes=width), M @ W)
+    lowered = jax.jit(lambda S, W: S @ W).lower(jcs.SparseMatrix.from_scipy(M), W)
+    assert "@jcs_sparse_times" in lowered.as_text()
 
 
 @needs_kernel

@@ -11,6 +11,7 @@ from jax.interpreters import mlir
 
 from jcs._src.native import build
 
+_TARGETS = ("jcs_fwht", "jcs_sampled_hadamard", "jcs_head_start", "jcs_nearest", "jcs_sparse_times")
 _INSTRUCTIONS = {16: "baseline", 32: "AVX2", 64: "AVX-512"}
 
 
@@ -37,7 +38,7 @@ def load() -> Kernel:
             return Kernel(0, "the native kernel was built for another jaxlib; reinstall jcs-jax")
         if digest != build.source_digest():
             return Kernel(0, "the native kernel was built from other sources; rebuild it")
-        for name in ("jcs_fwht", "jcs_sampled_hadamard", "jcs_head_start", "jcs_nearest"):
+        for name in _TARGETS:
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
     except (OSError, AttributeError, ValueError, RuntimeError) as error:
         return Kernel(0, f"the native kernel does not load: {error}")

@@ -2,6 +2,7 @@
 #include "hadamard.h"
 #include "nearest.h"
 #include "pursuit.h"
+#include "sparse.h"
 
 #pragma GCC visibility push(default)
 
@@ -47,6 +48,17 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jcs_nearest, jcs::Nearest,
                                   .Ret<ffi::AnyBuffer>()
                                   .Attr<int64_t>("k")
                                   .Attr<double>("trust")
+                                  .Attr<int64_t>("vector_bytes"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jcs_sparse_times, jcs::SparseTimes,
+                              ffi::Ffi::Bind()
+                                  .Ctx<ffi::ThreadPool>()
+                                  .Arg<ffi::AnyBuffer>()
+                                  .Arg<ffi::AnyBuffer>()
+                                  .Arg<ffi::AnyBuffer>()
+                                  .Arg<ffi::AnyBuffer>()
+                                  .Ret<ffi::AnyBuffer>()
+                                  .Attr<int64_t>("height")
                                   .Attr<int64_t>("vector_bytes"));
 
 #pragma GCC visibility pop

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Inexact, Int32
 from jcs._src.batching import fold_rows, map_rows, rows_per_block
 from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, real_dtype
 from jcs._src.linalg import norm, scale
-from jcs._src.sparse import SparseMatrix, as_sparse, is_sparse, map_dense_rows, times_rows
+from jcs._src.sparse import SparseMatrix, as_sparse, is_sparse, map_dense_rows
+from jcs._src.sparse.product import times_rows
 
 DENSE_ENTRIES = 2**24  # the largest operator worth writing out in order to apply it faster
 
@@ -148,7 +149,7 @@ class Operator(eqx.Module):
         if m * n <= DENSE_ENTRIES and n <= len(S.values):
             return S @ self.to_dense().T
         if self._has_cheap_atoms:
-            return times_rows(S, self._atoms, m, S.dtype)
+            return times_rows((S.rows, S.cols, S.values), self._atoms, (S.shape[0], m), S.dtype)
         return map_dense_rows(self._matvec, S, rows_per_block(max(m, n)))
 
     def _after(self, left: "Operator") -> "Operator":

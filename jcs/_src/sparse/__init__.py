@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -12,9 +11,9 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact, Int32
 
-from jcs._src.batching import fold_rows, map_rows, rows_per_block
+from jcs._src.batching import map_rows
 from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, static_int
-from jcs._src.linalg import scale
+from jcs._src.sparse.product import times
 
 
 class SparseMatrix(eqx.Module):
@@ -84,7 +83,7 @@ class SparseMatrix(eqx.Module):
                 f"A sparse matrix of shape {self.shape} cannot multiply shape {x.shape}. "
                 f"Pass a vector or a matrix with {self.shape[1]} rows."
             )
-        return _times(self, x)
+        return times((self.rows, self.cols, self.values), x, self.shape[0])
 
     def __rmatmul__(self, other: Any) -> Array:
         return (self.T @ as_inexact(other, "the left operand", self.dtype).T).T
@@ -128,28 +127,6 @@ def map_dense_rows(fn: Callable[[Array], Array], X: Matrix, size: int) -> Array:
     # The sum is the block's first row, and 0 if X has no rows.
     index = jnp.arange(X.shape[0], dtype=jnp.int32)
     return map_rows(lambda i: fn(row_block(X, i[:1].sum(), len(i))), index, size)
-
-
-def times_rows(
-    S: SparseMatrix, rows_of: Callable[[Array], Array], width: int, dtype: DTypeLike
-) -> Inexact[Array, "rows width"]:
-    """`S @ W`, where `rows_of(indices)` gives rows of W, so that W need not exist whole."""
-
-    def add(total: Array, entries: tuple[Array, Array, Array]) -> Array:
-        rows, cols, values = entries
-        terms = scale(rows_of(cols).astype(dtype), values, axis=0)
-        # Apart, the gather runs on every core; fused into the scatter, it would run on one.
-        return total.at[rows].add(lax.optimization_barrier(terms), mode="promise_in_bounds")
-
-    total = jnp.zeros((S.shape[0], width), dtype)
-    return fold_rows(add, total, (S.rows, S.cols, S.values), rows_per_block(width, 2**20))
-
-
-@jax.jit
-def _times(S: SparseMatrix, x: Array) -> Array:
-    W = x[:, None] if x.ndim == 1 else x
-    product = times_rows(S, lambda i: W.at[i].get(mode="promise_in_bounds"), W.shape[1], W.dtype)
-    return product[:, 0] if x.ndim == 1 else product
 
 
 def _checked_shape(shape: Any) -> tuple[int, int]:

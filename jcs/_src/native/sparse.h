@@ -1,0 +1,68 @@
+// A sparse matrix, as coordinates in any order, times a dense one.
+#pragma once
+
+#include "team.h"
+
+namespace jcs {
+
+// A task is a run of the product's rows. It looks at every entry, and adds those that are its own.
+template <typename T>
+struct SparseProduct {
+  const int32_t *rows, *cols;
+  const T *values, *x;
+  T* out;
+  Index entries, height, inner, width, run;
+
+  template <int Bytes>
+  JCS_INLINE void Run(Index task, Index /*worker*/) const {
+    using L = Lanes<T, Bytes>;
+    using V = typename L::Vector;
+    const Index first = std::min(task * run, height), last = std::min(first + run, height);
+    std::fill(out + first * width, out + last * width, T{0});
+    for (Index start = 0, end; start < entries; start = end) {
+      const Index row = rows[start];
+      for (end = start + 1; end < entries && rows[end] == row;) ++end;
+      if (row < first || row >= last) continue;
+      // The entries of one row are summed in registers.
+      Index j = 0;
+      for (; j + 8 * L::kLanes <= width; j += 8 * L::kLanes) Add<L, V, 8>(start, end, row, j);
+      for (; j + L::kLanes <= width; j += L::kLanes) Add<L, V, 1>(start, end, row, j);
+      for (; j < width; ++j) Add<L, T, 1>(start, end, row, j);
+    }
+  }
+
+  template <typename L, typename V, int Count>
+  JCS_INLINE void Add(Index start, Index end, Index row, Index j) const {
+    constexpr Index lanes = sizeof(V) / sizeof(T);
+    T* to = out + row * width + j;
+    V sums[Count], v;
+#pragma GCC unroll 8
+    for (int r = 0; r < Count; ++r) L::Load(sums[r], to + r * lanes);
+    for (Index i = start; i < end; ++i) {
+      if (cols[i] < 0 || cols[i] >= inner) continue;  // a forged file must not reach other memory
+      const T* from = x + cols[i] * width + j;
+#pragma GCC unroll 8
+      for (int r = 0; r < Count; ++r) L::Load(v, from + r * lanes), sums[r] += values[i] * v;
+    }
+#pragma GCC unroll 8
+    for (int r = 0; r < Count; ++r) L::Store(sums[r], to + r * lanes);
+  }
+};
+
+ffi::Error SparseTimes(ffi::ThreadPool pool, ffi::AnyBuffer rows, ffi::AnyBuffer cols,
+                       ffi::AnyBuffer values, ffi::AnyBuffer x, ffi::Result<ffi::AnyBuffer> out,
+                       Index height, Index vector_bytes) {
+  if (!out->element_count()) return ffi::Error::Success();
+  return WithReal(x, [&](auto real) {
+    using T = decltype(real);
+    const Index entries = values.element_count(), width = x.dimensions()[1];
+    // Every thread reads all the coordinates, so a narrow product has work for only a few.
+    const Team team(pool, vector_bytes, std::min(entries, 2 * kGrain) * width);
+    const SparseProduct<T> job{Data<int32_t>(rows), Data<int32_t>(cols), Data<T>(values),
+                               Data<T>(x), Data<T>(*out), entries, height, x.dimensions()[0],
+                               width, (height + team.size - 1) / team.size};
+    team.Run(job, team.size, kGrain);
+  });
+}
+
+}  // namespace jcs
