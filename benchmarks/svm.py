@@ -45,6 +45,14 @@ def sparse_text(quick: bool) -> Race:
     return _race(f"Hinge SVM, reuters_acq raw and sparse, {_size(X)}, C=1", X, Y, [1.0])
 
 
+@benchmark
+def sparse_labels(quick: bool) -> Race:
+    data = jcs.data.fetch("bibtex", split="train").rows(0, 1000 if quick else 4880)
+    X, Y = data.X.astype(np.float32), 2 * data.Y[:, : 2 if quick else 32].toarray() - 1
+    job = f"Hinge SVM, bibtex raw and sparse, {_size(X)}, {Y.shape[1]} labels"
+    return _race(job, X, Y, [1.0])
+
+
 def _gaussian(quick: bool, labels: int) -> tuple[np.ndarray, np.ndarray]:
     """Rows of about unit length, and the signs of noisy linear functions of them."""
     rows, p = (400, 32) if quick else (5000, 512)
