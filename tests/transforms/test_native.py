@@ -86,7 +86,7 @@ def test_nearest_at_every_vector_width(x64, width, dtype):
 def test_sparse_products_at_every_vector_width(x64, width, dtype):
     S = scipy.sparse.random_array((101, 67), density=0.3, dtype=dtype, rng=0).tocsr().tocoo()
     # Sorted rows and scattered ones; every size of a run of columns; and work for two threads.
-    for M, columns in [(S, 1), (S, 155), (S.T, 155)]:
+    for M, columns in [(S, 1), (S.T, 1), (S, 155), (S.T, 155)]:
         W = draw((M.shape[1], columns), dtype)
         strays = [-1, M.shape[0], 0, 0], [0, 0, -1, M.shape[1]], [9] * 4  # these are skipped
         entries = [

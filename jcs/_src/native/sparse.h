@@ -19,6 +19,7 @@ struct SparseProduct {
     using V = typename L::Vector;
     const Index first = std::min(task * run, height), last = std::min(first + run, height);
     std::fill(out + first * width, out + last * width, T{0});
+    if (width == 1) return AddToVector(first, last);
     for (Index start = 0, end; start < entries; start = end) {
       const Index row = rows[start];
       for (end = start + 1; end < entries && rows[end] == row;) ++end;
@@ -31,6 +32,20 @@ struct SparseProduct {
     }
   }
 
+  // In one pass, since finding the end of a row first would cost as much as its sum.
+  JCS_INLINE void AddToVector(Index first, Index last) const {
+    T sum = 0;
+    for (Index i = 0; i < entries; ++i) {
+      if (IsColumn(cols[i])) sum += values[i] * x[cols[i]];
+      if (i + 1 < entries && rows[i + 1] == rows[i]) continue;
+      if (rows[i] >= first && rows[i] < last) out[rows[i]] += sum;
+      sum = 0;
+    }
+  }
+
+  // A forged file must not reach other memory.
+  JCS_INLINE bool IsColumn(Index j) const { return uint64_t(j) < uint64_t(inner); }
+
   template <typename L, typename V, int Count>
   JCS_INLINE void Add(Index start, Index end, Index row, Index j) const {
     constexpr Index lanes = sizeof(V) / sizeof(T);
@@ -39,7 +54,7 @@ struct SparseProduct {
 #pragma GCC unroll 8
     for (int r = 0; r < Count; ++r) L::Load(sums[r], to + r * lanes);
     for (Index i = start; i < end; ++i) {
-      if (cols[i] < 0 || cols[i] >= inner) continue;  // a forged file must not reach other memory
+      if (!IsColumn(cols[i])) continue;
       const T* from = x + cols[i] * width + j;
 #pragma GCC unroll 8
       for (int r = 0; r < Count; ++r) L::Load(v, from + r * lanes), sums[r] += values[i] * v;
