@@ -89,7 +89,7 @@ def portable_long_rows(quick: bool) -> Race:
 @benchmark
 def growth(quick: bool) -> Study:
     def cost(shape: tuple[int, int]) -> tuple[np.ndarray, str]:
-        x, seconds = jnp.asarray(signals(*shape)), 0.02 if quick else 0.5
+        x, seconds = jnp.asarray(signals(*shape)), 0.02 if quick else 3
         ours = measure(lambda: jcs.fwht(x), seconds=seconds)
         negation = measure(lambda: -x, seconds=seconds)
         work = np.array([x.size * np.log2(shape[1]), ours.best, negation.best])
