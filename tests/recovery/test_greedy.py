@@ -116,6 +116,25 @@ def test_recovery_where_correlation_decoding_fails(decoder):
     assert successes(jcs.correlation_decode) <= 10
 
 
+@pytest.mark.parametrize("m, dtype", [(12, np.float32), (40, np.float32), (40, np.float64)])
+def test_a_step_of_ssmp_follows_its_definition(m, dtype):
+    A, Y = unit_columns(m, 60, 10)
+
+    def support(y):
+        x = np.zeros(60)
+        for _ in range(6):
+            residual = y - A @ x
+            changes = residual[:, None] / A  # the best change zeroes some entry of the residual
+            misfits = np.abs(residual[:, None, None] - A[:, None] * changes).sum(0)
+            row, column = np.unravel_index(misfits.argmin(), misfits.shape)
+            x[column] += changes[row, column]
+        return sorted(np.argsort(-np.abs(x))[:3].tolist())
+
+    with jax.enable_x64(dtype is np.float64):
+        found = jcs.ssmp(A.astype(dtype), Y.astype(dtype), 3, max_steps=1)
+    assert np.sort(found.indices).tolist() == [support(y) for y in Y]
+
+
 def test_ssmp_finds_the_support_despite_a_gross_error():
     A = jcs.devore(49, 343)
     x = np.zeros(343)

@@ -1,5 +1,6 @@
 """Sequential sparse matching pursuit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ def ssmp(
     Each update changes the one coefficient that lowers ‖r‖₁ most, by the median of the residual
     r over that column's neighbours. A step is 2k updates and a pruning to k; the best support
     is refitted. It is quick on `expander`, `sparse_sign` and `devore`. Any other real operator is
-    written out, and an update then sorts all of its entries. The arguments are those of `cosamp`.
+    written out, and each update searches all of its entries. The arguments are those of `cosamp`.
 
     Examples:
         >>> A = jcs.expander(jax.random.key(0), 40, 100)
@@ -71,16 +72,40 @@ def _graph(D: Dictionary) -> tuple[Int32[Array, "d n"], Float[Array, "d n"]]:
 
 def _weighted_median(points: Float[Array, "d n"], weights: Array) -> Float[Array, " n"]:
     """For each column, the minimiser of Σ weights · |points − z| that is nearest to zero."""
-    if len(points) <= 16:  # for a few points, comparing all pairs is quicker than sorting
+    # Equal weights often split exactly in two, and rounding must not decide.
+    half = weights.sum(0, keepdims=True) * (1 - 1e-5) / 2
+
+    def is_minority(mask: Array) -> Array:
+        return jnp.where(mask, weights, 0).sum(0, keepdims=True) < half
+
+    # Mirrored so that it is not negative, the answer is the highest level with a minority below it.
+    is_negative = is_minority(points >= 0)
+    points = jnp.where(is_negative, -points, points)
+    if len(points) <= 16:  # for a few points, trying each is quicker than bisecting
         below = sum(
-            jnp.where(point[None] <= points, weight[None], 0)
+            jnp.where(point[None] < points, weight[None], 0)
             for point, weight in zip(points, weights, strict=True)
         )
+        level = jnp.where(below < half, points, 0).max(0, keepdims=True, initial=0)
     else:
-        points, weights = lax.sort((points, weights), dimension=0, num_keys=1)
-        below = jnp.cumsum(weights, axis=0)
-    half = weights.sum(0, keepdims=True) / 2
-    slack = 1e-5 * half  # equal weights often split exactly in two, and rounding must not decide
-    low = jnp.where(below >= half - slack, points, jnp.inf).min(0)
-    high = jnp.where(below >= half + slack, points, jnp.inf).min(0)
-    return jnp.clip(0, low, high)
+        level = _highest_level(points, is_minority)
+    return jnp.where(is_negative, -level, level)[0]
+
+
+def _highest_level(
+    points: Float[Array, "d n"], holds: Callable[[Array], Array]
+) -> Float[Array, "1 n"]:
+    """For each column, the highest level with `holds(points < level)`, or else zero.
+
+    Positive floats are ordered as their bits are, so it is found exactly, one bit at a time.
+    On CPU that is over ten times quicker than sorting.
+    """
+    bits = jnp.finfo(points.dtype).bits
+    codes = lax.bitcast_convert_type(points, jnp.dtype(f"int{bits}"))
+
+    def try_bit(level: Array, bit: Array) -> tuple[Array, None]:
+        return jnp.where(holds(codes < level + bit), level + bit, level), None
+
+    powers = 1 << jnp.arange(bits - 2, -1, -1, dtype=codes.dtype)
+    level, _ = lax.scan(try_bit, jnp.zeros_like(codes[:1]), powers)
+    return lax.bitcast_convert_type(level, points.dtype)
