@@ -12,7 +12,7 @@ from paper_figs import drawing
 from paper_figs.common import repeat, stack
 from paper_figs.files import Numbers
 
-KS = np.array([1, 2, 3, 5, 7, 10])
+KS = np.arange(1, 11)
 TAIL = np.arange(1, 101)
 METHODS = {
     "Correlation": (jcs.hadamard_rows, jcs.correlation_decode),
@@ -28,7 +28,7 @@ TITLES = {"delicious": "delicious", "espgame": "ESP Game (not the paper's versio
 def compute(quick: bool) -> Numbers:
     # With 268 labels for the paper's 1000, m keeps about the same share of them.
     experiments = {"espgame": ([25, 50, 75, 100], 0.0), "delicious": ([100, 200, 300, 400], 0.01)}
-    splits, rows = (1, 8) if quick else (3, 200)
+    splits, rows = (1, 8) if quick else (3, 1000)
     numbers = {}
     for name, (ms, l2) in list(experiments.items())[: 1 if quick else None]:
         data = jcs.data.fetch(name)

@@ -40,10 +40,11 @@ DECODERS = {
     "HTP": jcs.htp,
     "Lasso, refitted": functools.partial(jcs.lasso_lars, refit=True),
     "Correlation": jcs.correlation_decode,
-    "SSMP": jcs.ssmp,
+    "SSMP": functools.partial(jcs.ssmp, max_steps=20),
 }
 # In every other family, the first n columns of a wider matrix are a member too.
 TRANSFORMS = ("Hadamard rows", "SRHT", "Fourier rows")
+GRAPHS = ("Sparse sign", "Expander", "DeVore")
 
 
 def compute(quick: bool) -> Numbers:
@@ -70,8 +71,8 @@ def maps(families: list[str], decoders: list[str], cells: int, trials: int) -> N
         A = np.asarray(dense(family, m, n if family in TRANSFORMS else width, keys))[..., :n]
         # Zero rows and columns change no answer, and let one program serve every family and n.
         problems = dict.fromkeys(decoders, (pad(A, M, width), pad(X, len(ks), width)))
-        if problems.pop("SSMP", None) and family == "Expander":
-            problems["SSMP"] = operators(family, m, n, keys), X
+        if "SSMP" in problems:  # its time goes with the number of stored entries
+            problems["SSMP"] = operators(family, m, n, keys) if family in GRAPHS else A, X
         for name, problem in problems.items():
             is_exact, status = recovered(DECODERS[name], M - M // cells, *problem, ks)
             successes[family].setdefault(name, []).append(np.sum(is_exact, axis=0))
@@ -112,10 +113,7 @@ def table(found: Numbers) -> Any:
     figure, axes = drawing.panels(*shape, title, size=(1.15, 1.0), sharex=True, sharey=True)
     for row, decoder in zip(axes, DECODERS, strict=True):
         for ax, family in zip(row, FAMILIES, strict=True):
-            if decoder in found["successes"][family]:
-                show(ax, found, family, decoder)
-            else:
-                ax.text(0.5, 0.5, "not run", ha="center", va="center", color="grey", size=8)
+            show(ax, found, family, decoder)
             ax.tick_params(labelsize=8)
         row[0].set_ylabel(decoder, size=8.5)
     for ax, family in zip(axes[0], FAMILIES, strict=True):
