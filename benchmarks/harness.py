@@ -27,7 +27,7 @@ class Race:
         ours: Does the job with jcs.
         theirs: Does the job with the peer.
         compare: Takes both answers, raises if they disagree, and says in a few words how close.
-        target: The speed-up aimed for, if any.
+        target: The speed-up aimed for at full size, if any.
         cold: Whether the time of jcs is that of its first call, compilation included.
     """
 
@@ -103,7 +103,7 @@ def run(race: Race, quick: bool) -> dict[str, Any]:
         "seconds": elapsed,
         "peer_seconds": theirs.best,
         "speed_up": theirs.best / elapsed,
-        "target": race.target,
+        "target": None if quick else race.target,
         "compile_seconds": max(ours.first - ours.best, 0),
         "memory_mb": ours.memory,
         "peer_memory_mb": theirs.memory,
