@@ -74,31 +74,6 @@ def srht(quick: bool) -> Race:
 
 
 @benchmark
-def srht_profile(quick: bool) -> Study:
-    rows, features, targets, m = _sizes(quick)
-    X, Y = _problem(rows, features, targets)
-    data, S = jax.device_put((X, Y)), jcs.srht(KEY, m, rows)
-    sketched, ones = [S @ M for M in data], np.ones(rows, np.float32)
-    parts = {
-        "jcs: drawing the sketch": lambda: jcs.srht(KEY, m, rows),
-        "jcs: sketching X and Y": lambda: [S @ M for M in data],
-        "jcs: solving the sketched problem": lambda: jcs.fit_ridge(*sketched, l2=0),
-        "NumPy: reading X and Y once": lambda: (ones @ X, ones @ Y),
-        "NumPy: solving the sketched problem": lambda: _normal_equations(
-            *map(np.asarray, sketched)
-        ),
-        "NumPy: solving the whole problem": lambda: _normal_equations(X, Y),
-    }
-    times = [measure(part, seconds=0.05 if quick else 2).best for part in parts.values()]
-    table = [
-        {"Part": name, "ms": 1e3 * taken, "Share of the last row": f"{taken / times[-1]:.0%}"}
-        for name, taken in zip(parts, times, strict=True)
-    ]
-    method = "To be five times as quick as the last row, the first three may add up to 20% of it."
-    return Study("Where the time of least squares with the SRHT goes", method, table)
-
-
-@benchmark
 def preconditioned(quick: bool) -> Race:
     rows, features, targets, m = _sizes(quick)
     X, Y = _problem(rows, features, targets)

@@ -101,6 +101,21 @@ def test_sparse_products_at_every_vector_width(x64, width, dtype):
 
 
 @needs_kernel
+def test_normal_equations_at_every_vector_width(x64, width, dtype):
+    # Short strips and panels, several blocks of rows, and work for two threads.
+    for rows, p in [(4, 1), (30, 7), (171, 32), (401, 59), (2711, 101)]:
+        X = draw((rows, p), dtype)
+        gram = X.T.astype(float) @ X
+        assert_close(call("jcs_gram", gram, X, vector_bytes=width), gram)
+        inverse = call("jcs_inverse_cholesky", gram, gram.astype(dtype), vector_bytes=width)
+        assert_close(inverse, np.linalg.inv(np.linalg.cholesky(gram)))
+    indefinite = np.array([[1, 2], [2, 1]], dtype)
+    assert np.isnan(call("jcs_inverse_cholesky", indefinite, indefinite, vector_bytes=width)).any()
+    text = jax.jit(lambda X: jcs.fit_ridge(X, X[:, 0], l2=1)).lower(X).as_text()
+    assert "@jcs_gram" in text and "@jcs_inverse_cholesky" in text
+
+
+@needs_kernel
 def test_loops_in_many_threads_do_not_starve_the_pool():
     @jax.jit
     def transform_often(arrays, count):

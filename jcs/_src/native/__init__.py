@@ -11,7 +11,15 @@ from jax.interpreters import mlir
 
 from jcs._src.native import build
 
-_TARGETS = ("jcs_fwht", "jcs_sampled_hadamard", "jcs_head_start", "jcs_nearest", "jcs_sparse_times")
+_TARGETS = (
+    "jcs_fwht",
+    "jcs_sampled_hadamard",
+    "jcs_head_start",
+    "jcs_nearest",
+    "jcs_sparse_times",
+    "jcs_gram",
+    "jcs_inverse_cholesky",
+)
 _INSTRUCTIONS = {16: "baseline", 32: "AVX2", 64: "AVX-512"}
 
 

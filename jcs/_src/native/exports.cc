@@ -1,4 +1,5 @@
 // The library's entry points.
+#include "gram.h"
 #include "hadamard.h"
 #include "nearest.h"
 #include "pursuit.h"
@@ -59,6 +60,20 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jcs_sparse_times, jcs::SparseTimes,
                                   .Arg<ffi::AnyBuffer>()
                                   .Ret<ffi::AnyBuffer>()
                                   .Attr<int64_t>("height")
+                                  .Attr<int64_t>("vector_bytes"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jcs_gram, jcs::Gram,
+                              ffi::Ffi::Bind()
+                                  .Ctx<ffi::ThreadPool>()
+                                  .Arg<ffi::AnyBuffer>()
+                                  .Ret<ffi::AnyBuffer>()
+                                  .Attr<int64_t>("vector_bytes"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jcs_inverse_cholesky, jcs::InverseCholesky,
+                              ffi::Ffi::Bind()
+                                  .Ctx<ffi::ThreadPool>()
+                                  .Arg<ffi::AnyBuffer>()
+                                  .Ret<ffi::AnyBuffer>()
                                   .Attr<int64_t>("vector_bytes"));
 
 #pragma GCC visibility pop

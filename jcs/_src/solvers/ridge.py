@@ -19,6 +19,7 @@ from jcs._src.batching import replace_if
 from jcs._src.checks import is_traced
 from jcs._src.linalg import matmul, norm, reciprocal
 from jcs._src.sharding import Axes
+from jcs._src.solvers.gram import inverse_cholesky
 from jcs._src.solvers.rows import Centred, as_is, cross_products, triangular_form
 from jcs._src.status import Status
 
@@ -139,8 +140,7 @@ def cholesky_root(gram: Array, l2: Array) -> Array:
     diagonal = jnp.diagonal(gram) + l2
     scales = lax.rsqrt(diagonal)
     gram = (gram + l2 * identity) * scales[:, None] * scales[None]
-    lower = lax.linalg.cholesky(gram, symmetrize_input=False)
-    inverse = solve_triangular(lower, identity, lower=True).T
+    inverse = inverse_cholesky(gram).T
     # A step of power iteration each way estimates the extreme eigenvalues.
     probes = jnp.asarray(
         np.random.default_rng(0).standard_normal((len(gram), 8)).astype(gram.dtype)

@@ -12,6 +12,7 @@ from jcs._src.batching import rows_per_block
 from jcs._src.linalg import matmul
 from jcs._src.operators.base import DENSE_ENTRIES
 from jcs._src.sharding import Axes, on_shards
+from jcs._src.solvers.gram import gram_matrix
 from jcs._src.sparse import Matrix, SparseMatrix, row_block
 
 
@@ -147,7 +148,7 @@ def cross_products(X: Centred, Y: Centred, axes: Axes) -> tuple[Array, Array]:
     """XᵀX and XᵀY, over the rows of all devices."""
 
     def add(total: tuple[Array, Array], x: Array, y: Centred) -> tuple[Array, Array]:
-        return total[0] + matmul(x.T, x), total[1] + y.transpose_times(x).T
+        return total[0] + gram_matrix(x), total[1] + y.transpose_times(x).T
 
     p, q, dtype = X.shape[1], Y.shape[1], X.mean.dtype
     zeros = jnp.zeros((p, p), dtype), jnp.zeros((p, q), dtype)
