@@ -72,7 +72,7 @@ ffi::Error SampledHadamard(ffi::ThreadPool pool, ffi::AnyBuffer x, ffi::AnyBuffe
     Index block = 1;
     while (block < std::min(n, enough)) block *= 2;
 
-    const std::unique_ptr<T[]> memory(new T[team.size * block * width + line]);
+    const std::unique_ptr<T[]> memory(new T[team.size * (block + m) * width + line]);
     T* tiles = Aligned(memory.get());
     const Sampled<T> job{Data<T>(x), Data<T>(signs), Data<int32_t>(rows), Data<T>(*out),
                          stack.data(), Product(x, depth, axis), n, m, inner, width, block,

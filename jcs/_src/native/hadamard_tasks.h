@@ -61,8 +61,9 @@ struct Strip {
   T* tile;
 
   JCS_INLINE void Sample(const T* x, T* out) const {
-    if (inner == width) std::fill_n(out, m * width, T{0});
-    else for (Index i = 0; i < m; ++i) std::fill_n(out + i * inner, width, T{0});
+    // Strips lie side by side in `out`, where threads would take cache lines from each other.
+    T* sums = inner == width ? out : tile + block * width;
+    std::fill_n(sums, m * width, T{0});
     for (Index start = 0; start < n; start += block) {
       B::Transform(tile, block, width, [&](Index first, Index count) JCS_INLINE -> Index {
         const Index row = start + first, present = std::clamp<Index>(n - row, 0, count);
@@ -75,17 +76,19 @@ struct Strip {
         std::fill(to + present * width, to + count * width, T{0});
         return inner == 1 ? B::Start(to, nullptr, 1, to, count) : 1;
       });
-      EachRow(start, [&](T* in_tile, T sign, Index offset, Index count) JCS_INLINE {
-        B::Add(in_tile, sign, out + offset, count);
+      EachRow(start, [&](T* in_tile, T sign, Index i, Index count) JCS_INLINE {
+        B::Add(in_tile, sign, sums + i * count, count);
       });
     }
+    if (sums == out) return;
+    for (Index i = 0; i < m; ++i) std::copy_n(sums + i * width, width, out + i * inner);
   }
 
   JCS_INLINE void Spread(const T* y, T* out) const {
     for (Index start = 0; start < n; start += block) {
       std::fill_n(tile, block * width, T{0});
-      EachRow(start, [&](T* in_tile, T sign, Index offset, Index count) JCS_INLINE {
-        B::Add(y + offset, sign, in_tile, count);
+      EachRow(start, [&](T* in_tile, T sign, Index i, Index count) JCS_INLINE {
+        B::Add(y + i * inner, sign, in_tile, count);
       });
       B::Transform(tile, block, width, [&](Index first, Index count) JCS_INLINE -> Index {
         return inner == 1 ? B::Start(tile + first, nullptr, 1, tile + first, count) : 1;
@@ -110,7 +113,7 @@ struct Strip {
     auto loop = [&](Index count) JCS_INLINE {
       for (Index i = 0; i < m; ++i) {
         const T sign = kSign[__builtin_parity(rows[i] & start)];
-        visit(tile + (rows[i] & (block - 1)) * count, sign, i * inner, count);
+        visit(tile + (rows[i] & (block - 1)) * count, sign, i, count);
       }
     };
     width == 1 ? loop(1) : loop(width);  // the constant lets the compiler drop the inner loop
@@ -132,7 +135,7 @@ struct Sampled {
   const Offsets* stack;  // one entry for each `slices` slices
   Index slices, n, m, inner, width, block;
   bool transposed;
-  T* tiles;  // block x width for each worker
+  T* tiles;  // (block + m) x width for each worker
 
   Index strips() const { return (inner + width - 1) / width; }
 
@@ -142,7 +145,7 @@ struct Sampled {
     const Offsets at = stack[slice / slices];
     const Strip<T, Bytes> strip{signs + at.signs * n, rows + at.rows * m, n, m, inner,
                                 std::min(width, inner - column), block,
-                                tiles + worker * block * width};
+                                tiles + worker * (block + m) * width};
     const T* from = x + (at.x * slices + slice % slices) * (transposed ? m : n) * inner + column;
     T* to = out + slice * (transposed ? n : m) * inner + column;
     transposed ? strip.Spread(from, to) : strip.Sample(from, to);
