@@ -25,16 +25,6 @@ struct Butterflies : Lanes<T, Bytes> {
     });
   }
 
-  // to += factor * from.
-  JCS_INLINE static void Add(const T* from, T factor, T* to, Index count) {
-    Each(count, [&](auto& v, Index j) JCS_INLINE {
-      auto sum = v;
-      Load(v, from + j);
-      Load(sum, to + j);
-      Store(sum + v * factor, to + j);
-    });
-  }
-
   // Transforms each of `count` columns of `radix` rows that lie `stride` apart.
   JCS_INLINE static void Sweep(T* a, Index radix, Index stride, Index count) {
     WithRadix(radix, [&](auto constant) JCS_INLINE {

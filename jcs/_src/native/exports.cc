@@ -11,69 +11,33 @@ extern "C" const char* jcs_built_for() { return JCS_BUILT_FOR; }
 
 extern "C" int jcs_vector_bytes() { return jcs::WidestVector(); }
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jcs_fwht, jcs::Fwht,
-                              ffi::Ffi::Bind()
-                                  .Ctx<ffi::ThreadPool>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Ret<ffi::AnyBuffer>()
-                                  .Attr<int64_t>("axis")
-                                  .Attr<int64_t>("vector_bytes"));
+// Every kernel takes XLA's thread pool first, and the width of its vectors last.
+#define JCS_EXPORT(name, function, parameters) \
+  XLA_FFI_DEFINE_HANDLER_SYMBOL(               \
+      name, jcs::function,                     \
+      ffi::Ffi::Bind().Ctx<ffi::ThreadPool>() parameters.Attr<int64_t>("vector_bytes"))
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jcs_sampled_hadamard, jcs::SampledHadamard,
-                              ffi::Ffi::Bind()
-                                  .Ctx<ffi::ThreadPool>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Ret<ffi::AnyBuffer>()
-                                  .Attr<int64_t>("axis")
-                                  .Attr<bool>("transposed")
-                                  .Attr<int64_t>("vector_bytes"));
+using Array = ffi::AnyBuffer;
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jcs_head_start, jcs::HeadStart,
-                              ffi::Ffi::Bind()
-                                  .Ctx<ffi::ThreadPool>()
-                                  .RemainingArgs()
-                                  .RemainingRets()
-                                  .Attr<bool>("lasso")
-                                  .Attr<double>("limit")
-                                  .Attr<int64_t>("vector_bytes"));
+JCS_EXPORT(jcs_fwht, Fwht, .Arg<Array>().Ret<Array>().Attr<int64_t>("axis"));
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jcs_nearest, jcs::Nearest,
-                              ffi::Ffi::Bind()
-                                  .Ctx<ffi::ThreadPool>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Ret<ffi::AnyBuffer>()
-                                  .Attr<int64_t>("k")
-                                  .Attr<double>("trust")
-                                  .Attr<int64_t>("vector_bytes"));
+JCS_EXPORT(jcs_sampled_hadamard, SampledHadamard,
+           .Arg<Array>().Arg<Array>().Arg<Array>().Ret<Array>()
+           .Attr<int64_t>("axis").Attr<bool>("transposed"));
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jcs_sparse_times, jcs::SparseTimes,
-                              ffi::Ffi::Bind()
-                                  .Ctx<ffi::ThreadPool>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Ret<ffi::AnyBuffer>()
-                                  .Attr<int64_t>("height")
-                                  .Attr<int64_t>("vector_bytes"));
+JCS_EXPORT(jcs_head_start, HeadStart,
+           .RemainingArgs().RemainingRets().Attr<bool>("lasso").Attr<double>("limit"));
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jcs_gram, jcs::Gram,
-                              ffi::Ffi::Bind()
-                                  .Ctx<ffi::ThreadPool>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Ret<ffi::AnyBuffer>()
-                                  .Attr<int64_t>("vector_bytes"));
+JCS_EXPORT(jcs_nearest, Nearest,
+           .Arg<Array>().Arg<Array>().Arg<Array>().Arg<Array>().Ret<Array>()
+           .Attr<int64_t>("k").Attr<double>("trust"));
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jcs_inverse_cholesky, jcs::InverseCholesky,
-                              ffi::Ffi::Bind()
-                                  .Ctx<ffi::ThreadPool>()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Ret<ffi::AnyBuffer>()
-                                  .Attr<int64_t>("vector_bytes"));
+JCS_EXPORT(jcs_sparse_times, SparseTimes,
+           .Arg<Array>().Arg<Array>().Arg<Array>().Arg<Array>().Ret<Array>()
+           .Attr<int64_t>("height"));
+
+JCS_EXPORT(jcs_gram, Gram, .Arg<Array>().Ret<Array>());
+
+JCS_EXPORT(jcs_inverse_cholesky, InverseCholesky, .Arg<Array>().Ret<Array>());
 
 #pragma GCC visibility pop

@@ -8,8 +8,6 @@
 
 namespace jcs {
 
-constexpr Index kTileRows = 6;  // by two vectors, a tile of sums fills 12 registers
-
 // Room for `columns`, and for a tile that starts at the last of them.
 constexpr Index Padded(Index columns) { return (columns + kTileRows + 63) / 32 * 32; }
 
@@ -35,17 +33,11 @@ struct Panels {
   JCS_INLINE void AddProducts(Index strip, Index panel, Index first, Index last, T sign, T* tile,
                               Index stride) const {
     typename L::Vector sums[kTileRows][2]{}, left, right;
-    const T *columns[kTileRows], *across = At(0, panel);
+    const T* columns[kTileRows];
 #pragma GCC unroll 6
     for (Index i = 0; i < kTileRows; ++i) columns[i] = At(0, strip + i);
-#pragma GCC unroll 2
-    for (Index k = first * kWidth; k < last * kWidth; k += kWidth) {
-      L::Load(left, across + k), L::Load(right, across + k + L::kLanes);
-#pragma GCC unroll 6
-      for (Index i = 0; i < kTileRows; ++i) {
-        sums[i][0] += columns[i][k] * left, sums[i][1] += columns[i][k] * right;
-      }
-    }
+    const auto entry = [&](Index i, Index k) JCS_INLINE -> T { return columns[i][k * kWidth]; };
+    L::TileProduct(entry, At(0, panel), first, last, sums);
 #pragma GCC unroll 6
     for (Index i = 0; i < kTileRows; ++i) {
       T* to = tile + i * stride;
@@ -119,12 +111,7 @@ struct Elimination {
           L::Load(v, row + first + j), L::Store(v * scale, row + first + j);
         });
         for (Index later = i + 1; later < count; ++later) {
-          T *other = rows + later * stride + first, factor = row[strip + later];
-          L::Each(last - first, [&](auto& v, Index j) JCS_INLINE {
-            auto pivot = v;
-            L::Load(v, other + j), L::Load(pivot, row + first + j);
-            L::Store(v - factor * pivot, other + j);
-          });
+          L::Add(row + first, -row[strip + later], rows + later * stride + first, last - first);
         }
         done.SetRow(strip + i, row, last);
         std::copy_n(row + p, p, inverse + (strip + i) * p);

@@ -10,6 +10,8 @@ namespace jcs {
 
 using Index = int64_t;
 
+constexpr Index kTileRows = 6;  // by two vectors, a tile of sums fills 12 registers
+
 template <typename T, int Bytes>
 struct Lanes {
   typedef T Vector __attribute__((vector_size(Bytes)));
@@ -21,6 +23,32 @@ struct Lanes {
     Index j = 0;
     for (Vector v{}; j + kLanes <= count; j += kLanes) step(v, j);
     for (T v{}; j < count; ++j) step(v, j);
+  }
+
+  // to += factor * from.
+  JCS_INLINE static void Add(const T* from, T factor, T* to, Index count) {
+    Each(count, [&](auto& v, Index j) JCS_INLINE {
+      auto sum = v;
+      Load(v, from + j);
+      Load(sum, to + j);
+      Store(sum + v * factor, to + j);
+    });
+  }
+
+  // sums[i] += entry(i, k) * (row k of a panel that is two vectors wide), for k from first to last.
+  template <typename Entry>
+  JCS_INLINE static void TileProduct(Entry entry, const T* panel, Index first, Index last,
+                                     Vector (&sums)[kTileRows][2]) {
+    Vector left, right;
+#pragma GCC unroll 2
+    for (Index k = first; k < last; ++k) {
+      Load(left, panel + 2 * k * kLanes), Load(right, panel + (2 * k + 1) * kLanes);
+#pragma GCC unroll 6
+      for (Index i = 0; i < kTileRows; ++i) {
+        const T x = entry(i, k);
+        sums[i][0] += x * left, sums[i][1] += x * right;
+      }
+    }
   }
 
   template <typename V>

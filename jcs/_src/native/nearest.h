@@ -14,7 +14,7 @@ namespace jcs {
 // A task is one block of queries, which meets all the points, a tile of them at a time.
 template <typename T>
 struct Search {
-  static constexpr Index kStrip = 6;  // points whose sums with a panel fill 12 registers
+  static constexpr Index kStrip = kTileRows;  // points that meet a panel at a time
   static constexpr Index kTile = 8 * kStrip;
   using Candidate = std::pair<T, int32_t>;  // a squared distance, and the point
 
@@ -81,15 +81,8 @@ struct Search {
                         T (&bounds)[kStrip][kPanel]) const {
     using L = Lanes<T, Bytes>;
     typename L::Vector sums[kStrip][2]{}, left, right;
-#pragma GCC unroll 2
-    for (Index j = 0; j < width; ++j) {
-      L::Load(left, panel + j * kPanel), L::Load(right, panel + j * kPanel + L::kLanes);
-#pragma GCC unroll 6
-      for (Index i = 0; i < kStrip; ++i) {
-        const T x = strip[i * width + j];
-        sums[i][0] += x * left, sums[i][1] += x * right;
-      }
-    }
+    const auto entry = [&](Index i, Index j) JCS_INLINE -> T { return strip[i * width + j]; };
+    L::TileProduct(entry, panel, 0, width, sums);
     L::Load(left, limits), L::Load(right, limits + L::kLanes);
     decltype(left < right) within{};
 #pragma GCC unroll 6
