@@ -28,7 +28,7 @@ def steps(Y, dtype, width, lasso):
     results = jax.ffi.ffi_call("jcs_head_start", types)(
         *(x.astype(dtype) for x in operands),
         np.full(len(Y), K, np.int32),
-        **{"lasso": lasso, "limit": 100.0, "vector_bytes": width},
+        **{"width": K, "lasso": lasso, "limit": 100.0, "vector_bytes": width},
     )
     indices, mixing, coordinates, pull, penalty = map(np.asarray, results)
     heading = np.einsum("bij,bj->bi", mixing, pull)

@@ -15,6 +15,7 @@ _TARGETS = (
     "jcs_fwht",
     "jcs_sampled_hadamard",
     "jcs_head_start",
+    "jcs_coordinate_ascent",
     "jcs_nearest",
     "jcs_sparse_times",
     "jcs_gram",

@@ -1,4 +1,5 @@
 // The library's entry points.
+#include "coordinates.h"
 #include "gram.h"
 #include "hadamard.h"
 #include "nearest.h"
@@ -26,7 +27,12 @@ JCS_EXPORT(jcs_sampled_hadamard, SampledHadamard,
            .Attr<int64_t>("axis").Attr<bool>("transposed"));
 
 JCS_EXPORT(jcs_head_start, HeadStart,
-           .RemainingArgs().RemainingRets().Attr<bool>("lasso").Attr<double>("limit"));
+           .RemainingArgs().RemainingRets()
+           .Attr<int64_t>("width").Attr<bool>("lasso").Attr<double>("limit"));
+
+JCS_EXPORT(jcs_coordinate_ascent, CoordinateAscent,
+           .RemainingArgs().RemainingRets()
+           .Attr<int64_t>("width").Attr<int64_t>("max_steps").Attr<bool>("intercept"));
 
 JCS_EXPORT(jcs_nearest, Nearest,
            .Arg<Array>().Arg<Array>().Arg<Array>().Arg<Array>().Ret<Array>()

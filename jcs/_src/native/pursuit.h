@@ -149,13 +149,12 @@ struct Pursuit {
 };
 
 ffi::Error HeadStart(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets results,
-                     bool lasso, double limit, Index vector_bytes) {
+                     Index w, bool lasso, double limit, Index vector_bytes) {
   const auto in = [&](int i) { return *args.get<ffi::AnyBuffer>(i); };
   const auto out = [&](int i) { return **results.get<ffi::AnyBuffer>(i); };
   return WithReal(in(0), [&](auto real) {
     using T = decltype(real);
     const Index n = in(1).element_count(), signals = in(5).element_count();
-    const Index w = out(0).dimensions().back();
     Pursuit<T> job{Data<T>(in(0)),  Data<T>(in(1)),       Data<T>(in(2)),        Data<T>(in(3)),
                    Data<T>(in(4)),  Data<int32_t>(in(5)), Data<int32_t>(out(0)), Data<T>(out(1)),
                    Data<T>(out(2)), Data<T>(out(3)),      Data<T>(out(4)),       n,

@@ -7,12 +7,10 @@ status. Where there is no kernel, the head start is simply no steps long.
 from typing import Any
 
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 from jaxtyping import Array, Float
 
-from jcs._src import native
 from jcs._src.checks import is_complex
+from jcs._src.native.primitive import define_head_start
 from jcs._src.recovery.span import GramSpan, Index, Scalar, Signal, Span
 
 
@@ -55,27 +53,5 @@ def _types(*operands: Any, width: int, **_: Any) -> list[Any]:
     return [vector.update(dtype=jnp.dtype(jnp.int32)), matrix, vector, vector, penalty]
 
 
-def _batch(operands: Any, dims: Any, **params: Any) -> tuple[list[Array], list[int]]:
-    size = next(x.shape[dim] for x, dim in zip(operands, dims, strict=True) if dim is not None)
-    signals = [
-        jnp.broadcast_to(x, (size, *x.shape)) if dim is None else jnp.moveaxis(x, dim, 0)
-        for x, dim in zip(operands[2:], dims[2:], strict=True)
-    ]
-    shares_matrix = dims[0] is None and dims[1] is None
-    run = _head_start_p.bind if shares_matrix else _no_steps
-    return run(*operands[:2], *signals, **params), [0] * 5
-
-
-def _lower_for_cpu(ctx: Any, *operands: Any, width: int, **params: Any) -> Any:
-    if kernel := native.lowering(_head_start_p.name, ctx):
-        return kernel(ctx, *operands, **params)
-    return mlir.lower_fun(_no_steps)(ctx, *operands, width=width)
-
-
-_head_start_p = Primitive("jcs_head_start")
-_head_start_p.multiple_results = True
-_head_start_p.def_impl(_no_steps)
+_head_start_p = define_head_start("jcs_head_start", _no_steps, shared=2)
 _head_start_p.def_abstract_eval(_types)
-batching.primitive_batchers[_head_start_p] = _batch
-mlir.register_lowering(_head_start_p, mlir.lower_fun(_no_steps))
-mlir.register_lowering(_head_start_p, _lower_for_cpu, platform="cpu")

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from jcs._src.solvers.box_dual.design import Design
+from jcs._src.solvers.box_dual.design import Design, Features
+from jcs._src.solvers.box_dual.head_start import head_start
 from jcs._src.solvers.box_dual.problem import Bounds, Problem
+from jcs._src.sparse import SparseMatrix
 
 
 class Point(NamedTuple):
@@ -64,11 +66,26 @@ def ascend(design: Design, problem: Problem, rtol: Array, steps: int) -> tuple[B
         bounds = state.bounds.tightened(found)
         return Ascent(point, ahead, b, curvature, streak, bounds, state.steps + 1)
 
-    bounds = Bounds.trivial(problem, design.size)
-    origin, zero = Point(jnp.zeros_like(metric), jnp.zeros_like(metric)), jnp.zeros_like(mean)
-    start = Ascent(origin, origin, bounds.b, zero + 1, zero, bounds, jnp.int32(0))
+    point, bounds, taken = _first_point(design, problem, rtol, steps)
+    zero = jnp.zeros_like(mean)
+    start = Ascent(point, point, bounds.b, zero + 1, zero, bounds, taken)
     end = lax.while_loop(lambda s: s.bounds.is_open(rtol) & (s.steps < steps), step, start)
     return end.bounds, end.steps
+
+
+def _first_point(
+    design: Design, problem: Problem, rtol: Array, steps: int
+) -> tuple[Point, Bounds, Array]:
+    """Where the ascent starts, the bounds there, and the steps spent in getting there."""
+    bounds = Bounds.trivial(problem, design.size)
+    if not (isinstance(design, Features) and isinstance(design.X, SparseMatrix)):
+        zeros = jnp.zeros_like(problem.targets)
+        return Point(zeros, zeros), bounds, jnp.int32(0)
+    theta, w, b, taken = head_start(design.X, problem, rtol, steps // 2)
+    scores = design.scores(w)
+    # θ gives no bound yet: the first step makes it feasible.
+    found = Bounds(w, b, problem.primal(scores, b, design.squared_norm(w, scores)), bounds.dual)
+    return Point(theta, scores), bounds.tightened(found), taken
 
 
 def _shrink(problem: Problem, free: Array, rates: Array) -> Array:
