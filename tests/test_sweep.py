@@ -111,6 +111,7 @@ jax.tree.map(np.testing.assert_array_equal, resumed, jcs.sweep(case, batch_size=
 """
 
 
+@pytest.mark.slow
 def test_a_sweep_killed_three_times_ends_with_the_uninterrupted_result(tmp_path):
     def run(kill_at):
         command = [sys.executable, "-c", KILLED_SWEEP, tmp_path, str(kill_at)]

@@ -10,6 +10,7 @@ from paper_figs import SCRIPTS, files, textures
 from paper_figs.__main__ import PUBLISHED, ROOT, main
 
 
+@pytest.mark.slow
 def test_the_saved_numbers_redraw_every_picture_of_the_manual(tmp_path):
     for name in SCRIPTS:
         (tmp_path / f"{name}.json").write_bytes((PUBLISHED / f"{name}.json").read_bytes())

@@ -159,6 +159,7 @@ print(re.findall(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[0])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+@pytest.mark.slow
 def test_rcv1_in_under_two_gigabytes(data_folder):
     # The two halves of this file number their labels differently, so no rows are held out.
     command = [sys.executable, "-c", RCV1, data_folder / "rcv1subset1/rcv1sub1.converted.txt.gz"]

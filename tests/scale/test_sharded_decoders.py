@@ -6,12 +6,14 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jcs
 from tests.support import assert_close
 
 
+@pytest.mark.slow
 def test_on_eight_devices():
     subprocess.run([sys.executable, "-m", __name__], check=True)
 

@@ -111,6 +111,7 @@ def report():
     return json.loads(subprocess.check_output([sys.executable, __file__], env=env))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
 @pytest.mark.parametrize("name", CASES)
 def test_sharded_rows_give_the_same_answer_and_stay_where_they_are(report, name, kind):
@@ -121,6 +122,7 @@ def test_sharded_rows_give_the_same_answer_and_stay_where_they_are(report, name,
     assert max(map(math.prod, seen["exchanged"])) <= 2 * M * LABELS < ROWS
 
 
+@pytest.mark.slow
 def test_a_gather_would_be_seen(report):
     assert report["control"] == [[ROWS, FEATURES]]
 

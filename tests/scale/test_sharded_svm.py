@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import optax
+import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jcs
@@ -16,6 +17,7 @@ import jcs
 ROWS, FEATURES = 1024, 6
 
 
+@pytest.mark.slow
 def test_eight_devices():
     subprocess.run([sys.executable, __file__], check=True)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import jcs
@@ -28,6 +29,7 @@ def work(X, Y, **options):
     return [np.asarray(x) for x in (model.weights, model.intercept, swept)]
 
 
+@pytest.mark.slow
 def test_two_processes_get_the_one_process_model_and_sweep(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
