@@ -30,9 +30,8 @@ struct SparseRows {
   SparseRows(const int32_t* rows, const int32_t* cols, const T* values, Index count, Index height,
              Index width)
       : starts(height + 2), entries(count), diagonal(height) {
-    // A forged file must not reach other memory.
     const auto is_inside = [=](Index i) {
-      return uint64_t(rows[i]) < uint64_t(height) && uint64_t(cols[i]) < uint64_t(width);
+      return IsIndex(rows[i], height) && IsIndex(cols[i], width);
     };
     for (Index i = 0; i < count; ++i) {
       if (is_inside(i)) ++starts[Index{rows[i]} + 2];
@@ -141,7 +140,7 @@ struct Coordinates {
   T *theta, *w, *b;
   int32_t* steps;
   Index height, width, max_steps;
-  bool intercept;
+  double rho;
   double* reals;      // `height + width` for each worker
   int32_t* integers;  // `height` for each worker
 
@@ -150,8 +149,6 @@ struct Coordinates {
     const Index first = task * height;
     double* own = reals + worker * (height + width);
     std::fill_n(own, height + width, 0.0);
-    const double mean = std::accumulate(X->diagonal.begin(), X->diagonal.end(), 0.0) / height;
-    const double rho = intercept ? kBalancePenalty * mean : 0;
     DualAscent<T> ascent{*X,  targets + first, low + first,  high + first, epsilon[task],
                          rho, own,             own + height, integers + worker * height};
     ascent.Solve(height, rtol[task], max_steps * height);
@@ -172,6 +169,8 @@ ffi::Error CoordinateAscent(ffi::ThreadPool pool, ffi::RemainingArgs args,
     const Index height = in(3).dimensions().back();
     const SparseRows<T> X(Data<int32_t>(in(0)), Data<int32_t>(in(1)), Data<T>(in(2)), entries,
                           height, width);
+    const double mean = std::accumulate(X.diagonal.begin(), X.diagonal.end(), 0.0) / height;
+    const double rho = intercept ? kBalancePenalty * mean : 0;
     const Index work = 16 * (entries + height);
     const Team team(pool, vector_bytes, problems * work);
     const Index workers = std::min(team.size, problems);
@@ -179,7 +178,7 @@ ffi::Error CoordinateAscent(ffi::ThreadPool pool, ffi::RemainingArgs args,
     std::vector<int32_t> integers(workers * height);
     const Coordinates<T> job{&X, Data<T>(in(3)), Data<T>(in(4)), Data<T>(in(5)), Data<T>(in(6)),
                              Data<T>(in(7)), Data<T>(out(0)), Data<T>(out(1)), Data<T>(out(2)),
-                             Data<int32_t>(out(3)), height, width, max_steps, intercept,
+                             Data<int32_t>(out(3)), height, width, max_steps, rho,
                              reals.data(), integers.data()};
     team.Run(job, problems, work);
   });

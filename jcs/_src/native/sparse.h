@@ -36,15 +36,12 @@ struct SparseProduct {
   JCS_INLINE void AddToVector(Index first, Index last) const {
     T sum = 0;
     for (Index i = 0; i < entries; ++i) {
-      if (IsColumn(cols[i])) sum += values[i] * x[cols[i]];
+      if (IsIndex(cols[i], inner)) sum += values[i] * x[cols[i]];
       if (i + 1 < entries && rows[i + 1] == rows[i]) continue;
       if (rows[i] >= first && rows[i] < last) out[rows[i]] += sum;
       sum = 0;
     }
   }
-
-  // A forged file must not reach other memory.
-  JCS_INLINE bool IsColumn(Index j) const { return uint64_t(j) < uint64_t(inner); }
 
   template <typename L, typename V, int Count>
   JCS_INLINE void Add(Index start, Index end, Index row, Index j) const {
@@ -54,7 +51,7 @@ struct SparseProduct {
 #pragma GCC unroll 8
     for (int r = 0; r < Count; ++r) L::Load(sums[r], to + r * lanes);
     for (Index i = start; i < end; ++i) {
-      if (!IsColumn(cols[i])) continue;
+      if (!IsIndex(cols[i], inner)) continue;
       const T* from = x + cols[i] * width + j;
 #pragma GCC unroll 8
       for (int r = 0; r < Count; ++r) L::Load(v, from + r * lanes), sums[r] += values[i] * v;

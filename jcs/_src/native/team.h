@@ -97,6 +97,9 @@ T* Data(const ffi::AnyBuffer& a) {
   return static_cast<T*>(a.untyped_data());
 }
 
+// A forged file must not reach other memory, so each of its indices passes this test.
+JCS_INLINE inline bool IsIndex(Index i, Index size) { return uint64_t(i) < uint64_t(size); }
+
 // The first entry at or after `memory` that starts a cache line.
 template <typename T>
 T* Aligned(T* memory) {
