@@ -8,6 +8,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jcs._src import native
+
 # The suite compiles thousands of small programs, and these flags make that six times as quick.
 # Setting XLA_FLAGS, even to nothing, tests the optimised code instead.
 QUICK_COMPILE = "--xla_backend_optimization_level=0"
@@ -37,6 +39,14 @@ settings.load_profile("seeded")
 def x64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture(params=[16, 32, 64])
+def width(request):
+    """Each width of vector, in bytes, that the native kernel is built for."""
+    if request.param > native.load().vector_bytes:
+        pytest.skip(f"this CPU has no {8 * request.param}-bit vectors")
+    return request.param
 
 
 @pytest.fixture(scope="session")

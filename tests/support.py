@@ -1,10 +1,15 @@
-"""Assertions that the conformance suites share."""
+"""Assertions and marks that the suites share."""
 
 import contextlib
 import re
 
 import jax
 import numpy as np
+import pytest
+
+from jcs._src import native
+
+needs_kernel = pytest.mark.skipif(bool(native.load().obstacle), reason=native.describe())
 
 
 def assert_close(actual, expected, rtol=None):

@@ -6,11 +6,8 @@ import pytest
 import scipy.sparse
 
 import jcs
-from jcs._src import native
 from tests.oracles.svm import minimum, objective
-from tests.support import assert_close, assert_lowers_for_accelerators
-
-needs_kernel = pytest.mark.skipif(bool(native.load().obstacle), reason=native.describe())
+from tests.support import assert_close, assert_lowers_for_accelerators, needs_kernel
 
 ROWS, FEATURES = 40, 61
 rng = np.random.default_rng(0)
@@ -37,11 +34,8 @@ def excess(w, b, C=1.0, epsilon=None, intercept=False):
 
 @needs_kernel
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("width", [16, 32, 64])
 @pytest.mark.parametrize(("epsilon", "intercept"), [(None, False), (None, True), (0.3, True)])
 def test_the_kernel_alone_reaches_the_minimum(x64, dtype, width, epsilon, intercept):
-    if width > native.load().vector_bytes:
-        pytest.skip(f"this CPU has no {8 * width}-bit vectors")
     y, Cs = LABELS if epsilon is None else TARGET, np.array([0.03, 3])
     caps = Cs[:, None] * WEIGHTS
     low, high = (-caps * (y < 0), caps * (y > 0)) if epsilon is None else (-caps, caps)

@@ -6,10 +6,9 @@ import pytest
 from sklearn.linear_model import lars_path, orthogonal_mp
 
 import jcs
-from jcs._src import native
-from tests.support import assert_close
+from tests.support import assert_close, needs_kernel
 
-pytestmark = pytest.mark.skipif(bool(native.load().obstacle), reason=native.describe())
+pytestmark = needs_kernel
 
 M, N, K, SIGNALS = 20, 139, 7, 300  # N is no multiple of any block, and two threads get work
 RNG = np.random.default_rng(0)
@@ -19,8 +18,6 @@ A /= np.linalg.norm(A, axis=0)
 
 def steps(Y, dtype, width, lasso):
     """The support, coefficients and penalty at which the kernel stops."""
-    if width > native.load().vector_bytes:
-        pytest.skip(f"this CPU has no {8 * width}-bit vectors")
     shapes = [(K, K), (K,), (K,), ()]
     types = [jax.ShapeDtypeStruct((len(Y), K), np.int32)]
     types += [jax.ShapeDtypeStruct((len(Y), *shape), dtype) for shape in shapes]
@@ -39,7 +36,6 @@ def steps(Y, dtype, width, lasso):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("width", [16, 32, 64])
 def test_the_kernel_takes_the_steps_of_omp_and_of_lars(x64, dtype, width):
     sizes, x = steps(Y, dtype, width, lasso=False)
     assert (sizes == K).all()

@@ -13,24 +13,15 @@ from scipy.spatial.distance import cdist
 import jcs
 from jcs._src import native
 from jcs._src.native import build
-from tests.support import assert_close
+from tests.support import assert_close, needs_kernel
 from tests.transforms import reference
 from tests.transforms.reference import along, draw, draw_sampling, matrix
-
-needs_kernel = pytest.mark.skipif(bool(native.load().obstacle), reason=native.describe())
 
 
 def test_the_kernel_is_in_use():
     if native.load().obstacle and os.environ.get("JCS_REQUIRE_NATIVE", "") in ("", "0"):
         pytest.skip(native.describe())
     assert "@jcs_fwht" in jax.jit(jcs.fwht).lower(draw(8)).as_text(), native.describe()
-
-
-@pytest.fixture(params=[16, 32, 64])
-def width(request):
-    if request.param > native.load().vector_bytes:
-        pytest.skip(f"this CPU has no {8 * request.param}-bit vectors")
-    return request.param
 
 
 @pytest.fixture(params=[np.float32, np.float64])
