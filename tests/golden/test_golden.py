@@ -12,13 +12,13 @@ import numpy as np
 import pytest
 
 import jcs
-from jcs._src.io.saving.types import descendants, own_classes
+from jcs._src.io.saving.types import OWN_CLASSES
 from tests.golden.make import FOLDER, KINDS, behaviour, load
 from tests.io.trees import assert_identical
 from tests.support import assert_close
 
-# Bases and bundles of arguments, of which no user ever holds an instance.
-NEVER_RETURNED = {"Basis", "Options", "Size", "SupportVectorMachine"}
+# Bases, of which no user ever holds an instance.
+BASES = {"Basis", "Operator", "RowwiseOperator"}
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -43,15 +43,12 @@ def test_no_golden_file_is_dropped():
     assert {path.stem for path in FOLDER.glob("*.npz")} == set(KINDS)
 
 
-def test_every_savable_type_has_a_name_of_its_own_and_a_golden_example():
-    names = [cls.__name__ for cls in own_classes()]
-    assert len(set(names)) == len(names)
+def test_every_savable_type_has_a_golden_example():
     covered = set()
     for path in FOLDER.glob("*.npz"):
         with zipfile.ZipFile(path) as archive:
             covered |= set(re.findall(r'"class": "(\w+)"', archive.read("manifest.json").decode()))
-    concrete = {cls.__name__ for cls in own_classes() if not inspect.isabstract(cls)}
-    missing = concrete - covered - NEVER_RETURNED
+    missing = set(OWN_CLASSES) - covered
     assert not missing, f"add a line for {missing} to KINDS in make.py, and run it"
 
 
@@ -74,6 +71,6 @@ def test_every_type_that_a_user_can_get_back_is_savable():
             found.add(hint)
             fields = {} if inspect.isabstract(hint) else typing.get_type_hints(hint)
             assert Callable not in map(typing.get_origin, fields.values()), hint
-            pending += [*fields.values(), *descendants(hint), *returned_types(vars(hint).items())]
+            pending += [*fields.values(), *hint.__subclasses__(), *returned_types(vars(hint).items())]
     assert {jcs.Recovery, jcs.SparseMatrix, jcs.data.Dataset} <= found
-    assert not [cls.__name__ for cls in found - own_classes() - {jcs.Status}]
+    assert {cls.__name__ for cls in found - {*OWN_CLASSES.values(), jcs.Status}} == BASES

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from jcs._src.io.errors import FileError, StrPath, file_error, shown
 from jcs._src.io.saving.encode import code_name, one_level
-from jcs._src.io.saving.types import field_names, own_class
+from jcs._src.io.saving.types import OWN_CLASSES, field_names
 from jcs._src.status import Status
 
 NO_TEMPLATE: Any = object()
@@ -115,7 +115,7 @@ class Decoder:
         return {k: self.decode(node, like[k], f"{where}[{k!r}]") for k, node in nodes.items()}
 
     def _own_class(self, name: str, where: str) -> type:
-        cls = own_class(name)
+        cls = OWN_CLASSES.get(name)
         if cls is None:
             cause = f"{where} is a {shown(name)}, which this version lacks. Upgrade jcs."
             raise file_error(self.path, cause)

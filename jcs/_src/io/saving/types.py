@@ -5,44 +5,55 @@ imports nothing. The names of the classes and of their fields are thus part of t
 """
 
 import dataclasses
-import functools
-from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
-
 from jcs._src.io.dataset import Dataset
-from jcs._src.operators.base import Operator
+from jcs._src.models.codes import PrincipalCode
+from jcs._src.models.kernel import GaussianKernel
+from jcs._src.models.knn import NeighborsClassifier
+from jcs._src.models.labels import CompressedLabels
+from jcs._src.models.linear import KernelModel, LinearModel
+from jcs._src.models.margin.boosting import BoostedClassifier
+from jcs._src.models.margin.classes import Classes
+from jcs._src.models.margin.machine import SupportVectorClassifier, SupportVectorRegressor
+from jcs._src.models.streaming import Summary
+from jcs._src.models.train import TrainedClassifier, TrainedModel
+from jcs._src.operators.base import Product, Scaled, Transposed
+from jcs._src.operators.bases import Cosine, Wavelet
+from jcs._src.operators.diagonal import Diagonal, ScaledColumns
+from jcs._src.operators.fourier import FourierRows
+from jcs._src.operators.frames import DelsarteGoethals
+from jcs._src.operators.hadamard import HadamardRows
+from jcs._src.operators.sparse_columns import SparseColumns
+from jcs._src.operators.stored import Dense, Sparse
 from jcs._src.recovery.path import LassoPath
 from jcs._src.recovery.result import Recovery
 from jcs._src.solvers.nearest import Neighbors
+from jcs._src.solvers.sketching import RealParts
+from jcs._src.sparse import SparseMatrix
+from jcs._src.theory.embedding import Distortion
+from jcs._src.theory.isometry import RipBounds
 
-# Every equinox module of the library is included, but for the working state of the algorithms.
-_ALGORITHMS = ("jcs._src.recovery.", "jcs._src.solvers.")
-_RESULTS = {Dataset, LassoPath, Neighbors, Recovery}
+_DATA = Dataset, SparseMatrix
+_MATRICES = Dense, Sparse, SparseColumns, Diagonal, PrincipalCode
+_TRANSFORMS = Cosine, DelsarteGoethals, FourierRows, HadamardRows, Wavelet
+_ALGEBRA = Product, RealParts, Scaled, ScaledColumns, Transposed
+_RESULTS = Distortion, LassoPath, Neighbors, Recovery, RipBounds
+_REGRESSORS = KernelModel, LinearModel, SupportVectorRegressor, TrainedModel, CompressedLabels
+_CLASSIFIERS = BoostedClassifier, NeighborsClassifier, SupportVectorClassifier, TrainedClassifier
+_PARTS = Classes, GaussianKernel, Summary
+
+OWN_CLASSES: dict[str, type] = {
+    cls.__name__: cls
+    for cls in (
+        *(*_DATA, *_MATRICES, *_TRANSFORMS, *_ALGEBRA),
+        *(*_RESULTS, *_REGRESSORS, *_CLASSIFIERS, *_PARTS),
+    )
+}
 
 
 def is_own(cls: type) -> bool:
-    if cls.__module__.startswith(_ALGORITHMS):
-        return cls in _RESULTS or issubclass(cls, Operator)
-    return cls in _RESULTS or (
-        cls.__module__.startswith("jcs._src.") and issubclass(cls, eqx.Module)
-    )
-
-
-def own_classes() -> set[type]:
-    return _RESULTS | set(filter(is_own, descendants(eqx.Module)))
-
-
-@functools.cache
-def own_class(name: str) -> type | None:
-    return next((cls for cls in own_classes() if cls.__name__ == name), None)
-
-
-def descendants(cls: type) -> Iterator[type]:
-    for child in cls.__subclasses__():
-        yield child
-        yield from descendants(child)
+    return OWN_CLASSES.get(cls.__name__) is cls
 
 
 def field_names(cls: Any) -> list[str]:
