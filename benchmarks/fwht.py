@@ -8,7 +8,7 @@ import numpy as np
 
 import jcs
 from benchmarks.harness import Race, Study, benchmark, measure
-from jcs._src import native
+from jcs._src.kernels import build
 
 
 def signals(*shape: int) -> np.ndarray:
@@ -28,7 +28,7 @@ def against_fht_cpu(shape: tuple[int, ...], target: float) -> Race:
     x = signals(*shape)
     on_device = jnp.asarray(x)
     return Race(
-        job=f"FWHT {'×'.join(map(str, shape))}, {native.describe()}",
+        job=f"FWHT {'×'.join(map(str, shape))}, {build.describe()}",
         peer="fht-cpu, out of place",
         ours=lambda: jcs.fwht(on_device),
         theirs=lambda: fht_cpu.fht(x, inplace=False),
@@ -52,7 +52,7 @@ def against_radix_2(shape: tuple[int, int]) -> Race:
     os.environ["JCS_PORTABLE"] = "1"  # read at the first transform; the process is ours alone
     x = jnp.asarray(signals(*shape))
     return Race(
-        job=f"FWHT {shape[0]}×{shape[1]}, {native.describe()}",
+        job=f"FWHT {shape[0]}×{shape[1]}, {build.describe()}",
         peer="radix 2 in JAX",
         ours=lambda: jcs.fwht(x),
         theirs=lambda: radix_2(x),

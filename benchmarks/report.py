@@ -12,7 +12,7 @@ MARKER = "<!-- Everything below is written by `python -m benchmarks`. -->"
 
 
 def hardware() -> str:
-    from jcs._src.native import describe
+    from jcs._src.kernels.build import describe
 
     names = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     return (

@@ -1,5 +1,6 @@
 """Every test runs under strict dtype and rank promotion."""
 
+import contextlib
 import gc
 import os
 from pathlib import Path
@@ -8,7 +9,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jcs._src import native
+from jcs._src.kernels import build
+from jcs._src.kernels.target import forced, standard
 
 # The suite compiles thousands of small programs, and these flags make that six times as quick.
 # Setting XLA_FLAGS, even to nothing, tests the optimised code instead.
@@ -35,6 +37,18 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    text = "shape every program for this kind of device, whatever it runs on"
+    parser.addoption("--target", choices=["cpu", "gpu", "tpu"], help=text)
+
+
+@pytest.fixture(autouse=True)
+def target(request):
+    name = request.config.getoption("target")
+    with forced(standard(name)) if name else contextlib.nullcontext():
+        yield
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64():
@@ -44,7 +58,7 @@ def x64():
 @pytest.fixture(params=[16, 32, 64])
 def width(request):
     """Each width of vector, in bytes, that the native kernel is built for."""
-    if request.param > native.load().vector_bytes:
+    if request.param > build.load().vector_bytes:
         pytest.skip(f"this CPU has no {8 * request.param}-bit vectors")
     return request.param
 

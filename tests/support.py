@@ -7,9 +7,9 @@ import jax
 import numpy as np
 import pytest
 
-from jcs._src import native
+from jcs._src.kernels import build
 
-needs_kernel = pytest.mark.skipif(bool(native.load().obstacle), reason=native.describe())
+needs_kernel = pytest.mark.skipif(bool(build.load().obstacle), reason=build.describe())
 
 
 def assert_close(actual, expected, rtol=None):

@@ -9,7 +9,7 @@ import jcs
 
 SOURCE = Path(jcs.__file__).parent / "_src"
 FLOORS = [
-    {"checks", "status", "linalg", "batching", "sharding", "sparse", "native"},
+    {"checks", "status", "linalg", "sharding", "sparse", "kernels"},
     {"transforms"},
     {"operators"},
     {"recovery", "solvers", "generate"},

@@ -4,16 +4,13 @@ import operator
 from typing import Any, cast
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32
 
-
-def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
+from jcs._src.kernels.op import is_traced as is_traced
 
 
 def is_key(value: Any) -> bool:

@@ -9,7 +9,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
 from jcs._src.checks import as_key, bounded_int, float_dtype, is_traced, require_scalar, static_int
-from jcs._src.linalg import matmul, top_k
+from jcs._src.kernels.select import top_k
+from jcs._src.linalg import matmul
 from jcs._src.operators.random import draw_signs
 
 

@@ -17,7 +17,8 @@ from jcs._src.checks import (
     require_real,
     require_scalar,
 )
-from jcs._src.linalg import norm, reciprocal, top_k
+from jcs._src.kernels.select import top_k
+from jcs._src.linalg import norm, reciprocal
 from jcs._src.recovery.result import Recovery
 from jcs._src.solvers.rows import on_row_shards
 from jcs._src.sparse import Matrix, SparseMatrix, as_sparse, is_sparse

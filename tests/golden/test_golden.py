@@ -71,6 +71,10 @@ def test_every_type_that_a_user_can_get_back_is_savable():
             found.add(hint)
             fields = {} if inspect.isabstract(hint) else typing.get_type_hints(hint)
             assert Callable not in map(typing.get_origin, fields.values()), hint
-            pending += [*fields.values(), *hint.__subclasses__(), *returned_types(vars(hint).items())]
+            pending += [
+                *fields.values(),
+                *hint.__subclasses__(),
+                *returned_types(vars(hint).items()),
+            ]
     assert {jcs.Recovery, jcs.SparseMatrix, jcs.data.Dataset} <= found
     assert {cls.__name__ for cls in found - {*OWN_CLASSES.values(), jcs.Status}} == BASES

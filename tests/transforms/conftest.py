@@ -1,19 +1,13 @@
-import jax
 import pytest
 
-from jcs._src import native
+from jcs._src.kernels import build
+from jcs._src.kernels.target import Target, forced
 
 
-@pytest.fixture(scope="module", params=["native", "portable"])
+@pytest.fixture(params=["native", "portable"])
 def path(request):
-    """Runs a module's tests on each path in turn."""
-    if request.param == "native":
-        if native.load().obstacle:
-            pytest.skip(native.describe())
+    """Runs a test on each path in turn."""
+    if request.param == "native" and build.load().obstacle:
+        pytest.skip(build.describe())
+    with forced(Target("cpu", kernels=request.param == "native")):
         yield request.param
-        return
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(native, "load", lambda: native.Kernel(0, "under test"))
-        jax.clear_caches()
-        yield request.param
-    jax.clear_caches()

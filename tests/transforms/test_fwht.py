@@ -8,7 +8,7 @@ import scipy.linalg
 from jax import lax
 
 import jcs
-from jcs._src.transforms.fwht import sampled_hadamard, spread_hadamard
+from jcs._src.kernels.hadamard import sampled_hadamard, spread_hadamard
 from tests.support import assert_close, assert_lowers_for_accelerators
 from tests.transforms import reference
 from tests.transforms.reference import along, draw, draw_sampling, matrix

@@ -11,17 +11,17 @@ from jax import lax
 from scipy.spatial.distance import cdist
 
 import jcs
-from jcs._src import native
-from jcs._src.native import build
+from jcs._src.kernels import build
+from jcs._src.kernels.build import compiler
 from tests.support import assert_close, needs_kernel
 from tests.transforms import reference
 from tests.transforms.reference import along, draw, draw_sampling, matrix
 
 
 def test_the_kernel_is_in_use():
-    if native.load().obstacle and os.environ.get("JCS_REQUIRE_NATIVE", "") in ("", "0"):
-        pytest.skip(native.describe())
-    assert "@jcs_fwht" in jax.jit(jcs.fwht).lower(draw(8)).as_text(), native.describe()
+    if build.load().obstacle and os.environ.get("JCS_REQUIRE_NATIVE", "") in ("", "0"):
+        pytest.skip(build.describe())
+    assert "@jcs_fwht" in jax.jit(jcs.fwht).lower(draw(8)).as_text(), build.describe()
 
 
 @pytest.fixture(params=[np.float32, np.float64])
@@ -68,7 +68,7 @@ def test_nearest_at_every_vector_width(x64, width, dtype):
     for count, asked, length, k in [(1, 1, 1, 1), (9, 3, 2, 9), (103, 37, 35, 5), (701, 531, 7, 3)]:
         points, queries = np.split(draw((count + asked, length), dtype), [count])
         search = jax.ffi.ffi_call("jcs_nearest", jax.ShapeDtypeStruct((asked, k), np.int32))
-        found = search(points, queries, dtype(2), points[0], k=k, trust=0.999, vector_bytes=width)
+        found = search(points, dtype(2), points[0], queries, k=k, trust=0.999, vector_bytes=width)
         np.testing.assert_array_equal(found, np.argsort(cdist(queries, points))[:, :k])
     assert "@jcs_nearest" in jax.jit(lambda x: jcs.nearest(x, x, 1)).lower(points).as_text()
 
@@ -122,21 +122,21 @@ def test_loops_in_many_threads_do_not_starve_the_pool():
 @pytest.fixture
 def afresh(monkeypatch):
     """Makes `describe` load the kernel again, without disturbing what is cached."""
-    monkeypatch.setattr(native, "load", native.load.__wrapped__)
+    monkeypatch.setattr(build, "load", build.load.__wrapped__)
     monkeypatch.delenv("JCS_PORTABLE", raising=False)
     return monkeypatch
 
 
 def test_the_portable_path_can_be_forced(afresh):
     afresh.setenv("JCS_PORTABLE", "1")
-    assert native.describe() == "portable path (JCS_PORTABLE is set)"
+    assert build.describe() == "portable path (JCS_PORTABLE is set)"
 
 
 def test_a_missing_or_broken_library_is_explained(afresh, tmp_path):
-    afresh.setattr(build, "LIBRARY", tmp_path / "library.so")
-    assert "was not built" in native.describe()
-    build.LIBRARY.write_text("not a library")
-    assert "does not load" in native.describe()
+    afresh.setattr(compiler, "LIBRARY", tmp_path / "library.so")
+    assert "was not built" in build.describe()
+    compiler.LIBRARY.write_text("not a library")
+    assert "does not load" in build.describe()
 
 
 @needs_kernel
@@ -144,12 +144,12 @@ def test_a_missing_or_broken_library_is_explained(afresh, tmp_path):
     ("fact", "message"), [("ffi_version", "another jaxlib"), ("source_digest", "other sources")]
 )
 def test_a_library_that_does_not_fit_is_left_alone(afresh, fact, message):
-    afresh.setattr(build, fact, lambda: "different")
-    assert message in native.describe()
+    afresh.setattr(compiler, fact, lambda: "different")
+    assert message in build.describe()
 
 
-@pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
-def test_a_failed_build_is_reported_and_leaves_nothing(monkeypatch, tmp_path, compiler):
-    monkeypatch.setenv("CXX", compiler)
-    assert compiler in build.compile_kernel(tmp_path / "library.so")
+@pytest.mark.parametrize("program", ["no-such-compiler", "false"])
+def test_a_failed_build_is_reported_and_leaves_nothing(monkeypatch, tmp_path, program):
+    monkeypatch.setenv("CXX", program)
+    assert program in compiler.compile_kernel(tmp_path / "library.so")
     assert not list(tmp_path.iterdir())

@@ -12,8 +12,8 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jcs
-from jcs._src import native
-from jcs._src.transforms.fwht import sampled_hadamard
+from jcs._src.kernels import build
+from jcs._src.kernels.hadamard import sampled_hadamard
 from tests.support import assert_close
 from tests.transforms import reference
 from tests.transforms.reference import draw, draw_sampling, matrix
@@ -77,7 +77,7 @@ def main():
         return jax.shard_map(fn, mesh=mesh, in_specs=P("batch"), out_specs=P("batch"))
 
     text = check(manual(on_rows), [place(x, "batch")], x @ S.T @ S)
-    assert ('custom_call_target="jcs_' in text) == bool(native.load().vector_bytes)
+    assert ('custom_call_target="jcs_' in text) == bool(build.load().vector_bytes)
     check(manual(on_stack), [place(a, "batch") for a in stack], stacked)
     y = manual(jcs.fwht)(place(tall[:8], "batch"))
     assert_close(y, reference.fwht(tall[:8]))

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from jcs._src.cli.experiment import CODES, DECODERS, RANKS, Settings, run
 from jcs._src.cli.task import generated_task, read_task
-from jcs._src.native import describe
+from jcs._src.kernels.build import describe
 from jcs._src.status import SolveError
 
 

@@ -17,7 +17,7 @@ from jax.sharding import Mesh
 from jcs._src.checks import is_key
 from jcs._src.io.errors import StrPath, file_error
 from jcs._src.io.saving.archive import load, save
-from jcs._src.native import describe
+from jcs._src.kernels.build import describe
 
 
 class Checkpoint:

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jcs._src.batching import map_rows, rows_per_block
 from jcs._src.checks import as_inexact, bounded_int, require_real, require_scalar
-from jcs._src.linalg import matmul, norm, top_k
+from jcs._src.kernels.factor import eigh, qr
+from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.select import top_k
+from jcs._src.linalg import matmul, norm
 from jcs._src.models.inputs import all_finite, dense_if_cheap
 from jcs._src.models.ridge import MAX_SUMMARY_ORDER
 from jcs._src.operators.base import Operator
@@ -102,14 +104,14 @@ def _learn(Y: Matrix, m: Any, max_m: int) -> PrincipalCode:
 
 def _top(gram: Array, count: int) -> Array:
     """The leading eigenvectors, one a row."""
-    return jnp.linalg.eigh(gram)[1].T[::-1][:count]
+    return eigh(gram)[1].T[::-1][:count]
 
 
 def _subspace_iteration(Y: Centred, m: int, axes: Axes) -> Array:
     """Halko, Martinsson and Tropp (2011), from a fixed start so that no key is needed."""
 
     def step(_: Array, V: Array) -> Array:
-        return jnp.linalg.qr(lax.psum(Y.transpose_times(Y.times(V)), axes))[0]
+        return qr(lax.psum(Y.transpose_times(Y.times(V)), axes))[0]
 
     shape = Y.shape[1], min(m + OVERSAMPLING, Y.shape[1])
     V = lax.fori_loop(

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
 from jcs._src.checks import as_array, as_inexact, common_dtype, require_real
-from jcs._src.operators.base import DENSE_ENTRIES
+from jcs._src.kernels.target import DENSE_ENTRIES
 from jcs._src.sparse import Matrix, SparseMatrix, as_matrix, as_sparse, is_sparse
 
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jcs._src.batching import rows_per_block
 from jcs._src.checks import as_inexact, common_dtype, nonnegative, require_scalar
+from jcs._src.kernels.loops import rows_per_block
+from jcs._src.kernels.target import DENSE_ENTRIES
 from jcs._src.linalg import matmul
 from jcs._src.models.inputs import as_features, as_queries
-from jcs._src.operators.base import DENSE_ENTRIES
 from jcs._src.sparse import Matrix, SparseMatrix, map_dense_rows
 
 MAX_KERNEL_ROWS = 2**15  # a kernel matrix of 4 GB in float32

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
-from jcs._src.batching import map_rows, rows_per_block
 from jcs._src.checks import is_traced, nonnegative, require_scalar, static_int
+from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import norm, reciprocal
 from jcs._src.models.inputs import as_training_data
 from jcs._src.models.linear import LinearModel

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int32
 
-from jcs._src.batching import map_rows, rows_per_block
 from jcs._src.checks import bounded_int, require_scalar, static_int
+from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.models.codes import PrincipalCode, projection_decode
 from jcs._src.models.inputs import all_finite, as_features, as_training_data, dense_if_cheap
 from jcs._src.models.kernel import GaussianKernel

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
 
 from jcs._src.checks import as_level, bounded_int, is_traced, require_scalar
+from jcs._src.kernels.factor import qr
 from jcs._src.linalg import matmul
 from jcs._src.models.inputs import all_finite, as_training_data, require_one_model
 from jcs._src.models.labels import CompressedLabels, as_code
@@ -193,7 +194,7 @@ def _merge(a: Summary, b: Summary) -> Summary:
     if a.ones is None or b.ones is None:
         # The scatter between the two means is one more row (Chan, Golub and LeVeque 1979).
         weight = jnp.sqrt(a.count.astype(share.dtype) * share)
-        Q, X = jnp.linalg.qr(jnp.concatenate([a.X, b.X, weight * step_x[None]]))
+        Q, X = qr(jnp.concatenate([a.X, b.X, weight * step_x[None]]))
         Y, ones = matmul(Q.T, jnp.concatenate([a.Y, b.Y, weight * step_y[None]])), None
     else:
         moved, ones = (1 - share) * b.ones - share * a.ones, a.ones + b.ones

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
-from jcs._src.batching import map_rows, rows_per_block
 from jcs._src.checks import as_key, as_level, common_dtype, static_int
+from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.models.inputs import (
     all_finite,
     as_features,
@@ -29,6 +29,7 @@ from jcs._src.status import Status, flag, gravest, is_fatal
 
 Loss = Callable[[Array, Array], Array]
 LOSSES = ("squared", "epsilon_insensitive", "hinge")
+HIDDEN_WIDTH = 1024  # what a row is taken to need inside a model, whose layers are unknown
 
 
 class TrainedModel(eqx.Module):
@@ -209,10 +210,11 @@ def _train(
 @eqx.filter_jit
 def _outputs(trained: TrainedModel, X: Matrix) -> Array:
     def local(X: Matrix, model: Any, _: Any) -> Array:
-        index, size = jnp.arange(X.shape[0], dtype=jnp.int32), rows_per_block(X.shape[1])
+        index = jnp.arange(X.shape[0], dtype=jnp.int32)
+        size = rows_per_block(max(X.shape[1], HIDDEN_WIDTH))
         # With dropout off the key goes unused, but a model may still require one.
         apply = jax.vmap(lambda x: _call(model, x, jax.random.key(0)))
-        outputs = map_rows(lambda i: apply(_take(X, i)), index, min(size, 4096))
+        outputs = map_rows(lambda i: apply(_take(X, i)), index, size)
         return outputs.reshape(X.shape[0], *trained.outputs).astype(common_dtype(outputs.dtype))
 
     model = eqx.nn.inference_mode(trained.model)

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int32
 
-from jcs._src.batching import fold_rows, map_rows, rows_per_block
 from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, real_dtype
+from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
+from jcs._src.kernels.sparse_product import times_rows
+from jcs._src.kernels.target import DENSE_ENTRIES
 from jcs._src.linalg import norm, scale
 from jcs._src.sparse import SparseMatrix, as_sparse, is_sparse, map_dense_rows
-from jcs._src.sparse.product import times_rows
-
-DENSE_ENTRIES = 2**24  # the largest operator worth writing out in order to apply it faster
 
 
 class Operator(eqx.Module):

@@ -8,6 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, float_dtype, is_complex, real_dtype
+from jcs._src.kernels.fourier import fft
 from jcs._src.linalg import norm, safe_sqrt, scale
 from jcs._src.operators.base import Operator, RowwiseOperator
 from jcs._src.operators.hadamard import draw_distinct
@@ -67,7 +68,7 @@ class FourierRows(RowwiseOperator):
             return jnp.full(self.n, norm(self.weights))
         # (cos θ + sin θ)² = 1 + sin 2θ
         doubled = jnp.zeros(self.n, self.dtype).at[2 * self.rows % self.n].add(self.weights**2)
-        return safe_sqrt(doubled.sum() - jnp.fft.fft(doubled).imag)
+        return safe_sqrt(doubled.sum() - fft(doubled).imag)
 
     def _matvec(self, x: Array) -> Array:
         return scale(self._transform(x)[:, self.rows], self.weights, -1)
@@ -79,7 +80,7 @@ class FourierRows(RowwiseOperator):
         return self._transform(spectrum).conj()
 
     def _transform(self, x: Array) -> Array:
-        return jnp.fft.fft(x) if is_complex(self.dtype) else hartley(x)
+        return fft(x) if is_complex(self.dtype) else hartley(x)
 
     def _atoms(self, indices: Array) -> Array:
         steps = _product_modulo(indices[:, None], self.rows[None], self.n)

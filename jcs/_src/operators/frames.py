@@ -7,8 +7,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact, Int
 
-from jcs._src.batching import map_rows, rows_per_block
 from jcs._src.checks import is_complex, real_dtype, static_int
+from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import scale
 from jcs._src.operators.base import Operator, RowwiseOperator
 from jcs._src.operators.fourier import complex_by_default

@@ -9,11 +9,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key
-from jcs._src.linalg import norm, scale, top_k
+from jcs._src.kernels.hadamard import sampled_hadamard, spread_hadamard
+from jcs._src.kernels.select import top_k
+from jcs._src.linalg import next_power_of_two, norm, scale
 from jcs._src.operators.base import Operator
 from jcs._src.operators.padding import Size
 from jcs._src.operators.random import draw_signs
-from jcs._src.transforms.fwht import next_power_of_two, sampled_hadamard, spread_hadamard
 
 
 def hadamard_rows(

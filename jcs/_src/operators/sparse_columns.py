@@ -10,16 +10,15 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
-from jcs._src.batching import fold_rows, map_rows, rows_per_block
 from jcs._src.checks import as_key, float_dtype, is_traced, static_int
+from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
+from jcs._src.kernels.target import Budget
 from jcs._src.linalg import norm, scale
 from jcs._src.operators.base import Operator
 from jcs._src.operators.padding import Size
 from jcs._src.operators.random import draw_signs
 from jcs._src.sparse import SparseMatrix
 from jcs._src.transforms.galois import is_prime
-
-CACHED_ENTRIES = 2**19  # a block of terms that stays in cache between being formed and added
 
 
 def sparse_sign(
@@ -120,7 +119,7 @@ class SparseColumns(Operator):
             terms = values.astype(x.dtype)[:, :, None] * x[:, None, :]
             return total.at[rows.ravel()].add(lax.collapse(terms, 0, 2), mode="promise_in_bounds")
 
-        size = rows_per_block(self.rows.shape[-1] * X.shape[1], CACHED_ENTRIES)
+        size = rows_per_block(self.rows.shape[-1] * X.shape[1], Budget.TILE)
         zeros = jnp.zeros((self.m, X.shape[1]), X.dtype)
         return fold_rows(add, zeros, (self.rows, self.values, X), size)
 
@@ -130,7 +129,7 @@ class SparseColumns(Operator):
             neighbours = Y.at[rows].get(mode="promise_in_bounds")
             return (values.astype(Y.dtype)[:, :, None] * neighbours).sum(1)
 
-        size = rows_per_block(self.rows.shape[-1] * Y.shape[1], CACHED_ENTRIES)
+        size = rows_per_block(self.rows.shape[-1] * Y.shape[1], Budget.TILE)
         return map_rows(collect, (self.rows, self.values), size)
 
     def column_norms(self) -> Array:
@@ -145,7 +144,7 @@ class SparseColumns(Operator):
             terms = scale(self.values[cols].astype(S.dtype), values, axis=0)
             return total.at[samples[:, None], self.rows[cols]].add(terms, mode="promise_in_bounds")
 
-        size = rows_per_block(self.rows.shape[-1], CACHED_ENTRIES)
+        size = rows_per_block(self.rows.shape[-1], Budget.TILE)
         zeros = jnp.zeros((S.shape[0], self.m), S.dtype)
         return fold_rows(add, zeros, (S.rows, S.cols, S.values), size)
 

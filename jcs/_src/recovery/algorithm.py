@@ -7,13 +7,14 @@ import equinox as eqx
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, Int32
 
+from jcs._src.kernels.pursuit.plan import gram_pays
 from jcs._src.operators.base import Operator
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.equations import least_squares
-from jcs._src.recovery.span import Index, Scalar, Signal
+from jcs._src.recovery.signal import Index, Scalar, Signal
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     """The outcome of a search."""
 
     indices: Int32[Array, "*knots w"]
@@ -30,17 +31,17 @@ class Algorithm(eqx.Module):
 
     width: int = eqx.field(static=True)  # the room for non-zeros in the result
 
-    uses_gram: ClassVar[bool] = False  # whether `search` can work with a `GramSpan`
+    uses_gram: ClassVar[bool] = False  # whether `search` can work with a `GramSet`
 
     @abc.abstractmethod
-    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
+    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         """Decodes one finite signal of about unit size, over unit atoms.
 
         `level` is the noise or the penalty, scaled along with the signal.
         """
 
     def equations(
-        self, A: Operator, y: Array, level: Scalar, found: Found
+        self, A: Operator, y: Array, level: Scalar, found: SearchResult
     ) -> tuple[Array, Array, Array | None]:
         """The values, residual norm and penalty as smooth functions, with the support held fixed.
 
@@ -50,7 +51,5 @@ class Algorithm(eqx.Module):
 
     def dictionary(self, A: Operator, dtype: DTypeLike, signals: int) -> Dictionary:
         """Prepares A for a batch of signals, with its Gram matrix if that pays."""
-        m, n = A.shape
-        # The Gram matrix costs n products with A, and saves one for each step of each signal.
-        pays = signals * self.width >= 2 * n and n <= 4096 and self.width <= min(m // 3, 48)
+        pays = gram_pays(*A.shape, signals, self.width)
         return Dictionary.of(A, dtype, gram=self.uses_gram and pays)

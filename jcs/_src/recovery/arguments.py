@@ -19,7 +19,7 @@ from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import to_operator
 
 
-class Problem(eqx.Module):
+class DecodingProblem(eqx.Module):
     """Signals, with a sparsity and a level (noise or penalty) that broadcast over them."""
 
     A: Operator
@@ -39,7 +39,7 @@ class Problem(eqx.Module):
         *,
         real_for: str | None = None,
         **level: Any,
-    ) -> "Problem":
+    ) -> "DecodingProblem":
         """`real_for` names a decoder that refuses complex data; `level` is one named option."""
         y = as_array(y, "y")
         A = to_operator(A, "A", y.dtype)

@@ -8,13 +8,13 @@ from jaxtyping import Array, ArrayLike
 
 from jcs._src.checks import is_complex
 from jcs._src.operators.base import Operator
-from jcs._src.recovery.algorithm import Algorithm, Found
-from jcs._src.recovery.arguments import Problem, optional_int
+from jcs._src.recovery.algorithm import Algorithm, SearchResult
+from jcs._src.recovery.arguments import DecodingProblem, optional_int
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.homotopy import follow, on_segment
 from jcs._src.recovery.primal_dual import PATH_LIMIT, PrimalDual
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.span import Index, Scalar, Signal
+from jcs._src.recovery.signal import Index, Scalar, Signal
 from jcs._src.status import Status, flag, gravest
 
 
@@ -50,7 +50,7 @@ def basis_pursuit(
         >>> bool(jnp.allclose(jcs.basis_pursuit(A, A @ x).x, x, atol=1e-5))
         True
     """
-    problem = Problem.of(A, y, noise=noise)
+    problem = DecodingProblem.of(A, y, noise=noise)
     iterative = PrimalDual.of(problem, rtol, max_steps, is_lasso=False)
     rank = min(problem.A.shape)
     if rank > PATH_LIMIT or is_complex(problem.y.dtype):
@@ -61,7 +61,7 @@ def basis_pursuit(
 class BasisPursuit(Algorithm):
     max_steps: int | None = eqx.field(static=True)
 
-    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
+    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         end, found = follow(signal, self.width, jnp.int32(self.width), self.max_steps, noise=level)
         # Rounding error in Ax grows with the terms that cancel in it.
         slack = signal.negligible * jnp.maximum(jnp.abs(found.values).sum(), 8)
@@ -72,5 +72,5 @@ class BasisPursuit(Algorithm):
         )
         return found._replace(status=status)
 
-    def equations(self, A: Operator, y: Array, level: Scalar, found: Found) -> Any:
+    def equations(self, A: Operator, y: Array, level: Scalar, found: SearchResult) -> Any:
         return *on_segment(A, y, found, noise=level)[:2], None

@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from jcs._src.recovery.algorithm import Algorithm, Found
-from jcs._src.recovery.arguments import Problem
+from jcs._src.recovery.algorithm import Algorithm, SearchResult
+from jcs._src.recovery.arguments import DecodingProblem
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.refit import refit
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.span import Index, Scalar, Signal
+from jcs._src.recovery.signal import Index, Scalar, Signal
 
 
 def correlation_decode(A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None) -> Recovery:
@@ -23,11 +23,11 @@ def correlation_decode(A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None
         >>> jcs.correlation_decode(jnp.eye(4), jnp.array([1.0, -5.0, 3.0, 2.0]), 2).x.tolist()
         [0.0, -5.0, 3.0, 0.0]
     """
-    problem = Problem.of(A, y, k, max_k)
+    problem = DecodingProblem.of(A, y, k, max_k)
     return decode(Correlation(problem.max_k), problem)
 
 
 class Correlation(Algorithm):
-    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
+    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         support = signal.D.strongest(jnp.abs(signal.correlations), k, max(self.width, 1))
         return refit(signal, support, k, jnp.int32(1), ran_out=False)

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jcs._src.checks import static_int
-from jcs._src.recovery.arguments import Problem
+from jcs._src.recovery.arguments import DecodingProblem
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.iteration import Estimate, Iteration
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.span import Index, Signal
+from jcs._src.recovery.signal import Index, Signal
 
 
 def cosamp(
@@ -28,7 +28,7 @@ def cosamp(
         >>> jcs.cosamp(A, A @ jnp.zeros(50).at[7].set(2.0).at[30].set(-1.0), 2).indices.tolist()
         [7, 30]
     """
-    problem = Problem.of(A, y, k, max_k)
+    problem = DecodingProblem.of(A, y, k, max_k)
     return decode(CoSaMP(problem.max_k, static_int(max_steps, "max_steps")), problem)
 
 
@@ -44,7 +44,7 @@ def subspace_pursuit(
         >>> jcs.subspace_pursuit(jnp.eye(4), jnp.array([1.0, -5.0, 3.0, 2.0]), 2).x.tolist()
         [0.0, -5.0, 3.0, 0.0]
     """
-    problem = Problem.of(A, y, k, max_k)
+    problem = DecodingProblem.of(A, y, k, max_k)
     return decode(SubspacePursuit(problem.max_k, static_int(max_steps, "max_steps")), problem)
 
 

@@ -9,21 +9,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jcs._src.kernels.loops import each
 from jcs._src.operators.base import Operator
-from jcs._src.recovery.algorithm import Algorithm, Found
-from jcs._src.recovery.arguments import Problem
+from jcs._src.recovery.algorithm import Algorithm, SearchResult
+from jcs._src.recovery.arguments import DecodingProblem
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.schedule import each, search_all
+from jcs._src.recovery.schedule import search_all
 from jcs._src.sharding import on_shards
 from jcs._src.status import Status, flag, gravest, is_fatal
 
 
-def decode(algorithm: Algorithm, problem: Problem) -> Recovery:
+def decode(algorithm: Algorithm, problem: DecodingProblem) -> Recovery:
     return Recovery(*solve(algorithm, problem)[:5], n=problem.A.shape[1])
 
 
 @eqx.filter_jit
-def solve(algorithm: Algorithm, problem: Problem) -> Found:
+def solve(algorithm: Algorithm, problem: DecodingProblem) -> SearchResult:
     """Runs `algorithm` on every signal, on the device that holds it."""
     *batch, m = problem.y.shape
     options = [
@@ -41,7 +42,7 @@ def solve(algorithm: Algorithm, problem: Problem) -> Found:
 
 def _solve_rows(
     algorithm: Algorithm, max_k: int, A: Operator, y: Array, k: Array, level: Array, valid: Array
-) -> Found:
+) -> SearchResult:
     valid &= (k >= 0) & (k <= max_k)
     k, level = jnp.where(valid, k, 0), jnp.where(valid, level, 0)
     arrays, static = eqx.partition(A, eqx.is_array)
@@ -58,7 +59,7 @@ def _solve_rows(
         (found.values, found.residual_norm, found.penalty),
         _zeros_with_derivative(algorithm, static, arrays, blank(0, y), level, found),
     )
-    return Found(
+    return SearchResult(
         found.indices,
         blank(jnp.nan, values),
         blank(jnp.nan, residual_norm),
@@ -74,7 +75,7 @@ def _replace(rows: Array, filler: float, x: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _zeros_with_derivative(
-    algorithm: Algorithm, static: Any, arrays: Any, y: Array, level: Array, found: Found
+    algorithm: Algorithm, static: Any, arrays: Any, y: Array, level: Array, found: SearchResult
 ) -> Any:
     """Zeros whose derivative is that of the algorithm's equations.
 

@@ -7,6 +7,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Int32
 
 from jcs._src.checks import common_dtype, real_dtype
+from jcs._src.kernels.products import overlaps
 from jcs._src.linalg import matmul, reciprocal, scale
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import Dense
@@ -15,20 +16,6 @@ from jcs._src.operators.stored import Dense
 def tolerance(dtype: DTypeLike) -> float:
     """What counts as rounding error, relative to the norm of the signal."""
     return 16 * float(jnp.finfo(dtype).eps)
-
-
-def combine(weights: Inexact[Array, " w"], rows: Inexact[Array, "w m"]) -> Inexact[Array, " m"]:
-    """Σ weights[i] · rows[i]."""
-    if rows.size > 2**12:
-        return matmul(weights, rows)
-    return (weights[:, None] * rows).sum(0)  # fuses with its neighbours, unlike a product
-
-
-def overlaps(rows: Inexact[Array, "w m"], vector: Inexact[Array, " m"]) -> Inexact[Array, " w"]:
-    """The inner products ⟨rows[i], vector⟩."""
-    if rows.size > 2**12:
-        return matmul(vector.conj(), rows.T).conj()
-    return (rows.conj() * vector[None]).sum(1)
 
 
 class Dictionary(eqx.Module):

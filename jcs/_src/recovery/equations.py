@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact, Int32
 
+from jcs._src.kernels.factor import qr, solve_triangular
 from jcs._src.linalg import matmul, norm, reciprocal, scale
 from jcs._src.operators.base import Operator
 
@@ -24,7 +24,7 @@ class Factors(NamedTuple):
         inverse_norms = lax.stop_gradient(reciprocal(norm(columns, axis=0)))
         # Each padding slot gets a row of its own, which keeps R invertible.
         padding = jnp.diag(inverse_norms == 0).astype(y.dtype)
-        Q, R = jnp.linalg.qr(jnp.concatenate([scale(columns, inverse_norms, axis=1), padding]))
+        Q, R = qr(jnp.concatenate([scale(columns, inverse_norms, axis=1), padding]))
         return cls(Q[: len(y)], R, inverse_norms)
 
     def project(self, y: Array) -> tuple[Inexact[Array, " w"], Inexact[Array, " m"]]:

@@ -7,14 +7,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32
 
-from jcs._src.linalg import abs2, argmax, top_k
-from jcs._src.recovery.algorithm import Algorithm, Found
-from jcs._src.recovery.arguments import Problem, optional_int
+from jcs._src.kernels.select import argmax, top_k
+from jcs._src.linalg import abs2
+from jcs._src.recovery.active_set import ActiveSet, GramSet, empty_set
+from jcs._src.recovery.algorithm import Algorithm, SearchResult
+from jcs._src.recovery.arguments import DecodingProblem, optional_int
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.omp import extend
 from jcs._src.recovery.refit import refit
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.span import Flag, GramSpan, Index, Scalar, Signal, Span
+from jcs._src.recovery.signal import Flag, Index, Scalar, Signal
 from jcs._src.status import Status, flag, gravest
 
 
@@ -34,12 +36,12 @@ def foba(
         >>> jcs.foba(A, y, 2).indices.tolist(), jcs.omp(A, y, 2).indices.tolist()
         ([0, 1], [2, 0])
     """
-    problem = Problem.of(A, y, k, max_k)
+    problem = DecodingProblem.of(A, y, k, max_k)
     return decode(FoBa(problem.max_k, optional_int(max_steps, "max_steps")), problem)
 
 
 class State(NamedTuple):
-    span: Span
+    active: ActiveSet
     gains: Float[Array, " sizes"]  # the fall in ‖r‖² on last reaching each size
     best: Int32[Array, " w"]
     excess: Scalar  # ‖r‖² above that of the best support; a difference, so that it stays precise
@@ -52,45 +54,45 @@ class FoBa(Algorithm):
 
     uses_gram: ClassVar[bool] = True
 
-    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
-        def moved(state: State, span: Span, rise: Scalar) -> State:
+    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+        def moved(state: State, active: ActiveSet, rise: Scalar) -> State:
             excess = state.excess + rise
-            is_best = (span.size <= k) & (excess < 0)
-            best = jnp.where(is_best, span.indices, state.best)
-            return state._replace(span=span, best=best, excess=jnp.where(is_best, 0, excess))
+            is_best = (active.size <= k) & (excess < 0)
+            best = jnp.where(is_best, active.indices, state.best)
+            return state._replace(active=active, best=best, excess=jnp.where(is_best, 0, excess))
 
-        def costs(span: Span) -> Array:
-            return jnp.where(span.in_use, abs2(span.values), jnp.inf)
+        def costs(active: ActiveSet) -> Array:
+            return jnp.where(active.in_use, abs2(active.values), jnp.inf)
 
         def should_drop(state: State) -> Flag:
-            return costs(state.span).min() <= state.gains[state.span.size] / 2
+            return costs(state.active).min() <= state.gains[state.active.size] / 2
 
         def backward(state: State) -> State:
-            return moved(state, *state.span.drop(argmax(-costs(state.span)), jnp.bool_(True)))
+            return moved(state, *state.active.drop(argmax(-costs(state.active)), jnp.bool_(True)))
 
         def step(state: State) -> State:
-            span, added = extend(state.span, signal, jnp.abs(state.span.correlations(signal)))
-            gain = jnp.where(state.span.free_slot, abs2(span.coordinates), 0).sum()
-            state = moved(state, span, -gain)._replace(
-                gains=jnp.where(added, state.gains.at[span.size].set(gain), state.gains),
+            active, added = extend(state.active, signal, jnp.abs(state.active.correlations(signal)))
+            gain = jnp.where(state.active.free_slot, abs2(active.coordinates), 0).sum()
+            state = moved(state, active, -gain)._replace(
+                gains=jnp.where(added, state.gains.at[active.size].set(gain), state.gains),
                 steps=state.steps + 1,
                 is_stuck=gain <= signal.negligible**2,
             )
             return lax.while_loop(should_drop, backward, state)
 
         def goes_on(state: State) -> Flag:
-            return ~state.is_stuck & (state.span.size < 2 * k)
+            return ~state.is_stuck & (state.active.size < 2 * k)
 
-        span, zero = signal.empty_span(max(2 * self.width, 1)), jnp.zeros_like(signal.negligible)
-        gains = jnp.full(len(span.indices) + 1, zero)
-        start = State(span, gains, span.indices, zero, jnp.int32(0), jnp.bool_(False))
+        active, zero = empty_set(signal, max(2 * self.width, 1)), jnp.zeros_like(signal.negligible)
+        gains = jnp.full(len(active.indices) + 1, zero)
+        start = State(active, gains, active.indices, zero, jnp.int32(0), jnp.bool_(False))
         limit = self.max_steps or 20 * k
         end = lax.while_loop(lambda state: goes_on(state) & (state.steps < limit), step, start)
 
-        filled = (end.best < span.n).astype(jnp.float32)
+        filled = (end.best < active.n).astype(jnp.float32)
         best = end.best[top_k(filled, min(max(self.width, 1), len(filled)))]
         found = refit(signal, best, k, end.steps, goes_on(end))
         # On the Gram matrix any early stop is suspect, and this status has it searched again.
-        is_short = end.is_stuck & (isinstance(span, GramSpan) | (end.span.size < k))
+        is_short = end.is_stuck & (isinstance(active, GramSet) | (end.active.size < k))
         is_short &= found.residual_norm > signal.negligible
         return found._replace(status=gravest(found.status, flag(is_short, Status.RANK_DEFICIENT)))

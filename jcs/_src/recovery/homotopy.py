@@ -10,23 +10,28 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jcs._src.linalg import argmax, matmul, norm, reciprocal, safe_sqrt
+from jcs._src.kernels.factor import solve_triangular
+from jcs._src.kernels.products import combine, overlaps
+from jcs._src.kernels.select import argmax
+from jcs._src.linalg import matmul, norm, reciprocal, safe_sqrt
 from jcs._src.operators.base import Operator
-from jcs._src.recovery.algorithm import Found
-from jcs._src.recovery.dictionary import Dictionary, combine, overlaps
+from jcs._src.recovery.active_set import ActiveSet, empty_set
+from jcs._src.recovery.algorithm import SearchResult
+from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.equations import Factors
-from jcs._src.recovery.head_start import head_start
-from jcs._src.recovery.span import Flag, Index, Scalar, Signal, Span, length
+from jcs._src.recovery.signal import Flag, Index, Scalar, Signal, length
+from jcs._src.recovery.warm_start import warm_start
 
 
 class Knot(NamedTuple):
     """A point on the path. λ is in units of the largest column norm."""
 
-    span: Span
-    pull: Float[Array, " w"]  # the sign of each coefficient, times its weight in the penalty
+    active: ActiveSet
+    signed_weights: Float[
+        Array, " w"
+    ]  # the sign of each coefficient, times its weight in the penalty
     penalty: Scalar
     boundary: Index  # the column that enters or leaves here, or n if the path ended between knots
     steps: Index
@@ -35,24 +40,24 @@ class Knot(NamedTuple):
 
     @classmethod
     def first(cls, signal: Signal, width: int) -> "Knot":
-        span = signal.empty_span(max(width, 1))
+        active = empty_set(signal, max(width, 1))
         above = 2 * length(signal.y)  # no correlation is so large
-        no, zeros = jnp.bool_(False), jnp.zeros_like(span.coordinates)
-        return cls(span, zeros, above, jnp.int32(signal.D.n), jnp.int32(0), no, no)
+        no, zeros = jnp.bool_(False), jnp.zeros_like(active.coordinates)
+        return cls(active, zeros, above, jnp.int32(signal.D.n), jnp.int32(0), no, no)
 
     @property
     def goes_on(self) -> Flag:
         return ~self.arrived & ~self.is_blocked
 
     @property
-    def heading(self) -> Float[Array, " w"]:
-        """How the residual grows with λ, in the span's coordinates."""
-        return overlaps(self.span.mixing, self.pull)
+    def direction(self) -> Float[Array, " w"]:
+        """How the residual grows with λ, in the active set's coordinates."""
+        return overlaps(self.active.inverse_factor, self.signed_weights)
 
     def solution(self, signal: Signal) -> tuple[Array, Scalar]:
         """The coefficients and the residual norm."""
-        values, residual_norm = self.span.solution(signal, self.penalty * self.heading)
-        is_inside = (values * self.pull > 0) & (self.span.indices != self.boundary)
+        values, residual_norm = self.active.solution(signal, self.penalty * self.direction)
+        is_inside = (values * self.signed_weights > 0) & (self.active.indices != self.boundary)
         return jnp.where(is_inside, values, 0), residual_norm
 
 
@@ -65,7 +70,7 @@ def advance(
     noise: Scalar | None = None,
 ) -> Knot:
     """Moves to the next knot, or to the given penalty or residual norm if that comes first."""
-    D, span, heading = signal.D, knot.span, knot.heading
+    D, active, direction = signal.D, knot.active, knot.direction
     weights = _weights(D)
 
     def crossing(gap: Array, rate: Array) -> Array:
@@ -73,33 +78,35 @@ def advance(
         at = jnp.where(knot.penalty * rate > gap, gap / rate, knot.penalty)
         return jnp.where(gap > signal.negligible / 4, at, -1)
 
-    rest, slope = span.correlations(signal), span.correlate(signal, heading)
-    entries = D.excluding(crossing(jnp.abs(rest), weights - jnp.sign(rest) * slope), span.indices)
-    signs = jnp.sign(knot.pull)
-    exits = crossing(-signs * span.values, -signs * combine(heading, span.mixing))
+    rest, slope = active.correlations(signal), active.correlate(signal, direction)
+    entries = D.excluding(crossing(jnp.abs(rest), weights - jnp.sign(rest) * slope), active.indices)
+    signs = jnp.sign(knot.signed_weights)
+    exits = crossing(-signs * active.values, -signs * combine(direction, active.inverse_factor))
     column, slot = argmax(entries), argmax(exits)
     event = jnp.maximum(entries[column], exits[slot])
 
     goal = jnp.zeros_like(event) if penalty is None else penalty * reciprocal(D.norms.max())
     if noise is not None:
-        spare = noise**2 - span.residual_norm(signal) ** 2
-        goal = jnp.where(spare >= 0, jnp.sqrt(spare) / jnp.maximum(length(heading), 1e-30), 0)
+        spare = noise**2 - active.residual_norm(signal) ** 2
+        goal = jnp.where(spare >= 0, jnp.sqrt(spare) / jnp.maximum(length(direction), 1e-30), 0)
     arrived = ~(event > goal)
     leaves = ~arrived & (exits[slot] >= entries[column])
     enters = ~arrived & ~leaves
 
     # A loop of one turn or none: unlike `lax.cond`, it also skips the work under `vmap`.
-    def leave(state: tuple[Span, Flag]) -> tuple[Span, Flag]:
+    def leave(state: tuple[ActiveSet, Flag]) -> tuple[ActiveSet, Flag]:
         return state[0].drop(slot, state[1])[0], jnp.bool_(False)
 
-    moved, _ = lax.while_loop(lambda state: state[1], leave, (span, leaves))
-    moved, added = moved.add(signal, column, enters & (span.size < k))
-    pull = jnp.where(span.in_use, knot.pull, jnp.sign(rest[column]) * weights[column])
+    moved, _ = lax.while_loop(lambda state: state[1], leave, (active, leaves))
+    moved, added = moved.add(signal, column, enters & (active.size < k))
+    signed_weights = jnp.where(
+        active.in_use, knot.signed_weights, jnp.sign(rest[column]) * weights[column]
+    )
     return Knot(
-        span=moved,
-        pull=jnp.where(moved.in_use, pull, 0),
+        active=moved,
+        signed_weights=jnp.where(moved.in_use, signed_weights, 0),
         penalty=jnp.minimum(jnp.maximum(event, goal), knot.penalty),
-        boundary=jnp.where(arrived, D.n, jnp.where(leaves, span.indices[slot], column)),
+        boundary=jnp.where(arrived, D.n, jnp.where(leaves, active.indices[slot], column)),
         steps=knot.steps + 1,
         arrived=arrived,
         is_blocked=enters & ~added,
@@ -108,20 +115,24 @@ def advance(
 
 def follow(
     signal: Signal, width: int, k: Index, max_steps: int | None, **goal: Scalar
-) -> tuple[Knot, Found]:
+) -> tuple[Knot, SearchResult]:
     """Follows the path to its goal, with at most k non-zeros. The caller sets the status."""
     limit = max_steps or step_limit(k)
     start = Knot.first(signal, width)
     if not (goal or max_steps):
-        span, pull, penalty = head_start(signal, start.span, k, _weights(signal.D), start.penalty)
-        start = start._replace(span=span, pull=pull, penalty=penalty, steps=span.size)
+        active, signed_weights, penalty = warm_start(
+            signal, start.active, k, _weights(signal.D), start.penalty
+        )
+        start = start._replace(
+            active=active, signed_weights=signed_weights, penalty=penalty, steps=active.size
+        )
     end = lax.while_loop(
         lambda knot: knot.goes_on & (knot.steps < limit),
         lambda knot: advance(signal, knot, k, **goal),
         start,
     )
     values, residual_norm = end.solution(signal)
-    found = Found(end.span.indices, values, residual_norm, end.steps, jnp.int32(0))
+    found = SearchResult(end.active.indices, values, residual_norm, end.steps, jnp.int32(0))
     return end, found._replace(certificate=end.boundary)
 
 
@@ -138,7 +149,7 @@ def step_limit(k: Index) -> Index:
 def on_segment(
     A: Operator,
     y: Array,
-    found: Found,
+    found: SearchResult,
     *,
     penalty: Scalar | None = None,
     noise: Scalar | None = None,
@@ -147,20 +158,20 @@ def on_segment(
     factors = Factors.of(A, y, found.indices)
     largest = factors.inverse_norms.max(initial=0)
     per_penalty = jnp.where(largest > 0, largest, 1)  # λ times this has the scale of y
-    pull = jnp.sign(found.values) * factors.inverse_norms / per_penalty
-    heading = solve_triangular(factors.R, pull, trans="T")
+    signed_weights = jnp.sign(found.values) * factors.inverse_norms / per_penalty
+    direction = solve_triangular(factors.R, signed_weights, transposed=True)
     coordinates, rest = factors.project(y)
-    growth = matmul(factors.Q, heading)
+    growth = matmul(factors.Q, direction)
 
     at_goal = jnp.zeros_like(largest) if penalty is None else penalty * per_penalty
     if noise is not None:
         share = norm(rest) * reciprocal(noise)
-        at_goal = noise * safe_sqrt(1 - share**2) * reciprocal(norm(heading))
+        at_goal = noise * safe_sqrt(1 - share**2) * reciprocal(norm(direction))
     # At a knot, λ is instead where the boundary column's correlation meets it.
     column = A.columns(found.certificate).astype(y.dtype) * per_penalty
     residual = y - matmul(A.columns(found.indices), found.values)
     side = lax.stop_gradient(jnp.sign(matmul(column, residual)))
     at_knot = matmul(column, rest) * reciprocal(side - matmul(column, growth))
     shrink = jnp.where(side == 0, at_goal, at_knot)
-    values = factors.coefficients(coordinates - shrink * heading)
+    values = factors.coefficients(coordinates - shrink * direction)
     return values, norm(rest + shrink * growth), shrink / per_penalty

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from jcs._src.checks import static_int
+from jcs._src.kernels.products import combine
 from jcs._src.linalg import reciprocal, scale
-from jcs._src.recovery.arguments import Problem
+from jcs._src.recovery.arguments import DecodingProblem
 from jcs._src.recovery.decode import decode
-from jcs._src.recovery.dictionary import combine
 from jcs._src.recovery.iteration import Estimate, Iteration
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.span import Index, Signal, length
+from jcs._src.recovery.signal import Index, Signal, length
 
 
 def htp(
@@ -28,7 +28,7 @@ def htp(
         >>> jcs.htp(1000 * jnp.eye(3), jnp.array([1.0, -5.0, 3.0]), 2).indices.tolist()
         [1, 2]
     """
-    problem = Problem.of(A, y, k, max_k)
+    problem = DecodingProblem.of(A, y, k, max_k)
     return decode(HTP(problem.max_k, static_int(max_steps, "max_steps")), problem)
 
 

@@ -7,14 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Inexact, Int32
 
-from jcs._src.linalg import matmul, top_k
-from jcs._src.recovery.algorithm import Algorithm, Found
-from jcs._src.recovery.dictionary import combine, overlaps
+from jcs._src.kernels.factor import cholesky, solve_cholesky
+from jcs._src.kernels.products import combine, overlaps
+from jcs._src.kernels.select import top_k
+from jcs._src.linalg import matmul
+from jcs._src.recovery.algorithm import Algorithm, SearchResult
 from jcs._src.recovery.refit import refit
-from jcs._src.recovery.span import Flag, Index, Scalar, Signal, length
+from jcs._src.recovery.signal import Flag, Index, Scalar, Signal, length
 
 PATIENCE = 4  # these methods are not monotone, and may cycle: so many idle steps end the search
 
@@ -38,10 +39,10 @@ class Estimate(NamedTuple):
         """
         atoms = signal.D.atoms(indices).astype(signal.y.dtype)
         ridge = float(jnp.finfo(atoms.dtype).eps) ** 0.5 * jnp.eye(len(atoms), dtype=atoms.dtype)
-        factor = lax.linalg.cholesky(matmul(atoms.conj(), atoms.T) + ridge, symmetrize_input=False)
+        factor = cholesky(matmul(atoms.conj(), atoms.T) + ridge)
 
         def refine(_: int, fit: Estimate) -> Estimate:
-            values = fit.values + cho_solve((factor, True), overlaps(atoms, fit.residual))
+            values = fit.values + solve_cholesky(factor, overlaps(atoms, fit.residual))
             return cls(indices, values, signal.y - combine(values, atoms))
 
         start = cls(indices, jnp.zeros(len(indices), atoms.dtype), signal.y)
@@ -75,7 +76,7 @@ class Iteration(Algorithm):
     def misfit(self, residual: Array) -> Scalar:
         return length(residual)
 
-    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
+    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         slack = float(jnp.finfo(signal.y.dtype).eps) ** 0.5
 
         def step(state: Progress) -> Progress:

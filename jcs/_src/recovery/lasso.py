@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jcs._src.operators.base import Operator
-from jcs._src.recovery.algorithm import Algorithm, Found
-from jcs._src.recovery.arguments import Problem, optional_int
+from jcs._src.recovery.algorithm import Algorithm, SearchResult
+from jcs._src.recovery.arguments import DecodingProblem, optional_int
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.homotopy import follow, on_segment
 from jcs._src.recovery.primal_dual import PATH_LIMIT, PrimalDual
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.span import Index, Scalar, Signal
+from jcs._src.recovery.signal import Index, Scalar, Signal
 from jcs._src.status import Status, flag, gravest
 
 
@@ -44,7 +44,7 @@ def lasso(
         >>> jcs.lasso(jnp.eye(3), jnp.array([3.0, 3.0, 1.0]), 0.5).x.tolist()
         [2.5, 2.5, 0.5]
     """
-    problem = Problem.of(A, y, real_for="lasso", penalty=penalty)
+    problem = DecodingProblem.of(A, y, real_for="lasso", penalty=penalty)
     shape, max_k = problem.A.shape, optional_int(max_k, "max_k")
     iterative = PrimalDual.of(problem, rtol, max_steps, is_lasso=True)
     if max_k is None and min(shape) > PATH_LIMIT:
@@ -71,7 +71,7 @@ def lasso_lars(
         >>> jcs.lasso_lars(jnp.eye(3), jnp.array([4.0, 3.0, 1.0]), 2).x.tolist()
         [3.0, 2.0, 0.0]
     """
-    problem = Problem.of(A, y, k, max_k, real_for="lasso_lars")
+    problem = DecodingProblem.of(A, y, k, max_k, real_for="lasso_lars")
     max_steps = optional_int(max_steps, "max_steps")
     return decode(LassoLars(problem.max_k, max_steps, bool(refit)), problem)
 
@@ -79,16 +79,16 @@ def lasso_lars(
 class Lasso(Algorithm):
     max_steps: int | None = eqx.field(static=True)
 
-    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
+    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         room = jnp.int32(self.width)
         end, found = follow(signal, self.width, room, self.max_steps, penalty=level)
         status = gravest(
             flag(~end.arrived, Status.MAX_STEPS),
-            flag(end.is_blocked & (end.span.size < room), Status.RANK_DEFICIENT),
+            flag(end.is_blocked & (end.active.size < room), Status.RANK_DEFICIENT),
         )
         return found._replace(status=status)
 
-    def equations(self, A: Operator, y: Array, level: Scalar, found: Found) -> Any:
+    def equations(self, A: Operator, y: Array, level: Scalar, found: SearchResult) -> Any:
         return *on_segment(A, y, found, penalty=level)[:2], None
 
 
@@ -98,16 +98,16 @@ class LassoLars(Algorithm):
 
     uses_gram: ClassVar[bool] = True
 
-    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
+    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         end, found = follow(signal, self.width, k, self.max_steps)
-        is_short = ~end.goes_on & (end.span.size < k) & (found.residual_norm > signal.negligible)
+        is_short = ~end.goes_on & (end.active.size < k) & (found.residual_norm > signal.negligible)
         status = gravest(flag(end.goes_on, Status.MAX_STEPS), flag(is_short, Status.RANK_DEFICIENT))
         if self.refit:
-            values, residual_norm = end.span.solution(signal)
+            values, residual_norm = end.active.solution(signal)
             found = found._replace(values=values, residual_norm=residual_norm)
         return found._replace(status=status)
 
-    def equations(self, A: Operator, y: Array, level: Scalar, found: Found) -> Any:
+    def equations(self, A: Operator, y: Array, level: Scalar, found: SearchResult) -> Any:
         if self.refit:
             return super().equations(A, y, level, found)
         return *on_segment(A, y, found)[:2], None

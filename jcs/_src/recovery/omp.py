@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jcs._src.linalg import argmax
-from jcs._src.recovery.algorithm import Algorithm, Found
-from jcs._src.recovery.arguments import Problem
+from jcs._src.kernels.select import argmax
+from jcs._src.recovery.active_set import ActiveSet, empty_set
+from jcs._src.recovery.algorithm import Algorithm, SearchResult
+from jcs._src.recovery.arguments import DecodingProblem
 from jcs._src.recovery.decode import decode
-from jcs._src.recovery.head_start import head_start
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.span import Flag, Index, Scalar, Signal, Span
+from jcs._src.recovery.signal import Flag, Index, Scalar, Signal
+from jcs._src.recovery.warm_start import warm_start
 from jcs._src.status import Status, flag
 
 
@@ -50,20 +51,20 @@ def omp(
         [7, 30, 50]
     """
     real_for = "non-negative omp" if nonnegative else None
-    problem = Problem.of(A, y, k, max_k, real_for=real_for, noise=noise)
+    problem = DecodingProblem.of(A, y, k, max_k, real_for=real_for, noise=noise)
     is_noisy = not isinstance(noise, int | float) or noise != 0
     return decode((NonNegativeOMP if nonnegative else OMP)(problem.max_k, is_noisy), problem)
 
 
-def extend(span: Span, signal: Signal, scores: Float[Array, " n"]) -> tuple[Span, Flag]:
+def extend(active: ActiveSet, signal: Signal, scores: Float[Array, " n"]) -> tuple[ActiveSet, Flag]:
     """Adds the best atom not yet in use, if it is of any help; and says whether it did."""
-    scores = signal.D.excluding(scores, span.indices)
+    scores = signal.D.excluding(scores, active.indices)
     best = argmax(scores)
-    return span.add(signal, best, span.is_resolved(signal, scores[best]))
+    return active.add(signal, best, active.is_resolved(signal, scores[best]))
 
 
 class Pursuit(NamedTuple):
-    span: Span
+    active: ActiveSet
     steps: Index
     is_stuck: Flag
 
@@ -73,24 +74,26 @@ class OMP(Algorithm):
 
     uses_gram: ClassVar[bool] = True
 
-    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
+    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         def step(state: Pursuit) -> Pursuit:
-            span, added = extend(state.span, signal, jnp.abs(state.span.correlations(signal)))
-            return Pursuit(span, state.steps + added.astype(jnp.int32), ~added)
+            active, added = extend(state.active, signal, jnp.abs(state.active.correlations(signal)))
+            return Pursuit(active, state.steps + added.astype(jnp.int32), ~added)
 
-        span = signal.empty_span(max(self.width, 1))
+        active = empty_set(signal, max(self.width, 1))
         if not self.is_noisy:
-            span, _, _ = head_start(signal, span, k)
-        start = Pursuit(span, span.size, jnp.bool_(False))
+            active, _, _ = warm_start(signal, active, k)
+        start = Pursuit(active, active.size, jnp.bool_(False))
         end = lax.while_loop(lambda state: self.goes_on(state, signal, k, level), step, start)
-        values, residual_norm = end.span.solution(signal)
+        values, residual_norm = end.active.solution(signal)
         is_short = end.is_stuck & (residual_norm > signal.negligible)
         status = flag(is_short, Status.RANK_DEFICIENT)
-        return Found(end.span.indices, values, residual_norm, end.steps, status)
+        return SearchResult(end.active.indices, values, residual_norm, end.steps, status)
 
     def goes_on(self, state: Pursuit, signal: Signal, k: Index, noise: Scalar) -> Flag:
-        has_room = ~state.is_stuck & (state.span.size < k)
-        return has_room & (state.span.residual_norm(signal) > noise) if self.is_noisy else has_room
+        has_room = ~state.is_stuck & (state.active.size < k)
+        return (
+            has_room & (state.active.residual_norm(signal) > noise) if self.is_noisy else has_room
+        )
 
 
 class NonNegativeOMP(OMP):
@@ -98,31 +101,33 @@ class NonNegativeOMP(OMP):
 
     uses_gram: ClassVar[bool] = False
 
-    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
+    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         def step(state: Pursuit) -> Pursuit:
-            correlations = state.span.correlations(signal)
+            correlations = state.active.correlations(signal)
             scores = jnp.where(correlations > signal.negligible, correlations, -jnp.inf)
-            span, added = extend(state.span, signal, scores)
-            return Pursuit(_retreat(span, state.span.values), state.steps + 1, ~added)
+            active, added = extend(state.active, signal, scores)
+            return Pursuit(_retreat(active, state.active.values), state.steps + 1, ~added)
 
         def goes_on(state: Pursuit) -> Flag:
             return self.goes_on(state, signal, k, level)
 
-        start = Pursuit(signal.empty_span(max(self.width, 1)), jnp.int32(0), jnp.bool_(False))
+        start = Pursuit(empty_set(signal, max(self.width, 1)), jnp.int32(0), jnp.bool_(False))
         end = lax.while_loop(lambda state: goes_on(state) & (state.steps < 10 * k), step, start)
-        values, residual_norm = end.span.solution(signal)
+        values, residual_norm = end.active.solution(signal)
         status = flag(goes_on(end), Status.MAX_STEPS)
-        return Found(end.span.indices, jnp.maximum(values, 0), residual_norm, end.steps, status)
+        return SearchResult(
+            end.active.indices, jnp.maximum(values, 0), residual_norm, end.steps, status
+        )
 
 
-def _retreat(span: Span, feasible: Array) -> Span:
+def _retreat(active: ActiveSet, feasible: Array) -> ActiveSet:
     """Walks from `feasible` towards the fit, dropping each atom whose coefficient reaches 0."""
 
-    def step(state: tuple[Span, Array]) -> tuple[Span, Array]:
-        span, x = state
-        fit = span.values
+    def step(state: tuple[ActiveSet, Array]) -> tuple[ActiveSet, Array]:
+        active, x = state
+        fit = active.values
         reach = jnp.where(fit < 0, x / (x - fit), jnp.inf)
         first = argmax(-reach)
-        return span.drop(first, jnp.bool_(True))[0], jnp.maximum(x + reach[first] * (fit - x), 0)
+        return active.drop(first, jnp.bool_(True))[0], jnp.maximum(x + reach[first] * (fit - x), 0)
 
-    return lax.while_loop(lambda state: (state[0].values < 0).any(), step, (span, feasible))[0]
+    return lax.while_loop(lambda state: (state[0].values < 0).any(), step, (active, feasible))[0]

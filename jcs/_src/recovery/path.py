@@ -9,13 +9,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jcs._src.operators.base import Operator
-from jcs._src.recovery.algorithm import Algorithm, Found
-from jcs._src.recovery.arguments import Problem, optional_int
+from jcs._src.recovery.algorithm import Algorithm, SearchResult
+from jcs._src.recovery.arguments import DecodingProblem, optional_int
 from jcs._src.recovery.decode import solve
 from jcs._src.recovery.dictionary import tolerance
 from jcs._src.recovery.homotopy import Knot, advance, on_segment
 from jcs._src.recovery.result import to_dense
-from jcs._src.recovery.span import Flag, Index, Scalar, Signal
+from jcs._src.recovery.signal import Flag, Index, Scalar, Signal
 from jcs._src.status import Status, flag, gravest
 
 
@@ -65,7 +65,7 @@ def lasso_path(
         >>> path.penalties[: path.count].tolist(), path.x[1].tolist()
         ([3.0, 1.0, 0.0], [2.0, 0.0])
     """
-    problem = Problem.of(A, y, real_for="lasso_path")
+    problem = DecodingProblem.of(A, y, real_for="lasso_path")
     width = optional_int(max_k, "max_k") or min(problem.A.shape)
     found = solve(Path(width, optional_int(max_steps, "max_steps") or 4 * width + 8), problem)
     assert found.penalty is not None
@@ -75,12 +75,12 @@ def lasso_path(
 class Path(Algorithm):
     knots: int = eqx.field(static=True)
 
-    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
+    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         room = jnp.int32(self.width)
 
         def describe(knot: Knot) -> tuple[Array, ...]:
             penalty = knot.penalty * signal.D.norms.max()
-            return knot.span.indices, *knot.solution(signal), penalty, knot.boundary
+            return knot.active.indices, *knot.solution(signal), penalty, knot.boundary
 
         def step(state: tuple[Knot, Index, Any]) -> tuple[Knot, Index, Any]:
             previous, count, log = state
@@ -107,10 +107,10 @@ class Path(Algorithm):
         indices, values, residual_norm, penalty, boundary = (x[filled] for x in log)
         status = gravest(
             flag(end.goes_on, Status.MAX_STEPS),
-            flag(end.is_blocked & (end.span.size < room), Status.RANK_DEFICIENT),
+            flag(end.is_blocked & (end.active.size < room), Status.RANK_DEFICIENT),
         )
-        return Found(indices, values, residual_norm, count, status, penalty, boundary)
+        return SearchResult(indices, values, residual_norm, count, status, penalty, boundary)
 
-    def equations(self, A: Operator, y: Array, level: Scalar, found: Found) -> Any:
-        along_knots = Found(0, 0, 0, None, None, 0, 0)  # pyright: ignore[reportArgumentType]
+    def equations(self, A: Operator, y: Array, level: Scalar, found: SearchResult) -> Any:
+        along_knots = SearchResult(0, 0, 0, None, None, 0, 0)  # pyright: ignore[reportArgumentType]
         return jax.vmap(lambda knot: on_segment(A, y, knot), in_axes=(along_knots,))(found)

@@ -18,10 +18,10 @@ from jaxtyping import Array, Inexact
 from jcs._src.checks import is_complex, real_dtype
 from jcs._src.linalg import norm, reciprocal, safe_sqrt, scale
 from jcs._src.operators.base import Operator
-from jcs._src.recovery.algorithm import Algorithm, Found
-from jcs._src.recovery.arguments import Problem, optional_int
+from jcs._src.recovery.algorithm import Algorithm, SearchResult
+from jcs._src.recovery.arguments import DecodingProblem, optional_int
 from jcs._src.recovery.dictionary import Dictionary, tolerance
-from jcs._src.recovery.span import Flag, Index, Scalar, Signal, length
+from jcs._src.recovery.signal import Flag, Index, Scalar, Signal, length
 from jcs._src.status import Status, flag, gravest
 
 PATH_LIMIT = 1024  # up to this rank, following the lasso path is exact and affordable
@@ -51,7 +51,7 @@ class PrimalDual(Algorithm):
 
     @classmethod
     def of(
-        cls, problem: Problem, rtol: float | None, max_steps: int | None, *, is_lasso: bool
+        cls, problem: DecodingProblem, rtol: float | None, max_steps: int | None, *, is_lasso: bool
     ) -> "PrimalDual":
         if rtol is None:
             rtol = 3e-5 if jnp.finfo(problem.y.dtype).bits == 32 else 1e-9
@@ -64,7 +64,7 @@ class PrimalDual(Algorithm):
         """Divides every column by one number, a little above ‖A‖₂."""
         return Dictionary(A, jnp.full(A.shape[1], 1.05 * _spectral_norm(A, dtype)))
 
-    def search(self, signal: Signal, k: Index, level: Scalar) -> Found:
+    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         D, zero = signal.D, jnp.zeros_like(level)
         if self.is_lasso:
             y, noise, penalty, miss = signal.y, zero, level * reciprocal(D.norms[0]), zero
@@ -83,7 +83,7 @@ class PrimalDual(Algorithm):
         )
         residual_norm = length(signal.y - D.synthesize(x))
         indices = jnp.arange(D.n, dtype=jnp.int32)
-        return Found(indices, x, residual_norm, end.steps, status, certificate=u)
+        return SearchResult(indices, x, residual_norm, end.steps, status, certificate=u)
 
     def _iterate(self, D: Dictionary, y: Array, noise: Scalar, penalty: Scalar) -> State:
         def update(point: Point, balance: Scalar) -> Point:
@@ -104,9 +104,9 @@ class PrimalDual(Algorithm):
 
         def one_round(state: State) -> State:
             def halpern(age: Index, point: Point) -> Point:
-                pull = 1 / (age + 2).astype(noise.dtype)
+                share = 1 / (age + 2).astype(noise.dtype)
                 return jax.tree.map(
-                    lambda new, old, anchor: scale(2 * new - old, 1 - pull) + scale(anchor, pull),
+                    lambda new, old, anchor: scale(2 * new - old, 1 - share) + scale(anchor, share),
                     *(update(point, state.balance), point, state.anchor),
                 )
 
@@ -140,7 +140,7 @@ class PrimalDual(Algorithm):
         start = State(origin, origin, origin, balance, infinity, none, none, error(origin))
         return lax.while_loop(goes_on, one_round, start)
 
-    def equations(self, A: Operator, y: Array, level: Scalar, found: Found) -> Any:
+    def equations(self, A: Operator, y: Array, level: Scalar, found: SearchResult) -> Any:
         """Differentiates the optimality conditions, by conjugate gradients."""
         assert found.certificate is not None
         gain = lax.stop_gradient(self.dictionary(A, y.dtype, 1).norms[0])

@@ -1,76 +1,89 @@
 """Running a one-signal search over many signals, or many matrices, at the best speed."""
 
 import functools
+import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from jcs._src.batching import BLOCK_ENTRIES, map_rows, rows_per_block
-from jcs._src.linalg import scale, top_k, unit
-from jcs._src.recovery.algorithm import Algorithm, Found
+from jcs._src.kernels.loops import each, map_rows
+from jcs._src.kernels.op import Op, mapped_first
+from jcs._src.kernels.pursuit.plan import matrices_per_chunk, signals_per_chunk
+from jcs._src.kernels.select import top_k
+from jcs._src.linalg import power_of_two_scale, scale
+from jcs._src.recovery.algorithm import Algorithm, SearchResult
 from jcs._src.recovery.dictionary import Dictionary
-from jcs._src.recovery.span import Signal
+from jcs._src.recovery.signal import Signal
 from jcs._src.sharding import on_shards
 from jcs._src.status import Status, flag, gravest, is_fatal
 
 Rows = tuple[Array, Array, Array]  # y, k and level, with one signal a row
 
 
-def each(fn: Callable[..., Any], *rows: Any) -> Any:
-    """`vmap(fn)(*rows)`. A lone row skips `vmap`, under which loops copy their state every step."""
-    if len(jax.tree.leaves(rows)[0]) != 1:
-        return jax.vmap(fn)(*rows)
-    return jax.tree.map(lambda x: x[None], fn(*jax.tree.map(lambda x: x[0], rows)))
-
-
-def search_all(algorithm: Algorithm, static: Any, arrays: Any, rows: Rows) -> Found:
+def search_all(algorithm: Algorithm, static: Any, arrays: Any, rows: Rows) -> SearchResult:
     """Searches every row with the operator `eqx.combine(arrays, static)`."""
+    leaves, tree = jax.tree.flatten(arrays)
+    job = Job(algorithm, static, tree, ())
+    return _search_op(*leaves, *rows, job=job)
 
-    @custom_vmap
-    def search(arrays: Any, rows: Rows) -> Found:
-        return _search_in_chunks(algorithm, eqx.combine(arrays, static), rows)
 
-    @search.def_vmap
-    def _(size: int, is_batched: Any, arrays: Any, rows: Rows) -> tuple[Found, Any]:
-        rows = jax.tree.map(
-            lambda x, batched: x if batched else jnp.broadcast_to(x, (size, *x.shape)),
-            rows,
-            is_batched[1],
-        )
-        varying, fixed = eqx.partition(arrays, is_batched[0])
-        local = over_matrices if jax.tree.leaves(varying) else over_signals
-        found = on_shards(local, (varying, rows), fixed, summary=False)
-        return found, jax.tree.map(lambda _: True, found)
+class Job(NamedTuple):
+    """What is static in a search. Its operands are the arrays of the operator, then the rows."""
 
-    def over_signals(cases: Any, arrays: Any, _: Any) -> Found:
+    algorithm: Algorithm
+    static: Any
+    tree: Any  # of the operator's arrays
+    stacks: tuple[tuple[bool, ...], ...]  # for each `vmap` over matrices, the operands that it maps
+
+
+def _search(*operands: Array, job: Job, **_: Any) -> SearchResult:
+    if not job.stacks:
+        *leaves, y, k, level = operands
+        A = eqx.combine(job.tree.unflatten(leaves), job.static)
+        return _search_in_chunks(job.algorithm, A, (y, k, level))
+    cases, fixed = eqx.partition(operands, job.stacks[0])
+
+    def one(case: Any) -> SearchResult:
+        return _search(*eqx.combine(case, fixed), job=job._replace(stacks=job.stacks[1:]))
+
+    return map_rows(lambda block: each(one, block), cases, matrices_per_chunk(len(operands[-1])))
+
+
+def _search_mapped(operands: Any, axes: Any, *, job: Job) -> tuple[SearchResult, int]:
+    is_mapped = (*(axis is not None for axis in axes[:-3]), True, True, True)
+    cases, fixed = eqx.partition(tuple(operands), is_mapped)
+    mapped = iter(mapped_first(jax.tree.leaves(cases), list(itertools.compress(axes, is_mapped))))
+    cases = jax.tree.map(lambda _: next(mapped), cases)
+
+    def local(cases: Any, fixed: Any, _: Any) -> SearchResult:
+        operands = eqx.combine(cases, fixed)
+        if job.stacks or any(is_mapped[:-3]):
+            return _search_op(*operands, job=job._replace(stacks=(is_mapped, *job.stacks)))
         # With one matrix, `vmap` is just a larger batch: it shares the Gram matrix and the chunks.
-        rows = cases[1]
-        found = search(arrays, jax.tree.map(lambda x: lax.collapse(x, 0, 2), rows))
-        return jax.tree.map(lambda x: x.reshape(*rows[0].shape[:2], *x.shape[1:]), found)
+        found = _search_op(*operands[:-3], *(lax.collapse(x, 0, 2) for x in cases[-3:]), job=job)
+        return jax.tree.map(lambda x: x.reshape(*cases[-1].shape, *x.shape[1:]), found)
 
-    def over_matrices(cases: Any, fixed: Any, _: Any) -> Found:
-        def one(varying: Any, rows: Rows) -> Found:
-            return _search_in_chunks(algorithm, eqx.combine(varying, fixed, static), rows)
-
-        # On a CPU, one matrix at a time stays in cache, and no case waits for a slower one.
-        size = 1 if jax.default_backend() == "cpu" else len(cases[1][0])
-        return map_rows(lambda block: each(one, *block), cases, size)
-
-    return search(arrays, rows)
+    return on_shards(local, cases, fixed, summary=False), 0
 
 
-def _search_in_chunks(algorithm: Algorithm, A: Any, rows: Rows) -> Found:
+# As an `Op`, a search is traced for one kind of device alone.
+_search_op = Op("search", _search)
+_search_op.def_vmap(_search_mapped)
+
+
+def _search_in_chunks(algorithm: Algorithm, A: Any, rows: Rows) -> SearchResult:
     D = algorithm.dictionary(A, rows[0].dtype, len(rows[0]))
 
-    def search(D: Dictionary, rows: Rows) -> Found:
+    def search(D: Dictionary, rows: Rows) -> SearchResult:
         one = functools.partial(_search_one, algorithm, D)
-        return map_rows(lambda chunk: each(one, *chunk), rows, _chunk_size(algorithm, D))
+        stored = {"has_gram": D.gram is not None, "has_table": D.table is not None}
+        size = signals_per_chunk(*D.operator.shape, algorithm.width, **stored)
+        return map_rows(lambda chunk: each(one, *chunk), rows, size)
 
     found = search(D, rows)
     if D.gram is not None:
@@ -78,24 +91,12 @@ def _search_in_chunks(algorithm: Algorithm, A: Any, rows: Rows) -> Found:
     return found
 
 
-def _chunk_size(algorithm: Algorithm, D: Dictionary) -> int:
-    """How many signals to search side by side."""
-    m, n = D.operator.shape
-    if D.gram is not None:
-        return rows_per_block(n, 2**18)
-    entries = BLOCK_ENTRIES
-    if jax.default_backend() == "cpu":
-        # A chunk should stay in cache, unless each step must read a larger matrix anyway.
-        entries = max(2**20, 0 if D.table is None else min(D.table.size, 2 * BLOCK_ENTRIES))
-    return rows_per_block(n + m * min(algorithm.width, m), entries)
-
-
-def _retry(found: Found, rows: Rows, search: Callable[[Rows], Found]) -> Found:
+def _retry(found: SearchResult, rows: Rows, search: Callable[[Rows], SearchResult]) -> SearchResult:
     """Searches again, a few at a time, the rows that stopped short."""
     pending = (found.status != Status.OK.value) & ~is_fatal(found.status)
     size = min(len(pending), 32)
 
-    def step(state: tuple[Found, Array]) -> tuple[Found, Array]:
+    def step(state: tuple[SearchResult, Array]) -> tuple[SearchResult, Array]:
         found, pending = state
         chosen = top_k(pending.astype(jnp.float32), size)
         again = search(jax.tree.map(lambda x: x[chosen], rows))
@@ -105,9 +106,11 @@ def _retry(found: Found, rows: Rows, search: Callable[[Rows], Found]) -> Found:
     return lax.while_loop(lambda state: state[1].any(), step, (found, pending))[0]
 
 
-def _search_one(algorithm: Algorithm, D: Dictionary, y: Array, k: Array, level: Array) -> Found:
+def _search_one(
+    algorithm: Algorithm, D: Dictionary, y: Array, k: Array, level: Array
+) -> SearchResult:
     """Searches at unit scale, then restores the scale and orders the answer."""
-    size = unit(jnp.abs(y).max())
+    size = power_of_two_scale(jnp.abs(y).max())
     signal = Signal.of(D, scale(y, 1 / size))
     found = algorithm.search(signal, k, level / size)
 

@@ -8,14 +8,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32
 
 from jcs._src.checks import static_int
-from jcs._src.linalg import argmax, reciprocal, scale
+from jcs._src.kernels.select import argmax
+from jcs._src.linalg import reciprocal, scale
 from jcs._src.operators.sparse_columns import SparseColumns
-from jcs._src.recovery.arguments import Problem
+from jcs._src.recovery.arguments import DecodingProblem
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.iteration import Estimate, Iteration
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.span import Index, Scalar, Signal
+from jcs._src.recovery.signal import Index, Scalar, Signal
 
 
 def ssmp(
@@ -33,7 +34,7 @@ def ssmp(
         >>> jcs.ssmp(A, A @ jnp.zeros(100).at[7].set(2.0).at[30].set(-1.0), 2).indices.tolist()
         [7, 30]
     """
-    problem = Problem.of(A, y, k, max_k, real_for="ssmp")
+    problem = DecodingProblem.of(A, y, k, max_k, real_for="ssmp")
     return decode(SSMP(problem.max_k, static_int(max_steps, "max_steps")), problem)
 
 

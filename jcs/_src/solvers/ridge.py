@@ -12,14 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jcs._src.batching import replace_if
 from jcs._src.checks import is_traced
+from jcs._src.kernels.factor import inverse_cholesky, qr, solve_triangular, svd
+from jcs._src.kernels.loops import replace_if
 from jcs._src.linalg import matmul, norm, reciprocal
 from jcs._src.sharding import Axes
-from jcs._src.solvers.gram import inverse_cholesky
 from jcs._src.solvers.rows import Centred, as_is, cross_products, triangular_form
 from jcs._src.status import Status
 
@@ -103,7 +102,7 @@ def _solve_wide(X: Array, Y: Array, l2: Array, careful: bool) -> Array:
 
     def solve(X: Array, Y: Array, l2: Array) -> tuple[Array, Array]:
         def by_qr() -> tuple[Array, Array]:
-            Q, R = jnp.linalg.qr(X.T)
+            Q, R = qr(X.T)
             root, image, _ = _orthogonal_root(R, l2)
             return matmul(Q, matmul(image, matmul(root.T, Y))), root
 
@@ -158,19 +157,19 @@ def _orthogonal_root(R: Array, l2: Array) -> tuple[Array, Array, Bool[Array, ""]
     stacked = jnp.concatenate([R, jnp.sqrt(l2) * identity])
     norms = norm(stacked, axis=0)
     scales = reciprocal(jnp.where(norms > 0, norms, norms.max()))[:, None]
-    Q, upper = jnp.linalg.qr(stacked * scales.T)
+    Q, upper = qr(stacked * scales.T)
     inverse = solve_triangular(upper, identity)
     noise = jnp.finfo(R.dtype).eps * (8 + p**0.5)
 
     def truncated() -> tuple[Array, Array, Array]:
-        U, sigma, Vt = jnp.linalg.svd(jnp.nan_to_num(upper, posinf=0, neginf=0))
+        U, sigma, Vt = svd(jnp.nan_to_num(upper, posinf=0, neginf=0))
         # From the smallest up, so that the QR below meets the null vectors first.
         U, sigma, V = U[:, ::-1], sigma[None, ::-1], Vt[::-1].T
         is_kept = sigma > noise * sigma.max()
         inverse, null = jnp.where(is_kept, V * reciprocal(sigma), 0), jnp.where(is_kept, 0, V)
         # That is shortest in scaled units. Moving along the null space makes it so in the user's.
         null = jnp.where((null * null).sum(1, keepdims=True) > noise**2, null, 0)
-        basis = jnp.where(is_kept, 0, jnp.linalg.qr(scales * null)[0])
+        basis = jnp.where(is_kept, 0, qr(scales * null)[0])
         excess = matmul(basis, matmul(basis.T, scales * inverse)) * reciprocal(scales)
         inverse -= matmul(null, matmul(null.T, excess))
         return inverse, matmul(Q[:p], jnp.where(is_kept, U, 0)), is_kept.all()

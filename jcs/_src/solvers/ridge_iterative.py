@@ -9,8 +9,9 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
-from jcs._src.batching import BLOCK_ENTRIES, fold_rows, replace_if, rows_per_block
-from jcs._src.linalg import matmul, reciprocal, unit
+from jcs._src.kernels.loops import fold_rows, replace_if, rows_per_block
+from jcs._src.kernels.target import Budget
+from jcs._src.linalg import matmul, power_of_two_scale, reciprocal
 from jcs._src.sharding import Axes
 from jcs._src.solvers.ridge import Solution, apply_inverse, as_root_of, cholesky_root
 from jcs._src.solvers.rows import Centred
@@ -24,7 +25,9 @@ def solve_iteratively(X: Centred, Y: Array, l2: Array, max_steps: int, axes: Axe
 
     def solve(X: Centred, Y: Array, l2: Array) -> Result:
         entries = X.matrix.values if isinstance(X.matrix, SparseMatrix) else X.matrix
-        x_size = unit(jnp.maximum(lax.pmax(jnp.abs(entries).max(initial=0), axes), jnp.sqrt(l2)))
+        x_size = power_of_two_scale(
+            jnp.maximum(lax.pmax(jnp.abs(entries).max(initial=0), axes), jnp.sqrt(l2))
+        )
         y_size = _column_sizes(Y, axes)
         Y, eps = Y / y_size, jnp.finfo(Y.dtype).eps
         size = jnp.sqrt(_squares(Y, axes))
@@ -102,7 +105,7 @@ def _perfected(X: Centred, l2: Array, F: Array, axes: Axes) -> Array:
 
     damped = jnp.sqrt(l2) * F
     zeros = [[0 * F[i : i + width, j : j + width] for j in starts if j <= i] for i in starts]
-    blocks = fold_rows(add, zeros, X.to_dense(), rows_per_block(p, BLOCK_ENTRIES // 4) + p)
+    blocks = fold_rows(add, zeros, X.to_dense(), rows_per_block(p, Budget.CHUNK, least=p))
     strips = [jnp.hstack(row) for row in lax.psum(blocks, axes)]
     lower = jnp.vstack([jnp.pad(strip, [(0, 0), (0, p - strip.shape[1])]) for strip in strips])
     gram = jnp.tril(lower) + jnp.tril(lower, -1).T + matmul(damped.T, damped)
@@ -220,7 +223,7 @@ def _squares(M: Array, axes: Axes) -> Float[Array, "1 cols"]:
 
 
 def _column_sizes(Y: Array, axes: Axes) -> Float[Array, "1 q"]:
-    return unit(lax.pmax(jnp.abs(Y).max(0, keepdims=True), axes))
+    return power_of_two_scale(lax.pmax(jnp.abs(Y).max(0, keepdims=True), axes))
 
 
 def _column_squares(X: Centred, size: Array, axes: Axes) -> Float[Array, " p"]:

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
+from jcs._src.kernels.factor import cholesky, solve_cholesky
 from jcs._src.linalg import matmul, norm
 from jcs._src.operators.base import Operator
 from jcs._src.solvers.ridge import as_root_of
@@ -40,7 +40,7 @@ def _solve_definite(K: Array, Y: Array, l2: Array) -> tuple[Array, Array]:
 
     def factorise(state: tuple[Array, Array]) -> tuple[Array, Array]:
         shifted = fixed + state[0] * jnp.eye(len(K), dtype=K.dtype)
-        return 8 * state[0], lax.linalg.cholesky(shifted, symmetrize_input=False)
+        return 8 * state[0], cholesky(shifted)
 
     def has_failed(state: tuple[Array, Array]) -> Array:
         return jnp.isnan(state[1][-1, -1]) & (state[0] <= limit)
@@ -53,7 +53,7 @@ def _solve_definite(K: Array, Y: Array, l2: Array) -> tuple[Array, Array]:
         return matmul(K, alpha) + l2 * alpha - Y
 
     def solve(_: object, b: Array) -> Array:
-        return cho_solve((lower, True), b)
+        return solve_cholesky(lower, b)
 
     alpha = solve(None, lax.stop_gradient(Y))
     is_solved = (norm(residual(alpha), axis=0) <= eps ** (1 / 3) * norm(Y, axis=0)).all()

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jcs._src.batching import rows_per_block
+from jcs._src.kernels.factor import qr
+from jcs._src.kernels.gram import gram_matrix
+from jcs._src.kernels.loops import rows_per_block, with_block
+from jcs._src.kernels.products import inner
+from jcs._src.kernels.target import DENSE_ENTRIES, Budget
 from jcs._src.linalg import matmul
-from jcs._src.operators.base import DENSE_ENTRIES
 from jcs._src.sharding import Axes, on_shards
-from jcs._src.solvers.gram import gram_matrix
 from jcs._src.sparse import Matrix, SparseMatrix, row_block
 
 
@@ -52,13 +54,6 @@ def total_rows(X: Matrix, axes: Axes) -> int:
 def dense_if_small(X: Matrix) -> Matrix:
     is_small = X.shape[0] * X.shape[1] <= DENSE_ENTRIES
     return X.to_dense() if isinstance(X, SparseMatrix) and is_small else X
-
-
-def inner(A: Float[Array, "rows a"], B: Float[Array, "rows b"]) -> Float[Array, "a b"]:
-    """AᵀB. On CPU the left factor is copied to transpose it, so the narrower one goes there."""
-    if A.shape[1] <= B.shape[1]:
-        return matmul(A.T, B)
-    return lax.optimization_barrier(matmul(B.T, A)).T
 
 
 class Centred(eqx.Module):
@@ -134,14 +129,18 @@ def fold_dense(
     """Folds `fn(total, dense rows of X, those rows of Y)` over all rows, a sparse X in blocks."""
     if not X.is_sparse:
         return fn(initial, X.to_dense(), Y)
-    size = rows_per_block(max(X.shape[1], Y.shape[1]), DENSE_ENTRIES)
-    count = -(-X.shape[0] // size)
-    size = -(-X.shape[0] // count)
 
-    def step(total: Any, start: Array) -> tuple[Any, None]:
-        return fn(total, X.block(start, size), as_is(Y.block(start, size))), None
+    def in_blocks(size: int) -> Any:
+        count = -(-X.shape[0] // size)
+        size = -(-X.shape[0] // count)
 
-    return lax.scan(step, initial, jnp.arange(count, dtype=jnp.int32) * size)[0]
+        def step(total: Any, start: Array) -> tuple[Any, None]:
+            return fn(total, X.block(start, size), as_is(Y.block(start, size))), None
+
+        return lax.scan(step, initial, jnp.arange(count, dtype=jnp.int32) * size)[0]
+
+    size = rows_per_block(max(X.shape[1], Y.shape[1]), Budget.DENSE)
+    return with_block(size, X.shape[0], in_blocks)
 
 
 def cross_products(X: Centred, Y: Centred, axes: Axes) -> tuple[Array, Array]:
@@ -160,11 +159,11 @@ def triangular_form(X: Centred, Y: Centred, axes: Axes) -> tuple[Array, Array]:
     p, q, dtype = X.shape[1], Y.shape[1], X.mean.dtype
 
     def add(total: tuple[Array, Array], x: Array, y: Centred) -> tuple[Array, Array]:
-        Q, R = jnp.linalg.qr(jnp.concatenate([total[0], x]))
+        Q, R = qr(jnp.concatenate([total[0], x]))
         return R, matmul(Q[:p].T, total[1]) + y.transpose_times(Q[p:]).T
 
     R, C = fold_dense(add, (jnp.zeros((p, p), dtype), jnp.zeros((p, q), dtype)), X, Y)
     if not axes:
         return R, C
-    Q, R = jnp.linalg.qr(lax.all_gather(R, axes, tiled=True))
+    Q, R = qr(lax.all_gather(R, axes, tiled=True))
     return R, lax.psum(matmul(lax.dynamic_slice_in_dim(Q, first_row(p, axes), p).T, C), axes)

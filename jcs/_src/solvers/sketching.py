@@ -7,16 +7,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jcs._src.batching import map_rows, rows_per_block
 from jcs._src.checks import is_complex, real_dtype
-from jcs._src.linalg import scale
+from jcs._src.kernels.hadamard import sampled_hadamard
+from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.linalg import next_power_of_two, scale
 from jcs._src.operators.base import Operator, Scaled
 from jcs._src.operators.hadamard import HadamardRows
 from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.operators.stored import Dense, to_operator
 from jcs._src.solvers.rows import Centred
 from jcs._src.sparse import Matrix, SparseMatrix
-from jcs._src.transforms.fwht import next_power_of_two, sampled_hadamard
 
 
 class RealParts(Operator):

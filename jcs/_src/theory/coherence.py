@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int32
 
-from jcs._src.batching import map_rows, rows_per_block
 from jcs._src.checks import bounded_int, require_scalar
+from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import reciprocal, safe_sqrt, scale
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import to_operator

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jcs._src.batching import map_rows, rows_per_block
 from jcs._src.checks import (
     as_inexact,
     as_key,
@@ -17,6 +16,7 @@ from jcs._src.checks import (
     require_scalar,
     static_int,
 )
+from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import matmul, norm
 from jcs._src.operators.random import draw_signs
 from jcs._src.sparse import Matrix

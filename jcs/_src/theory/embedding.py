@@ -6,8 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jcs._src.batching import map_rows, rows_per_block
 from jcs._src.checks import as_inexact, common_dtype
+from jcs._src.kernels.factor import svd
+from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import matmul, norm, reciprocal, scale
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import to_operator
@@ -81,7 +82,7 @@ def span(X: Matrix) -> Inexact[Array, "rank samples"]:
     """Orthonormal rows that span the columns of X, then zero rows; NaN if X is not finite."""
     vectors = _unit_columns(X)
     is_finite = jnp.isfinite(vectors).all()
-    _, sizes, basis = jnp.linalg.svd(jnp.where(is_finite, vectors, 0), full_matrices=False)
+    _, sizes, basis = svd(jnp.where(is_finite, vectors, 0))
     return jnp.where(is_finite, scale(basis, sizes > _rounding(vectors) * sizes[0], 0), jnp.nan)
 
 

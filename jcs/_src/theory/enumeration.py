@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from jcs._src.batching import map_rows
 from jcs._src.checks import static_int
+from jcs._src.kernels.loops import Size, map_rows
 
 MAX_SUPPORTS = 10**6
 INT32_MAX = 2**31 - 1
@@ -29,7 +29,7 @@ def require_enumerable(n: int, sizes: range, max_supports: Any, alternative: str
 
 
 def best_support(
-    score: Callable[[Int32[Array, "b k"]], Float[Array, " b"]], n: int, sizes: range, block: int
+    score: Callable[[Int32[Array, "b k"]], Float[Array, " b"]], n: int, sizes: range, block: Size
 ) -> Int32[Array, " k"]:
     """The support with the highest score, among all of the given sizes. Short ones hold n."""
     k = sizes[-1]

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jcs._src.batching import rows_per_block
 from jcs._src.checks import is_traced, real_dtype
+from jcs._src.kernels.loops import rows_per_block
 from jcs._src.operators.base import Operator, Scaled
 from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.operators.stored import Dense, to_operator

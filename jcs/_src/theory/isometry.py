@@ -8,10 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int32, PRNGKeyArray
 
-from jcs._src.batching import map_rows, rows_per_block
 from jcs._src.checks import as_key, static_int
-from jcs._src.linalg import abs2, argmax, matmul, norm, reciprocal, scale, top_k
-from jcs._src.operators.base import DENSE_ENTRIES, Operator
+from jcs._src.kernels.factor import eigh, eigvalsh
+from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.select import argmax, top_k
+from jcs._src.kernels.target import DENSE_ENTRIES, Budget
+from jcs._src.linalg import abs2, matmul, norm, reciprocal, scale
+from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import to_operator
 from jcs._src.theory.arguments import support_size
 from jcs._src.theory.coherence import gram_rows, largest_off_diagonal
@@ -86,9 +89,7 @@ def gram_excess(vectors: Inexact[Array, "*batch k m"]) -> Inexact[Array, "*batch
 
 def spectral_radius(hermitian: Inexact[Array, "*batch k k"]) -> Float[Array, "*batch"]:
     largest = jnp.abs(hermitian).max((-2, -1))
-    return jnp.where(
-        jnp.isfinite(largest), jnp.abs(jnp.linalg.eigvalsh(hermitian)).max(-1), largest
-    )
+    return jnp.where(jnp.isfinite(largest), jnp.abs(eigvalsh(hermitian)).max(-1), largest)
 
 
 @eqx.filter_jit
@@ -100,7 +101,7 @@ def _rip_constant(A: Operator, k: int) -> Array:
     def on(matrix: Array, supports: Array) -> Array:
         return spectral_radius(matrix[supports[..., :, None], supports[..., None, :]])
 
-    fixed, block = lax.stop_gradient(excess), rows_per_block(k * k, 2**18)
+    fixed, block = lax.stop_gradient(excess), rows_per_block(k * k, Budget.PASSES)
     return on(excess, best_support(lambda J: on(fixed, J), A.shape[1], range(k, k + 1), block))
 
 
@@ -135,7 +136,7 @@ def _whole_spectrum(A: Operator) -> Float[Array, " 2"]:
     m, n = A.shape
     if min(m, n) > LARGEST_SPECTRUM or m * n > DENSE_ENTRIES:
         return jnp.array([jnp.inf, 1], jnp.finfo(A.dtype).dtype)
-    spectrum = jnp.linalg.eigvalsh(gram_excess(A.to_dense() if m < n else A.to_dense().T))
+    spectrum = eigvalsh(gram_excess(A.to_dense() if m < n else A.to_dense().T))
     return jnp.stack([spectrum[-1], jnp.ones_like(spectrum[0]) if m < n else -spectrum[0]])
 
 
@@ -153,7 +154,7 @@ def _search(
     """Climbs from the columns most like `start`, accepting only supports that are worse for A."""
 
     def solve(support: Array) -> Extreme:
-        values, vectors = jnp.linalg.eigh(scale(gram_excess(A._atoms(support)), side))
+        values, vectors = eigh(scale(gram_excess(A._atoms(support)), side))
         return Extreme(support, values[-1], vectors[:, -1])
 
     def step(i: Array, best: Extreme) -> Extreme:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import betaln
 
 from jcs._src.checks import is_traced, require_scalar, static_int
+from jcs._src.linalg import next_power_of_two
 from jcs._src.theory.arguments import support_size
-from jcs._src.transforms.fwht import next_power_of_two
 from jcs._src.transforms.galois import is_prime
 
 

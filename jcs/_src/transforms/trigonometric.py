@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Complex
 
 from jcs._src.checks import is_complex
+from jcs._src.kernels.fourier import fft
 
 
 def _also_complex(transform: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -26,7 +27,7 @@ def _also_complex(transform: Callable[[Array], Array]) -> Callable[[Array], Arra
 @_also_complex
 def hartley(x: Array) -> Array:
     """The product with the matrix (cos + sin)(2π·jk/n)."""
-    spectrum = jnp.fft.fft(x)
+    spectrum = fft(x)
     return spectrum.real - spectrum.imag
 
 
@@ -34,14 +35,14 @@ def hartley(x: Array) -> Array:
 def cosine_analysis(x: Array) -> Array:
     """The orthonormal DCT-II, by the reordering of Makhoul (1980)."""
     reordered = jnp.concatenate([x[..., ::2], x[..., 1::2][..., ::-1]], axis=-1)
-    return (jnp.fft.fft(reordered) * _twiddles(x)).real
+    return (fft(reordered) * _twiddles(x)).real
 
 
 @_also_complex
 def cosine_synthesis(c: Array) -> Array:
     """The transpose of `cosine_analysis`, which is also its inverse."""
     twiddles = _twiddles(c)
-    reordered = jnp.fft.fft(c.astype(twiddles.dtype) * twiddles).real
+    reordered = fft(c.astype(twiddles.dtype) * twiddles).real
     interleaved = jnp.stack([reordered, reordered[..., ::-1]], axis=-1)
     return lax.collapse(interleaved, c.ndim - 1)[..., : c.shape[-1]]
 

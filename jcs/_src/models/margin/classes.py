@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int32, Shaped
 
 from jcs._src.checks import as_array, is_traced, require_real
-from jcs._src.linalg import argmax
+from jcs._src.kernels.select import argmax
 from jcs._src.models.inputs import require_targets
 from jcs._src.sparse import Matrix, SparseMatrix, is_sparse
 from jcs._src.status import Status, flag, gravest

@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jcs._src.solvers.box_dual.design import Design, Features
-from jcs._src.solvers.box_dual.head_start import head_start
 from jcs._src.solvers.box_dual.problem import Bounds, Problem
+from jcs._src.solvers.box_dual.warm_start import warm_start
 from jcs._src.sparse import SparseMatrix
 
 
@@ -81,7 +81,7 @@ def _first_point(
     if not (isinstance(design, Features) and isinstance(design.X, SparseMatrix)):
         zeros = jnp.zeros_like(problem.targets)
         return Point(zeros, zeros), bounds, jnp.int32(0)
-    theta, w, b, taken = head_start(design.X, problem, rtol, steps // 2)
+    theta, w, b, taken = warm_start(design.X, problem, rtol, steps // 2)
     scores = design.scores(w)
     # θ gives no bound yet: the first step makes it feasible.
     found = Bounds(w, b, problem.primal(scores, b, design.squared_norm(w, scores)), bounds.dual)

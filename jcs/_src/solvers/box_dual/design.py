@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from jcs._src.batching import fold_rows, map_rows, rows_per_block
+from jcs._src.kernels.factor import cholesky, qr, solve_cholesky, solve_triangular
+from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
 from jcs._src.linalg import matmul
 from jcs._src.sharding import Axes
 from jcs._src.solvers.rows import dense_if_small
@@ -78,7 +78,7 @@ class Features(eqx.Module):
             index, size = jnp.arange(rows, dtype=jnp.int32), rows_per_block(p)
             K = map_rows(lambda i: (X @ self._rows(i).T).T, index, size)
             return Gram(K), lambda w, _: self.combine(w)
-        Q = jnp.linalg.qr(lax.stop_gradient(X).T)[0]
+        Q = qr(lax.stop_gradient(X).T)[0]
 
         def lift(w: Array, theta: Array) -> Array:
             # Zero, but its derivative is the part of dw that leaves the span of the rows.
@@ -110,7 +110,7 @@ class Features(eqx.Module):
         blocks = jnp.arange(len(curvatures), dtype=jnp.int32), jnp.sqrt(curvatures)
         H = fold_rows(add, jnp.zeros_like(last), blocks, rows_per_block(self.size))
         H = lax.psum(H, self.axes) + matmul(T.T, T)
-        L = lax.linalg.cholesky(H + jnp.diag(shift * jnp.diag(H)), symmetrize_input=False)
+        L = cholesky(H + jnp.diag(shift * jnp.diag(H)))
         return solve_triangular(L, last.T, lower=True).T
 
     def newton(self, T: Array, system: System) -> tuple[Array, Array, Array]:
@@ -165,16 +165,16 @@ class Gram(eqx.Module):
         """The Cholesky factor of I + √D·K·√D."""
         roots = jnp.sqrt(curvatures)
         H = roots[:, None] * self.K * roots[None] + jnp.eye(self.size, dtype=roots.dtype)
-        return lax.linalg.cholesky(H, symmetrize_input=False)
+        return cholesky(H)
 
     def newton(self, L: Array, system: System) -> tuple[Array, Array, Array]:
         D, pull, drift, imbalance = system
         roots = jnp.sqrt(D)
         inverse = 1 / jnp.where(D > 0, roots, 1)
-        dtheta = roots * cho_solve((L, True), inverse * pull + roots * self.scores(drift))
+        dtheta = roots * solve_cholesky(L, inverse * pull + roots * self.scores(drift))
         db = jnp.zeros((), D.dtype)
         if imbalance is not None:
-            response = roots * cho_solve((L, True), roots)
+            response = roots * solve_cholesky(L, roots)
             db = (dtheta.sum() + imbalance) / response.sum()
             dtheta = dtheta - db * response
         # A large D would magnify the rounding of K·dw, so those rows read df off dθ.

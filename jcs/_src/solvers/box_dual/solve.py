@@ -9,7 +9,8 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int32
 
-from jcs._src.batching import map_rows, rows_per_block
+from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.target import Budget
 from jcs._src.solvers.box_dual.ascent import ascend
 from jcs._src.solvers.box_dual.design import MAX_FEATURE_FACTOR, MAX_GRAM_FACTOR, Design
 from jcs._src.solvers.box_dual.interior import direction, evaluate, follow_path, linearise
@@ -36,7 +37,7 @@ def solve(design: Design, problems: Problem, rtol: Array, max_steps: int) -> Sol
     columns, rows = problems.targets.shape
     if columns == 1:  # XLA has quicker code for a product with a vector.
         return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], problems)))
-    return map_rows(jax.vmap(one), problems, rows_per_block(max(rows, design.size), 2**21))
+    return map_rows(jax.vmap(one), problems, rows_per_block(max(rows, design.size), Budget.STATE))
 
 
 def _minimise(design: Design, problem: Problem, rtol: Array, max_steps: int) -> Solution:

@@ -1,0 +1,10 @@
+"""The Gram matrix in plain XLA."""
+
+from jaxtyping import Array
+
+from jcs._src.kernels.target import Target
+from jcs._src.linalg import matmul
+
+
+def gram(X: Array, *, target: Target) -> Array:
+    return matmul(X.T, X)

@@ -1,0 +1,110 @@
+"""The search for neighbours in plain XLA."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int32
+
+from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.target import Budget, Target
+from jcs._src.linalg import matmul
+
+QUERY_BLOCK = 256
+
+
+def search(
+    points: Array,
+    scale: Array,
+    origin: Array,
+    queries: Array,
+    *,
+    k: int,
+    trust: float,
+    target: Target,
+) -> Int32[Array, "queries k"]:
+    """The indices alone. The native kernel finds the same, with groups of one point."""
+    count, width = points.shape
+    # This balances ranking the groups against opening about k of them.
+    members = 1 << max(0, round(math.log2(8 * count / (k * (width + 16))) / 2))
+    norms = ((points * scale - origin[None]) ** 2).sum(1)
+    index = _Index(points, scale, origin, norms, jnp.isfinite(norms).all(), members, trust)
+    size = min(QUERY_BLOCK, target.rows(index.groups))
+    return map_rows(lambda queries: index.search(queries, k), queries, size)
+
+
+class _Index(NamedTuple):
+    """The points in groups of `members` consecutive rows. The last group may be short."""
+
+    points: Float[Array, "points width"]
+    scale: Float[Array, ""]
+    origin: Float[Array, " width"]
+    norms: Float[Array, " points"]  # squared, once scaled and measured from the origin
+    is_finite: Bool[Array, ""]
+    members: int
+    trust: float  # the share of ‖x‖² + ‖q‖² that rounding cannot have added
+
+    @property
+    def groups(self) -> int:
+        return -(-len(self.points) // self.members)
+
+    def search(self, queries: Array, k: int) -> Int32[Array, "queries k"]:
+        queries = queries * self.scale
+        opened = min(self.groups, k + 2)
+        size = rows_per_block(opened * self.members * queries.shape[1], Budget.TILE)
+        rows = queries, self.lower_bounds(queries)
+        return map_rows(lambda rows: self.open_groups(rows[0], rows[1], k, opened), rows, size)
+
+    def lower_bounds(self, queries: Array) -> Float[Array, "queries groups"]:
+        """For each group, a number below the squared distance to all of its members."""
+        (count, width), members, trust = self.points.shape, self.members, self.trust
+        centred = queries - self.origin[None]
+        doubled = -2 * centred.T
+
+        def tile(groups: Array) -> Array:
+            points, norms = (
+                lax.dynamic_slice_in_dim(x, groups[0] * members, len(groups) * members)
+                for x in (self.points, self.norms)
+            )
+            products = matmul(points * self.scale - self.origin[None], doubled)
+            shape = len(groups), members, -1
+            return (products.reshape(shape) + trust * norms.reshape(shape)).min(1)
+
+        size = rows_per_block(members * max(len(queries), width), Budget.TILE)
+        least = map_rows(tile, jnp.arange(count // members, dtype=jnp.int32), size)
+        bounds = least.T + trust * (centred * centred).sum(1)[:, None]
+        return jnp.pad(bounds, ((0, 0), (0, self.groups - len(least))))  # a short group gets 0
+
+    def open_groups(self, queries: Array, bounds: Array, k: int, opened: int) -> Array:
+        """The k nearest, opening `opened` groups at a time. One round is nearly always enough."""
+        count, members = len(self.points), self.members
+        rows = jnp.arange(len(queries), dtype=jnp.int32)[:, None]
+
+        def round_(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            closeness, squares, indices = state
+            values, groups = lax.top_k(closeness, opened)
+            closeness = closeness.at[rows, groups].set(-jnp.inf)
+            groups = jnp.sort(jnp.where(values > -jnp.inf, groups, self.groups), axis=1)
+            new = groups[..., None] * members + jnp.arange(members, dtype=jnp.int32)[None, None]
+            new = jnp.minimum(new.reshape(len(queries), -1), count)
+            differences = self.points.at[new].get(mode="clip") * self.scale - queries[:, None]
+            measured = jnp.where(new < count, (differences * differences).sum(2), jnp.inf)
+            values, best = lax.top_k(-measured, k)
+            squares = jnp.concatenate([squares, -values], axis=1)
+            indices = jnp.concatenate([indices, new[rows, best]], axis=1)
+            squares, indices = lax.sort((squares, indices), num_keys=2)
+            return closeness, squares[:, :k], indices[:, :k]
+
+        def could_improve(state: tuple[Array, Array, Array]) -> Array:
+            closeness, squares, _ = state
+            bound = -closeness.max(1)
+            return ((bound <= squares[:, -1]) & (bound < jnp.inf)).any()
+
+        # A bound that overflowed says nothing, so its group is opened.
+        closeness = jnp.where(jnp.isfinite(bounds), -bounds, 0)
+        is_sound = self.is_finite & jnp.isfinite(queries).all(1)
+        closeness = jnp.where(is_sound[:, None], closeness, -jnp.inf)
+        squares = jnp.full((len(queries), k), jnp.inf, queries.dtype)
+        start = closeness, squares, jnp.full(squares.shape, count, jnp.int32)
+        return lax.while_loop(could_improve, round_, start)[2]

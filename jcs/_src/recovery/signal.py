@@ -1,0 +1,30 @@
+"""One signal, as a search sees it."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact, Int32
+
+from jcs._src.linalg import abs2
+from jcs._src.recovery.dictionary import Dictionary, tolerance
+
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+Index = Int32[Array, ""]
+
+
+def length(x: Inexact[Array, " m"]) -> Scalar:
+    """The ℓ2 norm of a vector known to be of moderate scale."""
+    return jnp.sqrt(abs2(x).sum())
+
+
+class Signal(eqx.Module):
+    """One signal, with what a search needs to know about it."""
+
+    D: Dictionary
+    y: Inexact[Array, " m"]
+    correlations: Inexact[Array, " n"]
+    negligible: Scalar  # the size of rounding error
+
+    @classmethod
+    def of(cls, D: Dictionary, y: Array) -> "Signal":
+        return cls(D, y, D.correlate(y), tolerance(y.dtype) * length(y))

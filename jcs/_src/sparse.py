@@ -1,0 +1,165 @@
+"""A sparse matrix that passes through `jit`, `vmap` and `grad`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Inexact, Int32
+
+from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, static_int
+from jcs._src.kernels.loops import Size, map_rows
+from jcs._src.kernels.sparse_product import times
+
+
+class SparseMatrix(eqx.Module):
+    """A sparse matrix as a pytree, for data and labels that must stay sparse under `jit`.
+
+    Build one with `from_scipy` or `from_coo`; the storage is private. It offers `shape`,
+    `dtype`, `.T`, `to_dense()`, and `@` with dense arrays and operators on either side.
+
+    Examples:
+        >>> S = jcs.SparseMatrix.from_coo([0, 1], [2, 0], [5.0, 7.0], (2, 3))
+        >>> (S @ jnp.ones(3)).tolist()
+        [5.0, 7.0]
+    """
+
+    # Coordinates of the entries. At most one entry of each position is not zero.
+    rows: Int32[Array, " entries"]
+    cols: Int32[Array, " entries"]
+    values: Inexact[Array, " entries"]
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    __array_ufunc__ = None
+
+    @classmethod
+    def from_scipy(cls, S: Any) -> "SparseMatrix":
+        """Copies a SciPy sparse matrix or array of any format. Duplicate entries are summed."""
+        if not scipy.sparse.issparse(S) or S.ndim != 2:
+            raise TypeError(f"S must be a 2-D SciPy sparse matrix, but is {S!r}.")
+        shape = _checked_shape(S.shape)
+        summed = S.astype(common_dtype(S.dtype)).tocsr()
+        summed.sum_duplicates()
+        coo = summed.tocoo()
+        rows, cols = (jnp.asarray(index.astype(np.int32)) for index in (coo.row, coo.col))
+        return cls(rows, cols, jnp.asarray(coo.data), shape)
+
+    @classmethod
+    def from_coo(cls, rows: Any, cols: Any, values: Any, shape: tuple[int, int]) -> "SparseMatrix":
+        """Builds a matrix from coordinates in any order. Duplicate entries are summed.
+
+        An index out of range raises; if it is traced, its value becomes NaN.
+        """
+        shape = _checked_shape(shape)
+        values = as_inexact(values, "values")
+        rows = _checked_index(rows, "rows", shape[0], values)
+        cols = _checked_index(cols, "cols", shape[1], values)
+        return cls(*_sort_and_sum(rows, cols, values, shape), shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def T(self) -> "SparseMatrix":
+        return SparseMatrix(self.cols, self.rows, self.values, (self.shape[1], self.shape[0]))
+
+    def astype(self, dtype: DTypeLike) -> "SparseMatrix":
+        return SparseMatrix(self.rows, self.cols, self.values.astype(dtype), self.shape)
+
+    def to_dense(self) -> Inexact[Array, "rows cols"]:
+        return row_block(self, 0, self.shape[0])
+
+    def __matmul__(self, other: Any) -> Array:
+        if isinstance(other, eqx.Module) and not isinstance(other, SparseMatrix):
+            return NotImplemented
+        x = as_inexact(other, "the right operand", self.dtype)
+        if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"A sparse matrix of shape {self.shape} cannot multiply shape {x.shape}. "
+                f"Pass a vector or a matrix with {self.shape[1]} rows."
+            )
+        return times((self.rows, self.cols, self.values), x, self.shape[0])
+
+    def __rmatmul__(self, other: Any) -> Array:
+        return (self.T @ as_inexact(other, "the left operand", self.dtype).T).T
+
+
+Matrix = Inexact[Array, "rows cols"] | SparseMatrix
+
+
+def is_sparse(value: Any) -> bool:
+    return isinstance(value, SparseMatrix) or scipy.sparse.issparse(value)
+
+
+def as_sparse(value: Any, *beside: DTypeLike) -> SparseMatrix:
+    dtype = common_dtype(value.dtype, *beside)
+    if isinstance(value, SparseMatrix):
+        return value.astype(dtype)
+    return SparseMatrix.from_scipy(value.astype(dtype, copy=False))
+
+
+def as_matrix(value: Any, name: str, *beside: DTypeLike) -> Matrix:
+    """A floating matrix from any accepted kind of data; sparse data stays sparse."""
+    if is_sparse(value):
+        return as_sparse(value, *beside)
+    matrix = as_inexact(value, name, *beside)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}. Reshape it.")
+    return matrix
+
+
+def row_block(S: SparseMatrix, start: ArrayLike, size: int) -> Inexact[Array, "size cols"]:
+    """Rows `start` to `start + size` as a dense array. Rows past the end are zero."""
+    block = jnp.zeros((size, S.shape[1]), S.dtype)
+    rows = S.rows - jnp.asarray(start, jnp.int32)
+    return block.at[rows, S.cols].add(S.values, mode="drop", wrap_negative_indices=False)
+
+
+def map_dense_rows(fn: Callable[[Array], Array], X: Matrix, size: Size) -> Array:
+    """`fn(X)` for a row-wise `fn` of dense rows, of which at most `size` exist at a time."""
+    if not isinstance(X, SparseMatrix):
+        return map_rows(fn, X, size)
+    # The sum is the block's first row, and 0 if X has no rows.
+    index = jnp.arange(X.shape[0], dtype=jnp.int32)
+    return map_rows(lambda i: fn(row_block(X, i[:1].sum(), len(i))), index, size)
+
+
+def _checked_shape(shape: Any) -> tuple[int, int]:
+    if len(shape) != 2 or max(shape) >= 2**31:
+        raise ValueError(f"shape must be two sizes below 2**31, but is {shape}.")
+    return static_int(shape[0], "shape[0]", minimum=0), static_int(shape[1], "shape[1]", minimum=0)
+
+
+def _checked_index(value: Any, name: str, size: int, values: Array) -> Array:
+    index = as_array(value, name)
+    if index.ndim != 1 or index.shape != values.shape:
+        raise ValueError(
+            f"{name} has shape {index.shape} and values has shape {values.shape}. "
+            "Pass vectors of one length."
+        )
+    if index.size and not jnp.issubdtype(index.dtype, jnp.integer):
+        raise TypeError(f"{name} must be integers, but has dtype {index.dtype}.")
+    if index.size and not is_traced(index):
+        low, high = np.asarray(index).min(), np.asarray(index).max()
+        if low < 0 or high >= size:
+            raise ValueError(f"{name} runs from {low} to {high}, outside 0..{size - 1}.")
+    return jnp.asarray(index.astype(np.int32))
+
+
+@eqx.filter_jit
+def _sort_and_sum(
+    rows: Array, cols: Array, values: Array, shape: tuple[int, int]
+) -> tuple[Array, Array, Array]:
+    inside = (rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])
+    rows, cols = jnp.where(inside, rows, 0), jnp.where(inside, cols, 0)
+    order = jnp.lexsort((cols, rows))
+    rows, cols, values = rows[order], cols[order], jnp.where(inside, values, jnp.nan)[order]
+    # The first entry of each position takes the sum, so the number of entries stays static.
+    is_first = (rows != jnp.roll(rows, 1)) | (cols != jnp.roll(cols, 1))
+    first = lax.cummax(jnp.where(is_first, jnp.arange(len(rows)), 0))
+    return rows, cols, jnp.zeros_like(values).at[first].add(values)
