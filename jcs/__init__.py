@@ -3,12 +3,13 @@
 from jcs import data, metrics, theory
 from jcs._src.io.errors import FileError
 from jcs._src.io.saving.archive import load, save
-from jcs._src.models.codes import principal_code, projection_decode
 from jcs._src.models.kernel import gaussian_kernel
 from jcs._src.models.knn import fit_sketched_knn
 from jcs._src.models.labels import CompressedLabels, fit_compressed_labels
 from jcs._src.models.margin.boosting import fit_boosted_svm
 from jcs._src.models.margin.svm import fit_svm, fit_svr
+from jcs._src.models.principal import principal_code
+from jcs._src.models.projection import projection_decode
 from jcs._src.models.ridge import fit_ridge
 from jcs._src.models.streaming import summarize
 from jcs._src.models.train import train

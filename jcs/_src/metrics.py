@@ -20,7 +20,7 @@ from jcs._src.checks import (
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import norm, reciprocal
 from jcs._src.recovery.result import Recovery
-from jcs._src.solvers.rows import on_row_shards
+from jcs._src.sharding import on_row_shards
 from jcs._src.sparse import Matrix, SparseMatrix, as_sparse, is_sparse
 from jcs._src.status import is_fatal
 

@@ -6,10 +6,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.sharding import AxisType, PartitionSpec
+from jaxtyping import Array
 
 from jcs._src.checks import is_traced
-from jcs._src.sparse import is_sparse
+from jcs._src.sparse import Matrix, SparseMatrix, is_sparse
 
 Axes = tuple[str, ...]
 
@@ -38,6 +41,39 @@ def on_shards(fn: Callable[[Any, Any, Axes], Any], rows: Any, shared: Any, *, su
         out_specs=whole if summary else split,
         check_vma=False,
     )(rows, arrays)
+
+
+def on_row_shards(
+    fn: Callable[[Any, Any, Any, Axes], Any], X: Any, Y: Any, shared: Any, *, summary: bool = True
+) -> Any:
+    """`on_shards` for `fn(X, Y, shared, axes)`, where X or Y may be sparse.
+
+    A sparse matrix lives whole on every device. As Y, each device keeps the rows that it has of X.
+    """
+    if isinstance(X, SparseMatrix):
+        return fn(X, Y, shared, ())
+    if not isinstance(Y, SparseMatrix):
+        return on_shards(lambda rows, *rest: fn(*rows, *rest), (X, Y), shared, summary=summary)
+
+    def local(X: Any, whole: tuple[SparseMatrix, Any], axes: Axes) -> Any:
+        Y, shared = whole
+        if axes:
+            size = Y.shape[0] // lax.axis_size(axes)
+            rows = Y.rows - first_row(size, axes)
+            values = jnp.where((rows >= 0) & (rows < size), Y.values, 0)
+            Y = SparseMatrix(jnp.clip(rows, 0, size - 1), Y.cols, values, (size, Y.shape[1]))
+        return fn(X, Y, shared, axes)
+
+    return on_shards(local, X, (Y, shared), summary=summary)
+
+
+def first_row(size: int, axes: Axes) -> Array | int:
+    """Where this device's `size` rows start."""
+    return lax.axis_index(axes) * size if axes else 0
+
+
+def total_rows(X: Matrix, axes: Axes) -> int:
+    return X.shape[0] * (lax.axis_size(axes) if axes else 1)
 
 
 def _placement(x: Any) -> tuple[Any, Axes]:

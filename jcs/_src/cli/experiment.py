@@ -11,8 +11,9 @@ import numpy as np
 
 from jcs._src.cli.task import Task
 from jcs._src.metrics import precision_at_k
-from jcs._src.models.codes import principal_code, projection_decode
 from jcs._src.models.labels import fit_compressed_labels
+from jcs._src.models.principal import principal_code
+from jcs._src.models.projection import projection_decode
 from jcs._src.models.ridge import fit_ridge
 from jcs._src.operators.base import Operator
 from jcs._src.operators.hadamard import hadamard_rows, srht

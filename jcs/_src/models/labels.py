@@ -11,10 +11,11 @@ from jaxtyping import Array, ArrayLike, Int32
 
 from jcs._src.checks import bounded_int, require_scalar, static_int
 from jcs._src.kernels.loops import map_rows, rows_per_block
-from jcs._src.models.codes import PrincipalCode, projection_decode
 from jcs._src.models.inputs import all_finite, as_features, as_training_data, dense_if_cheap
 from jcs._src.models.kernel import GaussianKernel
-from jcs._src.models.ridge import Options, fit_checked
+from jcs._src.models.principal import PrincipalCode
+from jcs._src.models.projection import projection_decode
+from jcs._src.models.ridge import RidgeOptions, fit_checked
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import to_operator
 from jcs._src.recovery.basis_pursuit import basis_pursuit
@@ -132,7 +133,7 @@ def fit_compressed_labels(
     """
     X, Y = as_training_data(dense_if_cheap(X), dense_if_cheap(Y), "fit_compressed_labels")
     code = as_code(A, Y)
-    options = Options.of(X, l2, sketch, False, kernel, intercept, max_steps)
+    options = RidgeOptions.of(X, l2, sketch, False, kernel, intercept, max_steps)
     return CompressedLabels(fit_checked(X, Y, code, options), code)
 
 

@@ -6,24 +6,20 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int32
+from jaxtyping import Array, ArrayLike, Bool, Int32
 
 from jcs._src.checks import as_level, static_int
-from jcs._src.linalg import matmul
 from jcs._src.models.inputs import all_finite, as_training_data, dense_if_cheap
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.operators.base import Operator
-from jcs._src.sharding import Axes
-from jcs._src.solvers.ridge import factorise, hopefully, solve_dense, solve_tall
-from jcs._src.solvers.ridge_iterative import solve_iteratively, solve_preconditioned
-from jcs._src.solvers.ridge_kernel import solve_kernel
-from jcs._src.solvers.rows import Centred, as_is, dense_if_small, first_row, on_row_shards
-from jcs._src.solvers.sketching import as_real_operator, reads_every_row, sketch_centred
+from jcs._src.sharding import Axes, on_row_shards
+from jcs._src.solvers.centred import Centred
+from jcs._src.solvers.ridge.kernel import solve_kernel
+from jcs._src.solvers.ridge.solve import RidgeProblem, solve_ridge, try_cholesky_first
+from jcs._src.solvers.sketching import as_real_operator, reads_every_row
 from jcs._src.sparse import Matrix, SparseMatrix
 from jcs._src.status import Status, flag, gravest, is_fatal
-
-MAX_SUMMARY_ORDER = 2048  # the most features for which a p×p matrix counts as small
 
 
 def fit_ridge(
@@ -62,17 +58,12 @@ def fit_ridge(
         (2.0, 1.0)
     """
     X, Y = as_training_data(dense_if_cheap(X), dense_if_cheap(Y), "fit_ridge")
-    options = Options.of(X, l2, sketch, precondition, kernel, intercept, max_steps)
+    options = RidgeOptions.of(X, l2, sketch, precondition, kernel, intercept, max_steps)
     return fit_checked(X, Y, None, options)
 
 
-class Options(eqx.Module):
-    l2: Float[Array, ""]
-    sketch: Operator | None
+class RidgeOptions(RidgeProblem):
     kernel: GaussianKernel | None
-    precondition: bool
-    intercept: bool
-    max_steps: int
 
     @classmethod
     def of(
@@ -84,7 +75,7 @@ class Options(eqx.Module):
         kernel: Any,
         intercept: bool,
         max_steps: int | None,
-    ) -> "Options":
+    ) -> "RidgeOptions":
         if sketch is not None:
             sketch = as_real_operator(sketch, "sketch", X.dtype)
             if sketch.shape[1] != X.shape[0]:
@@ -105,20 +96,20 @@ class Options(eqx.Module):
         return cls(
             as_level(l2, "l2", X.dtype),
             sketch,
-            kernel,
             bool(precondition),
             bool(intercept),
             max_steps,
+            kernel,
         )
 
 
 def fit_checked(
-    X: Matrix, Y: Matrix, code: Operator | None, options: Options
+    X: Matrix, Y: Matrix, code: Operator | None, options: RidgeOptions
 ) -> LinearModel | KernelModel:
     """Regresses Y on X, or with a `code` the rows of Y times it."""
     if options.kernel is not None:
-        return _fit(X, Y, code, options, careful=True)
-    return hopefully(_fit, X, Y, code, options)
+        return _fit(X, Y, code, options, with_fallback=True)
+    return try_cholesky_first(_fit, X, Y, code, options)
 
 
 def encode(Y: Matrix, code: Operator | None) -> Matrix:
@@ -140,7 +131,7 @@ def finish(
 
 @eqx.filter_jit
 def _fit(
-    X: Matrix, Y: Matrix, code: Operator | None, options: Options, *, careful: bool
+    X: Matrix, Y: Matrix, code: Operator | None, options: RidgeOptions, *, with_fallback: bool
 ) -> LinearModel | KernelModel:
     def local(X: Matrix, Y: Matrix, shared: Any, axes: Axes) -> LinearModel | KernelModel:
         code, options = shared
@@ -155,7 +146,7 @@ def _fit(
         Y = Y if isinstance(Y, SparseMatrix) else Y.reshape(len(Y), -1)
         targets = Centred.of(Y, axes, centre=options.intercept)
         if options.kernel is None:
-            W, offset, status = _fit_linear(X, targets, options, axes, careful)
+            W, offset, status = solve_ridge(X, targets, options, axes, with_fallback)
             model = LinearModel
         else:
             X = lax.all_gather(X, axes, tiled=True) if axes else X
@@ -167,7 +158,9 @@ def _fit(
     return on_row_shards(local, X, Y, (code, options))
 
 
-def _fit_kernel(X: Matrix, Y: Centred, options: Options, axes: Axes) -> tuple[Array, Array, Array]:
+def _fit_kernel(
+    X: Matrix, Y: Centred, options: RidgeOptions, axes: Axes
+) -> tuple[Array, Array, Array]:
     """The coefficients, their mean prediction, and the status."""
     assert options.kernel is not None
     K = kernel_matrix(options.kernel, X)
@@ -175,29 +168,3 @@ def _fit_kernel(X: Matrix, Y: Centred, options: Options, axes: Axes) -> tuple[Ar
     W, offset, solved = solve_kernel(K, targets, options.l2, options.sketch, options.intercept)
     invalid = flag(~options.kernel.is_valid, Status.INVALID_ARGUMENT)
     return W, offset, gravest(flag(~solved, Status.RANK_DEFICIENT), invalid)
-
-
-def _fit_linear(
-    features: Matrix, Y: Centred, options: Options, axes: Axes, careful: bool
-) -> tuple[Array, Array, Array]:
-    """The weights, their mean prediction, and the status."""
-    S, l2, converged = options.sketch, options.l2, jnp.array(True)
-    features = dense_if_small(features) if S is None else features
-    X = Centred.of(features, axes, centre=options.intercept)
-    rows, p = X.shape
-    if S is not None:
-        start = first_row(rows, axes)
-        SX, SY = lax.psum((sketch_centred(S, X, start), sketch_centred(S, Y, start)), axes)
-        if options.precondition:
-            # A sketch that loses rank would hide directions from the iteration; X hides none.
-            guess = factorise([(as_is(SX), as_is(SY), ()), (X, Y, axes)], l2, careful)
-            W, converged = solve_preconditioned(X, Y.to_dense(), l2, guess, options.max_steps, axes)
-        else:
-            W = solve_dense(SX, SY, l2, careful)
-    elif rows < p and not X.is_sparse and not axes:
-        W = solve_dense(X.to_dense(), Y.to_dense(), l2, careful)
-    elif p <= MAX_SUMMARY_ORDER or (p <= rows and not X.is_sparse):
-        W = solve_tall(X, Y, l2, axes, careful)
-    else:
-        W, converged = solve_iteratively(X, Y.to_dense(), l2, options.max_steps, axes)
-    return W, matmul(X.mean, W), flag(~converged, Status.MAX_STEPS)

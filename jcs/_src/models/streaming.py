@@ -18,17 +18,12 @@ from jcs._src.models.labels import CompressedLabels, as_code
 from jcs._src.models.linear import LinearModel
 from jcs._src.models.ridge import encode, finish
 from jcs._src.operators.base import Operator
-from jcs._src.sharding import Axes
-from jcs._src.solvers.ridge import hopefully, solve_dense
-from jcs._src.solvers.rows import (
-    Centred,
-    dense_if_small,
-    first_row,
-    on_row_shards,
-    total_rows,
-    triangular_form,
-)
+from jcs._src.sharding import Axes, first_row, on_row_shards, total_rows
+from jcs._src.solvers.centred import Centred, dense_if_small
+from jcs._src.solvers.ridge.direct import solve_dense
+from jcs._src.solvers.ridge.solve import try_cholesky_first
 from jcs._src.solvers.sketching import as_real_operator, sketch_centred, sketch_rows
+from jcs._src.solvers.summaries import triangular_form
 from jcs._src.sparse import Matrix, SparseMatrix
 from jcs._src.status import Status, flag, gravest
 
@@ -87,7 +82,7 @@ class Summary(eqx.Module):
     def fit(self, *, l2: ArrayLike, intercept: bool = False) -> LinearModel | CompressedLabels:
         """What `fit_ridge`, or with a code `fit_compressed_labels`, gives on all the rows."""
         require_one_model(self.status)
-        model = hopefully(_fit, self, as_level(l2, "l2", self.X.dtype), bool(intercept))
+        model = try_cholesky_first(_fit, self, as_level(l2, "l2", self.X.dtype), bool(intercept))
         return model if self.code is None else CompressedLabels(model, self.code)
 
 
@@ -216,14 +211,14 @@ def _merge(a: Summary, b: Summary) -> Summary:
 
 
 @eqx.filter_jit
-def _fit(summary: Summary, l2: Array, intercept: bool, *, careful: bool) -> LinearModel:
+def _fit(summary: Summary, l2: Array, intercept: bool, *, with_fallback: bool) -> LinearModel:
     X, Y, mean_x, mean_y = summary.X, summary.Y, summary.mean_x, summary.mean_y
     if not intercept and summary.ones is None:
         weight = jnp.sqrt(summary.count.astype(X.dtype))
         X, Y = jnp.vstack([X, weight * mean_x]), jnp.vstack([Y, weight * mean_y])
     elif not intercept and summary.ones is not None:
         X, Y = X + summary.ones * mean_x[None], Y + summary.ones * mean_y[None]
-    W = solve_dense(X, Y, l2, careful)
+    W = solve_dense(X, Y, l2, with_fallback)
     b = mean_y - matmul(mean_x, W) if intercept else jnp.zeros_like(mean_y)
     is_whole = summary.checksum == _scrambled(summary.end) - _scrambled(summary.end - summary.count)
     has_gaps = flag(~is_whole & (summary.sketch is not None), Status.INVALID_ARGUMENT)

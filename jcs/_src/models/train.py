@@ -22,8 +22,7 @@ from jcs._src.models.inputs import (
     require_one_model,
 )
 from jcs._src.models.margin.classes import Classes, as_labels
-from jcs._src.sharding import Axes, on_shards
-from jcs._src.solvers.rows import first_row
+from jcs._src.sharding import Axes, first_row, on_shards
 from jcs._src.sparse import Matrix, SparseMatrix
 from jcs._src.status import Status, flag, gravest, is_fatal
 
@@ -129,11 +128,11 @@ def train(
         X, Y = as_training_data(X, Y, "train")
     epsilon = as_level(0 if epsilon is None else epsilon, "epsilon", X.dtype)
     batch_size = min(static_int(batch_size, "batch_size"), X.shape[0])
-    plan = Plan(loss, epsilon, optimizer, static_int(steps, "steps"), batch_size)
+    plan = TrainingPlan(loss, epsilon, optimizer, static_int(steps, "steps"), batch_size)
     return _train(as_key(key), model, X, Y, classes, plan)
 
 
-class Plan(NamedTuple):
+class TrainingPlan(NamedTuple):
     loss: str | Loss
     epsilon: Float[Array, ""]
     optimizer: Any
@@ -158,7 +157,7 @@ class Plan(NamedTuple):
 
 @eqx.filter_jit
 def _train(
-    key: Array, model: Any, X: Matrix, Y: Matrix, classes: Classes | None, plan: Plan
+    key: Array, model: Any, X: Matrix, Y: Matrix, classes: Classes | None, plan: TrainingPlan
 ) -> TrainedModel:
     import optax  # only here, since it is slow to import
 

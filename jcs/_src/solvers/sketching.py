@@ -15,7 +15,7 @@ from jcs._src.operators.base import Operator, Scaled
 from jcs._src.operators.hadamard import HadamardRows
 from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.operators.stored import Dense, to_operator
-from jcs._src.solvers.rows import Centred
+from jcs._src.solvers.centred import Centred
 from jcs._src.sparse import Matrix, SparseMatrix
 
 

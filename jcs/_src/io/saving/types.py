@@ -8,7 +8,6 @@ import dataclasses
 from typing import Any
 
 from jcs._src.io.dataset import Dataset
-from jcs._src.models.codes import PrincipalCode
 from jcs._src.models.kernel import GaussianKernel
 from jcs._src.models.knn import NeighborsClassifier
 from jcs._src.models.labels import CompressedLabels
@@ -16,6 +15,7 @@ from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.models.margin.boosting import BoostedClassifier
 from jcs._src.models.margin.classes import Classes
 from jcs._src.models.margin.machine import SupportVectorClassifier, SupportVectorRegressor
+from jcs._src.models.principal import PrincipalCode
 from jcs._src.models.streaming import Summary
 from jcs._src.models.train import TrainedClassifier, TrainedModel
 from jcs._src.operators.base import Product, Scaled, Transposed

@@ -12,7 +12,7 @@ from jcs._src.checks import as_key, bounded_int, require_scalar, static_int
 from jcs._src.models.inputs import as_features, require_one_model
 from jcs._src.models.linear import LinearModel
 from jcs._src.models.margin.classes import Classes, as_labels
-from jcs._src.models.margin.machine import Settings, fit_machine
+from jcs._src.models.margin.machine import MarginSettings, fit_machine
 from jcs._src.operators.random import gaussian
 from jcs._src.sparse import Matrix
 from jcs._src.status import Status, flag, gravest, is_fatal
@@ -93,13 +93,13 @@ def fit_boosted_svm(
     y, classes = as_labels(X, y, classes)
     require_scalar(m, "m")
     m, max_m = bounded_int(m, max_m, "m")
-    settings = Settings.checked(X, C, sample_weight, None, intercept, None, None)
+    settings = MarginSettings.checked(X, C, sample_weight, None, intercept, None, None)
     keys = jax.random.split(as_key(key), static_int(rounds, "rounds"))
     keys = keys if redraw else jnp.broadcast_to(keys[0], keys.shape)
     return _boost(keys, X, y, classes, jnp.asarray(m), max_m, settings)
 
 
-class Round(NamedTuple):
+class BoostingRound(NamedTuple):
     weights: Float[Array, " p"]
     intercept: Float[Array, ""]
     vote: Float[Array, ""]
@@ -109,10 +109,16 @@ class Round(NamedTuple):
 
 @eqx.filter_jit
 def _boost(
-    keys: Array, X: Matrix, y: Array, classes: Classes, m: Array, max_m: int, settings: Settings
+    keys: Array,
+    X: Matrix,
+    y: Array,
+    classes: Classes,
+    m: Array,
+    max_m: int,
+    settings: MarginSettings,
 ) -> BoostedClassifier:
-    def boost(signs: Float[Array, " rows"]) -> Round:
-        def round_(state: tuple[Array, Array, Array], key: Array) -> tuple[Any, Round]:
+    def boost(signs: Float[Array, " rows"]) -> BoostingRound:
+        def round_(state: tuple[Array, Array, Array], key: Array) -> tuple[Any, BoostingRound]:
             emphasis, cast, is_over = state
             A = gaussian(key, m, X.shape[1], max_m=max_m, dtype=X.dtype)
             Z, weights = X @ A.T, initial * emphasis
@@ -128,7 +134,7 @@ def _boost(
             # The mistakes get half of the weight, and the total stays as it was.
             emphasis = emphasis / jnp.where(is_wrong, 2 * e, 2 * (1 - e))
             emphasis = jnp.where(initial > 0, emphasis, 0)
-            found = Round(svm.weights @ A, svm.intercept, vote, error, svm.status)
+            found = BoostingRound(svm.weights @ A, svm.intercept, vote, error, svm.status)
             return (emphasis, cast + vote, is_over | is_perfect), found
 
         start = jnp.ones_like(signs), jnp.zeros((), X.dtype), jnp.array(False)

@@ -15,8 +15,8 @@ from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.models.margin.classes import Classes
 from jcs._src.sharding import Axes, on_shards
 from jcs._src.solvers.box_dual.design import Features, Gram
-from jcs._src.solvers.box_dual.problem import Problem
-from jcs._src.solvers.box_dual.solve import Solution, solve
+from jcs._src.solvers.box_dual.problem import MarginProblem
+from jcs._src.solvers.box_dual.solve import MarginSolution, solve
 from jcs._src.sparse import Matrix, SparseMatrix
 from jcs._src.status import Status, flag, gravest, is_fatal
 
@@ -81,7 +81,7 @@ class SupportVectorClassifier(SupportVectorMachine):
         return self.classes.decide(self.decision_function(X))
 
 
-class Settings(NamedTuple):
+class MarginSettings(NamedTuple):
     """The options that every machine takes, once checked."""
 
     C: Float[Array, ""]
@@ -101,7 +101,7 @@ class Settings(NamedTuple):
         intercept: bool,
         rtol: Any,
         max_steps: int | None,
-    ) -> "Settings":
+    ) -> "MarginSettings":
         if sample_weight is not None:
             sample_weight, _ = nonnegative(sample_weight, "sample_weight", X.dtype)
             if sample_weight.shape != X.shape[:1]:
@@ -123,7 +123,7 @@ class Settings(NamedTuple):
 
 @eqx.filter_jit
 def fit_machine(
-    X: Matrix, targets: Array, epsilon: Array | None, settings: Settings, status: Array | int
+    X: Matrix, targets: Array, epsilon: Array | None, settings: MarginSettings, status: Array | int
 ) -> tuple[LinearModel | KernelModel, Array, Array]:
     """The function, gaps and steps for the ε-insensitive loss, or with no ε for the hinge loss.
 
@@ -159,8 +159,8 @@ def _are_levels(levels: list[Array]) -> Bool[Array, ""]:
 
 
 def _solve_columns(
-    rows: tuple[Matrix, Array, Array], shared: tuple[Array | None, Settings], axes: Axes
-) -> Solution:
+    rows: tuple[Matrix, Array, Array], shared: tuple[Array | None, MarginSettings], axes: Axes
+) -> MarginSolution:
     epsilon, settings = shared
     if axes and settings.kernel is not None:  # Every row meets every other in the kernel.
         rows, axes = lax.all_gather(rows, axes, tiled=True), ()
@@ -179,7 +179,7 @@ def _solve_columns(
             origin = _centre(X, weights, axes)
             X = X - origin[None]
 
-    problems = Problem(
+    problems = MarginProblem(
         targets - level[:, None],
         signs,
         jnp.broadcast_to(settings.C * weights, targets.shape),
@@ -197,5 +197,5 @@ def _solve_columns(
 def _centre(values: Float[Array, "rows columns"], weights: Array, axes: Axes) -> Array:
     """The mean of the rows that have weight."""
     counts = (weights > 0).astype(values.dtype)
-    shares = counts / jnp.maximum(lax.psum(counts.sum(), axes), 1)
-    return lax.psum(matmul(shares, lax.stop_gradient(values)), axes)
+    fractions = counts / jnp.maximum(lax.psum(counts.sum(), axes), 1)
+    return lax.psum(matmul(fractions, lax.stop_gradient(values)), axes)

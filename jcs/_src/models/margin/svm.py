@@ -10,7 +10,7 @@ from jcs._src.models.inputs import as_features, as_training_data
 from jcs._src.models.kernel import GaussianKernel
 from jcs._src.models.margin.classes import as_labels
 from jcs._src.models.margin.machine import (
-    Settings,
+    MarginSettings,
     SupportVectorClassifier,
     SupportVectorRegressor,
     fit_machine,
@@ -60,7 +60,7 @@ def fit_svm(
     """
     X = as_features(X, "fit_svm")
     y, classes = as_labels(X, y, classes)
-    settings = Settings.checked(X, C, sample_weight, kernel, intercept, rtol, max_steps)
+    settings = MarginSettings.checked(X, C, sample_weight, kernel, intercept, rtol, max_steps)
     signs, status = classes.signs(y, X.dtype)
     return SupportVectorClassifier(*fit_machine(X, signs, None, settings, status), classes)
 
@@ -89,11 +89,13 @@ def fit_svr(
         [2.5, 0.0]
     """
     X, y = as_training_data(X, y, "fit_svr", "y")
-    settings = Settings.checked(X, C, sample_weight, kernel, intercept, rtol, max_steps)
+    settings = MarginSettings.checked(X, C, sample_weight, kernel, intercept, rtol, max_steps)
     return _fit_svr(X, y, as_level(epsilon, "epsilon", X.dtype), settings)
 
 
 @eqx.filter_jit
-def _fit_svr(X: Matrix, y: Matrix, epsilon: Array, settings: Settings) -> SupportVectorRegressor:
+def _fit_svr(
+    X: Matrix, y: Matrix, epsilon: Array, settings: MarginSettings
+) -> SupportVectorRegressor:
     y = y.to_dense() if isinstance(y, SparseMatrix) else y
     return SupportVectorRegressor(*fit_machine(X, y, epsilon, settings, Status.OK))

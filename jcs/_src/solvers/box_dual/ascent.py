@@ -12,42 +12,46 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jcs._src.solvers.box_dual.design import Design, Features
-from jcs._src.solvers.box_dual.problem import Bounds, Problem
+from jcs._src.solvers.box_dual.problem import DualityBounds, MarginProblem
 from jcs._src.solvers.box_dual.warm_start import warm_start
 from jcs._src.sparse import SparseMatrix
 
 
-class Point(NamedTuple):
+class DualPoint(NamedTuple):
     theta: Float[Array, " rows"]
     scores: Float[Array, " rows"]  # XXᵀθ
 
 
-class Ascent(NamedTuple):
-    point: Point
-    ahead: Point  # the point carried on by momentum
+class AscentState(NamedTuple):
+    point: DualPoint
+    ahead: DualPoint  # the point carried on by momentum
     b: Float[Array, ""]
     curvature: Float[Array, ""]
     streak: Float[Array, ""]  # steps since the last restart
-    bounds: Bounds
+    bounds: DualityBounds
     steps: Int32[Array, ""]
 
 
-def ascend(design: Design, problem: Problem, rtol: Array, steps: int) -> tuple[Bounds, Array]:
+def ascend(
+    design: Design, problem: MarginProblem, rtol: Array, steps: int
+) -> tuple[DualityBounds, Array]:
     """The bounds once the gap is within `rtol` or `steps` are spent, and the steps taken."""
     # Measuring each θᵢ by the length of its row makes the steps independent of those lengths.
     metric = design.diagonal()
     mean = problem.total(metric) / problem.total(jnp.ones_like(metric))
     metric = jnp.maximum(metric, jnp.where(mean > 0, mean / 100, 1))
 
-    def step(state: Ascent) -> Ascent:
+    def step(state: AscentState) -> AscentState:
         ahead, rates = state.ahead, 1 / (state.curvature * metric)
         free = ahead.theta + rates * (problem.targets - ahead.scores)
         b = _balance(problem, free, rates, state.b) if problem.intercept else state.b
         theta = _shrink(problem, free - rates * b, rates)
         w = design.combine(theta)
-        new = Point(theta, design.scores(w))
+        new = DualPoint(theta, design.scores(w))
         norm = design.squared_norm(w, new.scores)
-        found = Bounds(w, b, problem.primal(new.scores, b, norm), problem.dual(theta, b, norm))
+        found = DualityBounds(
+            w, b, problem.primal(new.scores, b, norm), problem.dual(theta, b, norm)
+        )
 
         move = theta - ahead.theta
         length = problem.total(metric * move * move)
@@ -64,37 +68,39 @@ def ascend(design: Design, problem: Problem, rtol: Array, steps: int) -> tuple[B
         )
         curvature = jnp.maximum(0.9 * state.curvature, jnp.maximum(1.1 * met, 0.1))
         bounds = state.bounds.tightened(found)
-        return Ascent(point, ahead, b, curvature, streak, bounds, state.steps + 1)
+        return AscentState(point, ahead, b, curvature, streak, bounds, state.steps + 1)
 
     point, bounds, taken = _first_point(design, problem, rtol, steps)
     zero = jnp.zeros_like(mean)
-    start = Ascent(point, point, bounds.b, zero + 1, zero, bounds, taken)
+    start = AscentState(point, point, bounds.b, zero + 1, zero, bounds, taken)
     end = lax.while_loop(lambda s: s.bounds.is_open(rtol) & (s.steps < steps), step, start)
     return end.bounds, end.steps
 
 
 def _first_point(
-    design: Design, problem: Problem, rtol: Array, steps: int
-) -> tuple[Point, Bounds, Array]:
+    design: Design, problem: MarginProblem, rtol: Array, steps: int
+) -> tuple[DualPoint, DualityBounds, Array]:
     """Where the ascent starts, the bounds there, and the steps spent in getting there."""
-    bounds = Bounds.trivial(problem, design.size)
+    bounds = DualityBounds.trivial(problem, design.size)
     if not (isinstance(design, Features) and isinstance(design.X, SparseMatrix)):
         zeros = jnp.zeros_like(problem.targets)
-        return Point(zeros, zeros), bounds, jnp.int32(0)
+        return DualPoint(zeros, zeros), bounds, jnp.int32(0)
     theta, w, b, taken = warm_start(design.X, problem, rtol, steps // 2)
     scores = design.scores(w)
     # θ gives no bound yet: the first step makes it feasible.
-    found = Bounds(w, b, problem.primal(scores, b, design.squared_norm(w, scores)), bounds.dual)
-    return Point(theta, scores), bounds.tightened(found), taken
+    found = DualityBounds(
+        w, b, problem.primal(scores, b, design.squared_norm(w, scores)), bounds.dual
+    )
+    return DualPoint(theta, scores), bounds.tightened(found), taken
 
 
-def _shrink(problem: Problem, free: Array, rates: Array) -> Array:
+def _shrink(problem: MarginProblem, free: Array, rates: Array) -> Array:
     """The proximal map of ε‖θ‖₁ over the box."""
     threshold = rates * problem.epsilon
     return jnp.clip(free - jnp.clip(free, -threshold, threshold), *problem.box())
 
 
-class Search(NamedTuple):
+class InterceptSearch(NamedTuple):
     b: Float[Array, ""]
     below: Float[Array, ""]
     above: Float[Array, ""]
@@ -102,12 +108,12 @@ class Search(NamedTuple):
     steps: Int32[Array, ""]
 
 
-def _balance(problem: Problem, free: Array, rates: Array, guess: Array) -> Array:
+def _balance(problem: MarginProblem, free: Array, rates: Array, guess: Array) -> Array:
     """The intercept at which a step ends with Σθ = 0, by Newton's method within a bracket."""
     low, high = problem.box()
     eps = float(jnp.finfo(free.dtype).eps)
 
-    def step(search: Search) -> Search:
+    def step(search: InterceptSearch) -> InterceptSearch:
         b = search.b
         theta = _shrink(problem, free - rates * b, rates)
         excess = problem.total(theta)
@@ -119,9 +125,13 @@ def _balance(problem: Problem, free: Array, rates: Array, guess: Array) -> Array
         following = jnp.where(is_inside, newton, (below + above) / 2)
         is_off = jnp.abs(excess) > 4 * eps * problem.total(jnp.abs(theta))
         is_done = ~is_off | (newton == b) | (following == below) | (following == above)
-        return Search(jnp.where(is_done, b, following), below, above, is_done, search.steps + 1)
+        return InterceptSearch(
+            jnp.where(is_done, b, following), below, above, is_done, search.steps + 1
+        )
 
     below, above = problem.extent(free / rates)
     below, above = below - problem.epsilon, above + problem.epsilon
-    start = Search(jnp.clip(guess, below, above), below, above, jnp.array(False), jnp.int32(0))
+    start = InterceptSearch(
+        jnp.clip(guess, below, above), below, above, jnp.array(False), jnp.int32(0)
+    )
     return lax.while_loop(lambda s: ~s.is_done & (s.steps < 100), step, start).b

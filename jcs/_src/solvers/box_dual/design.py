@@ -1,6 +1,6 @@
 """What the methods need of the data: products, and the linear system of a Newton step.
 
-For curvatures D ≥ 0, a pull q, a drift e = w − Xᵀθ and an imbalance s = Σθ, that system is
+For curvatures D ≥ 0, a free step q, a drift e = w − Xᵀθ and an imbalance s = Σθ, that system is
 
     dθ = q − D·df,   df = X·dw + db,   dw = Xᵀdθ − e,   Σdθ = −s  (or db = 0).
 
@@ -19,7 +19,7 @@ from jcs._src.kernels.factor import cholesky, qr, solve_cholesky, solve_triangul
 from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
 from jcs._src.linalg import matmul
 from jcs._src.sharding import Axes
-from jcs._src.solvers.rows import dense_if_small
+from jcs._src.solvers.centred import dense_if_small
 from jcs._src.sparse import Matrix, SparseMatrix, row_block
 
 MAX_FEATURE_FACTOR = 2**12
@@ -28,9 +28,9 @@ MAX_GRAM_FACTOR = 2**13
 Lift = Callable[[Array, Array], Array]  # from a reduced design's w and θ to the original's w
 
 
-class System(NamedTuple):
+class NewtonSystem(NamedTuple):
     curvatures: Float[Array, " rows"]
-    pull: Float[Array, " rows"]
+    free_step: Float[Array, " rows"]
     drift: Float[Array, " p"]
     imbalance: Float[Array, ""] | None  # None without an intercept
 
@@ -103,8 +103,8 @@ class Features(eqx.Module):
         T, border = last[: self.size], last[self.size :].sum(0, keepdims=True)
 
         def add(total: Array, block: tuple[Array, Array]) -> Array:
-            rows, roots = block
-            whitened = (matmul(self._rows(rows), T) + border) * roots[:, None]
+            rows, sqrt_D = block
+            whitened = (matmul(self._rows(rows), T) + border) * sqrt_D[:, None]
             return total + matmul(whitened.T, whitened)
 
         blocks = jnp.arange(len(curvatures), dtype=jnp.int32), jnp.sqrt(curvatures)
@@ -113,11 +113,13 @@ class Features(eqx.Module):
         L = cholesky(H + jnp.diag(shift * jnp.diag(H)))
         return solve_triangular(L, last.T, lower=True).T
 
-    def newton(self, T: Array, system: System) -> tuple[Array, Array, Array]:
+    def newton(self, T: Array, system: NewtonSystem) -> tuple[Array, Array, Array]:
         """dw, db and df."""
-        right = self.combine(system.pull) - system.drift
+        right = self.combine(system.free_step) - system.drift
         if system.imbalance is not None:
-            right = jnp.append(right, lax.psum(system.pull.sum(), self.axes) + system.imbalance)
+            right = jnp.append(
+                right, lax.psum(system.free_step.sum(), self.axes) + system.imbalance
+            )
         step = matmul(T, matmul(right, T))
         dw, db = step[: self.size], step[self.size :].sum()
         return dw, db, self.scores(dw) + db
@@ -163,23 +165,25 @@ class Gram(eqx.Module):
 
     def factorise(self, curvatures: Array, last: Any, shift: Array) -> Array:
         """The Cholesky factor of I + √D·K·√D."""
-        roots = jnp.sqrt(curvatures)
-        H = roots[:, None] * self.K * roots[None] + jnp.eye(self.size, dtype=roots.dtype)
+        sqrt_D = jnp.sqrt(curvatures)
+        H = sqrt_D[:, None] * self.K * sqrt_D[None] + jnp.eye(self.size, dtype=sqrt_D.dtype)
         return cholesky(H)
 
-    def newton(self, L: Array, system: System) -> tuple[Array, Array, Array]:
-        D, pull, drift, imbalance = system
-        roots = jnp.sqrt(D)
-        inverse = 1 / jnp.where(D > 0, roots, 1)
-        dtheta = roots * solve_cholesky(L, inverse * pull + roots * self.scores(drift))
+    def newton(self, L: Array, system: NewtonSystem) -> tuple[Array, Array, Array]:
+        D, free_step, drift, imbalance = system
+        sqrt_D = jnp.sqrt(D)
+        inverse = 1 / jnp.where(D > 0, sqrt_D, 1)
+        dtheta = sqrt_D * solve_cholesky(L, inverse * free_step + sqrt_D * self.scores(drift))
         db = jnp.zeros((), D.dtype)
         if imbalance is not None:
-            response = roots * solve_cholesky(L, roots)
+            response = sqrt_D * solve_cholesky(L, sqrt_D)
             db = (dtheta.sum() + imbalance) / response.sum()
             dtheta = dtheta - db * response
         # A large D would magnify the rounding of K·dw, so those rows read df off dθ.
         is_stiff = D * self.diagonal() > 1
-        df = jnp.where(is_stiff, (pull - dtheta) * inverse**2, self.scores(dtheta - drift) + db)
+        df = jnp.where(
+            is_stiff, (free_step - dtheta) * inverse**2, self.scores(dtheta - drift) + db
+        )
         return dtheta - drift, db, df
 
 

@@ -12,47 +12,49 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from jcs._src.solvers.box_dual.design import Design, System
-from jcs._src.solvers.box_dual.problem import Bounds, Problem
+from jcs._src.solvers.box_dual.design import Design, NewtonSystem
+from jcs._src.solvers.box_dual.problem import DualityBounds, MarginProblem
 
 MAX_NEWTON_STEPS = 80
 
 
-class Iterate(NamedTuple):
-    """A point strictly inside, or a direction. At the solution, shares·prices = 0."""
+class InteriorPoint(NamedTuple):
+    """A point strictly inside, or a direction. At the solution, slacks·multipliers = 0."""
 
     w: Float[Array, " p"]
     b: Float[Array, ""]
-    shares: Float[Array, "2 sides rows"]  # the share of each cap that θ uses, and the rest
-    prices: Float[Array, "2 sides rows"]  # the room before each side is violated, and its loss
+    slacks: Float[Array, "2 sides rows"]  # the share of each cap that θ uses, and the rest
+    multipliers: Float[Array, "2 sides rows"]  # the room before each side is violated, and its loss
 
-    def theta(self, problem: Problem) -> Float[Array, " rows"]:
-        return problem.caps * (problem.signs * self.shares[0]).sum(0)
+    def theta(self, problem: MarginProblem) -> Float[Array, " rows"]:
+        return problem.caps * (problem.signs * self.slacks[0]).sum(0)
 
-    def complementarity(self, problem: Problem) -> Float[Array, ""]:
+    def complementarity(self, problem: MarginProblem) -> Float[Array, ""]:
         """The duality gap that the point would have if it were feasible."""
-        return problem.total(problem.caps * (self.shares * self.prices).sum((0, 1)))
+        return problem.total(problem.caps * (self.slacks * self.multipliers).sum((0, 1)))
 
-    def moved(self, direction: "Iterate", length: Array) -> "Iterate":
+    def moved(self, direction: "InteriorPoint", length: Array) -> "InteriorPoint":
         return jax.tree.map(lambda x, dx: x + length * dx, self, direction)
 
 
-class Path(NamedTuple):
-    point: Iterate
+class CentralPath(NamedTuple):
+    point: InteriorPoint
     factor: Array | None  # the last one, if the design builds on it
     shift: Float[Array, ""]  # the allowance for rounding, which grows when a step fails
-    bounds: Bounds
+    bounds: DualityBounds
     theta: Float[Array, " rows"]  # what gave the best lower bound
     steps: Int32[Array, ""]
 
 
-def follow_path(design: Design, problem: Problem, rtol: Array | float, steps: Array | int) -> Path:
+def follow_path(
+    design: Design, problem: MarginProblem, rtol: Array | float, steps: Array | int
+) -> CentralPath:
     """Takes Newton steps until the gap is within `rtol`, or the steps run out."""
 
-    def step(path: Path) -> Path:
+    def step(path: CentralPath) -> CentralPath:
         point = path.point
         factor, mobility = linearise(design, problem, path)
-        products = point.shares * point.prices
+        products = point.slacks * point.multipliers
         aim = _cautious(problem, path, rtol)
         affine = direction(design, aim, point, factor, mobility, -products)
         now = point.complementarity(problem)
@@ -60,7 +62,7 @@ def follow_path(design: Design, problem: Problem, rtol: Array | float, steps: Ar
         # Aiming far below the tolerance would only make the system harder to solve.
         goal = jnp.maximum((hoped / now) ** 3 * now, rtol / 8 * path.bounds.primal)
         centre = goal / (2 * len(problem.signs) * problem.total(problem.caps))
-        wanted = centre - products - affine.shares * affine.prices
+        wanted = centre - products - affine.slacks * affine.multipliers
         corrected = direction(design, aim, point, factor, mobility, wanted)
         new = point.moved(corrected, 0.99 * _reach(problem, point, corrected))
         found = evaluate(design, problem, new.w, new.b, new.theta(problem))
@@ -75,20 +77,26 @@ def follow_path(design: Design, problem: Problem, rtol: Array | float, steps: Ar
             (point, path.factor),
         )
         theta = jnp.where(found.dual > path.bounds.dual, new.theta(problem), path.theta)
-        return Path(point, factor, shift, path.bounds.tightened(found), theta, path.steps + 1)
+        return CentralPath(
+            point, factor, shift, path.bounds.tightened(found), theta, path.steps + 1
+        )
 
-    def goes_on(path: Path) -> Array:
+    def goes_on(path: CentralPath) -> Array:
         has_steps = path.steps < jnp.minimum(steps, MAX_NEWTON_STEPS)
         return path.bounds.is_open(rtol) & has_steps
 
     eps = float(jnp.finfo(problem.caps.dtype).eps)
-    bounds = Bounds.trivial(problem, design.size)
+    bounds = DualityBounds.trivial(problem, design.size)
     factor, shift = design.first_factor(problem.intercept), jnp.full_like(bounds.b, 4 * eps)
-    start = Path(_start(problem, bounds), factor, shift, bounds, 0 * problem.caps, jnp.int32(0))
+    start = CentralPath(
+        _start(problem, bounds), factor, shift, bounds, 0 * problem.caps, jnp.int32(0)
+    )
     return lax.while_loop(goes_on, step, start)
 
 
-def evaluate(design: Design, problem: Problem, w: Array, b: Array, theta: Array) -> Bounds:
+def evaluate(
+    design: Design, problem: MarginProblem, w: Array, b: Array, theta: Array
+) -> DualityBounds:
     """The bounds that a model and a feasible θ give."""
     scores, combined = design.scores(w), design.combine(theta)
     primal = problem.primal(scores, b, design.squared_norm(w, scores))
@@ -96,12 +104,12 @@ def evaluate(design: Design, problem: Problem, w: Array, b: Array, theta: Array)
     if problem.intercept:  # Early on b may be far off, which would make the rounding of Σθ count.
         low, high = problem.extent(problem.targets)
         dual -= jnp.abs(problem.total(theta)) * (high - low) / 2
-    return Bounds(w, b, primal, dual)
+    return DualityBounds(w, b, primal, dual)
 
 
-def linearise(design: Design, problem: Problem, path: Path) -> tuple[Array, Array]:
-    """The factor of the Newton system, and how far each share moves for a unit of violation."""
-    stiffness = (path.point.prices / path.point.shares).sum(0)
+def linearise(design: Design, problem: MarginProblem, path: CentralPath) -> tuple[Array, Array]:
+    """The factor of the Newton system, and how far each slack moves for a unit of violation."""
+    stiffness = (path.point.multipliers / path.point.slacks).sum(0)
     # A proximal term keeps θ from chasing differences between rows that rounding hides.
     blur = design.resolution(path.shift) * design.diagonal()
     mobility = 1 / (stiffness + (problem.caps * blur)[None])
@@ -109,22 +117,29 @@ def linearise(design: Design, problem: Problem, path: Path) -> tuple[Array, Arra
 
 
 def direction(
-    design: Design, problem: Problem, point: Iterate, factor: Array, mobility: Array, wanted: Array
-) -> Iterate:
-    """The Newton step to feasibility that changes shares·prices by `wanted`."""
-    theta, ratios = point.theta(problem), wanted / point.shares
+    design: Design,
+    problem: MarginProblem,
+    point: InteriorPoint,
+    factor: Array,
+    mobility: Array,
+    wanted: Array,
+) -> InteriorPoint:
+    """The Newton step to feasibility that changes slacks·multipliers by `wanted`."""
+    theta, ratios = point.theta(problem), wanted / point.slacks
     violations = problem.violations(design.scores(point.w), point.b)
-    force = violations + (point.prices[0] + ratios[0]) - (point.prices[1] + ratios[1])
+    force = violations + (point.multipliers[0] + ratios[0]) - (point.multipliers[1] + ratios[1])
     drift, imbalance = point.w - design.combine(theta), problem.total(theta)
     # Derivatives act on the right-hand side alone.
     design, caps, signs = lax.stop_gradient((design, problem.caps, problem.signs))
     curvatures = caps * mobility.sum(0)
 
-    # The most mobile shares magnify the rounding of df, so later passes solve for what is left.
+    # The most mobile slacks magnify the rounding of df, so later passes solve for what is left.
     def solve(left: tuple[Array, Array, Array], _: None) -> tuple[Any, tuple[Array, ...]]:
         force, drift, imbalance = left
-        pull = caps * (signs * mobility * force).sum(0)
-        system = System(curvatures, pull, drift, imbalance if problem.intercept else None)
+        free_step = caps * (signs * mobility * force).sum(0)
+        system = NewtonSystem(
+            curvatures, free_step, drift, imbalance if problem.intercept else None
+        )
         dw, db, df = design.newton(factor, system)
         used = mobility * (force - signs * df[None])
         dtheta = caps * (signs * used).sum(0)
@@ -133,11 +148,11 @@ def direction(
 
     _, passes = lax.scan(solve, (force, drift, imbalance), length=3)
     dw, db, used = (part.sum(0) for part in passes)
-    shares = jnp.stack([used, -used])
-    return Iterate(dw, db, shares, ratios - point.prices / point.shares * shares)
+    slacks = jnp.stack([used, -used])
+    return InteriorPoint(dw, db, slacks, ratios - point.multipliers / point.slacks * slacks)
 
 
-def _cautious(problem: Problem, path: Path, rtol: Array | float) -> Problem:
+def _cautious(problem: MarginProblem, path: CentralPath, rtol: Array | float) -> MarginProblem:
     """The problem with margins stricter by as much as costs half of the tolerance.
 
     Rounding pushes rows on the margin across it, which a large C would make expensive.
@@ -148,19 +163,21 @@ def _cautious(problem: Problem, path: Path, rtol: Array | float) -> Problem:
     return dataclasses.replace(problem, epsilon=problem.epsilon - room)
 
 
-def _drift(design: Design, problem: Problem, point: Iterate) -> Array:
+def _drift(design: Design, problem: MarginProblem, point: InteriorPoint) -> Array:
     """‖w − Xᵀθ‖²."""
     drift = point.w - design.combine(point.theta(problem))
     return design.squared_norm(drift, design.scores(drift))
 
 
-def _reach(problem: Problem, point: Iterate, direction: Iterate) -> Array:
-    """How much of a step, at most all, keeps the shares and prices from going negative."""
-    falls = jnp.maximum(-direction.shares / point.shares, -direction.prices / point.prices)
+def _reach(problem: MarginProblem, point: InteriorPoint, direction: InteriorPoint) -> Array:
+    """How much of a step, at most all, keeps the slacks and multipliers from going negative."""
+    falls = jnp.maximum(
+        -direction.slacks / point.slacks, -direction.multipliers / point.multipliers
+    )
     return 1 / jnp.maximum(problem.largest(falls), 1)
 
 
-def _start(problem: Problem, bounds: Bounds) -> Iterate:
+def _start(problem: MarginProblem, bounds: DualityBounds) -> InteriorPoint:
     used = jnp.full_like(problem.signs, 0.5)
     if problem.intercept:  # The heavier class uses less, so that Σθ = 0.
         up, down = (problem.total(jnp.abs(end)) for end in reversed(problem.box()))
@@ -168,6 +185,6 @@ def _start(problem: Problem, bounds: Bounds) -> Iterate:
         used *= jnp.where(other > 0, other / own, 1)
     violations = problem.violations(jnp.zeros_like(bounds.b), bounds.b)
     typical = bounds.primal / problem.total(problem.caps)
-    prices = jnp.maximum(jnp.stack([-violations, violations]), 0)
-    prices += jnp.where(typical > 0, typical, 1)
-    return Iterate(bounds.w, bounds.b, jnp.stack([used, 1 - used]), prices)
+    multipliers = jnp.maximum(jnp.stack([-violations, violations]), 0)
+    multipliers += jnp.where(typical > 0, typical, 1)
+    return InteriorPoint(bounds.w, bounds.b, jnp.stack([used, 1 - used]), multipliers)

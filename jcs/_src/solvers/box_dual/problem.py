@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 from jcs._src.sharding import Axes
 
 
-class Problem(eqx.Module):
+class MarginProblem(eqx.Module):
     """One column of targets, or the part of it on this device if `axes` split the rows."""
 
     targets: Float[Array, " rows"]
@@ -56,7 +56,7 @@ class Problem(eqx.Module):
         return self.total(gains) - squared_norm / 2
 
 
-class Bounds(NamedTuple):
+class DualityBounds(NamedTuple):
     """The best model seen, its objective `primal`, and the best lower bound `dual` seen."""
 
     w: Float[Array, " p"]
@@ -65,7 +65,7 @@ class Bounds(NamedTuple):
     dual: Float[Array, ""]
 
     @classmethod
-    def trivial(cls, problem: Problem, size: int) -> "Bounds":
+    def trivial(cls, problem: MarginProblem, size: int) -> "DualityBounds":
         """The bounds from w = 0 and θ = 0, which meet if a constant fits every row."""
         zero = jnp.zeros((), problem.targets.dtype)
         low, high = problem.extent(problem.targets) if problem.intercept else (zero, zero)
@@ -80,10 +80,10 @@ class Bounds(NamedTuple):
     def is_open(self, rtol: Array | float) -> Bool[Array, ""]:
         return (self.gap > rtol) & (self.primal > self.dual)
 
-    def tightened(self, other: "Bounds") -> "Bounds":
+    def tightened(self, other: "DualityBounds") -> "DualityBounds":
         """The better of each bound. NaN is never better."""
         is_lower = other.primal < self.primal
-        return Bounds(
+        return DualityBounds(
             jnp.where(is_lower, other.w, self.w),
             jnp.where(is_lower, other.b, self.b),
             jnp.where(is_lower, other.primal, self.primal),

@@ -14,22 +14,22 @@ from jcs._src.kernels.target import Budget
 from jcs._src.solvers.box_dual.ascent import ascend
 from jcs._src.solvers.box_dual.design import MAX_FEATURE_FACTOR, MAX_GRAM_FACTOR, Design
 from jcs._src.solvers.box_dual.interior import direction, evaluate, follow_path, linearise
-from jcs._src.solvers.box_dual.problem import Bounds, Problem
+from jcs._src.solvers.box_dual.problem import DualityBounds, MarginProblem
 
 SMALL_NEWTON_STEP = 2**20  # operations, below which a batch of problems steps together
 
 
-class Solution(NamedTuple):
+class MarginSolution(NamedTuple):
     w: Float[Array, "*columns p"]
     b: Float[Array, "*columns"]
     gap: Float[Array, "*columns"]
     steps: Int32[Array, "*columns"]
 
 
-def solve(design: Design, problems: Problem, rtol: Array, max_steps: int) -> Solution:
+def solve(design: Design, problems: MarginProblem, rtol: Array, max_steps: int) -> MarginSolution:
     """Solves a stack of problems on one design, in groups of bounded memory."""
 
-    def one(problem: Problem) -> Solution:
+    def one(problem: MarginProblem) -> MarginSolution:
         found = _minimise(*lax.stop_gradient((design, problem, rtol)), max_steps)
         w, b = _differentiable(design, problem, (found.w, found.b))
         return found._replace(w=w, b=b)
@@ -40,7 +40,9 @@ def solve(design: Design, problems: Problem, rtol: Array, max_steps: int) -> Sol
     return map_rows(jax.vmap(one), problems, rows_per_block(max(rows, design.size), Budget.STATE))
 
 
-def _minimise(design: Design, problem: Problem, rtol: Array, max_steps: int) -> Solution:
+def _minimise(
+    design: Design, problem: MarginProblem, rtol: Array, max_steps: int
+) -> MarginSolution:
     size = design.factor_size
     # The Newton steps will cost about as much as this many gradient steps.
     patience = max_steps if size is None else min(max_steps, max(50, 2 * size))
@@ -49,15 +51,15 @@ def _minimise(design: Design, problem: Problem, rtol: Array, max_steps: int) -> 
         finish = _batched(_finish, design, problem)
         bounds, more = finish(design, problem, bounds, rtol, max_steps - steps)
         steps += more
-    return Solution(bounds.w, bounds.b, bounds.gap, steps)
+    return MarginSolution(bounds.w, bounds.b, bounds.gap, steps)
 
 
 def _finish(
-    design: Design, problem: Problem, bounds: Bounds, rtol: Array, steps: Array
-) -> tuple[Bounds, Array]:
+    design: Design, problem: MarginProblem, bounds: DualityBounds, rtol: Array, steps: Array
+) -> tuple[DualityBounds, Array]:
     is_open = bounds.is_open(rtol)
 
-    def newton() -> tuple[Bounds, Array]:
+    def newton() -> tuple[DualityBounds, Array]:
         small, lift = design.reduced()
         # Half the tolerance leaves room for the rounding of the way back to the full design.
         path = follow_path(small, problem, rtol / 2, jnp.where(is_open, steps, 0))
@@ -67,14 +69,14 @@ def _finish(
     return lax.cond(is_open, newton, lambda: (bounds, jnp.int32(0)))
 
 
-def _batched(fn: Callable[..., Any], design: Design, problem: Problem) -> Callable[..., Any]:
+def _batched(fn: Callable[..., Any], design: Design, problem: MarginProblem) -> Callable[..., Any]:
     """Under vmap, large problems take turns: only those that need a factor then pay for one."""
     work = len(problem.targets) * (design.factor_size or 0) ** 2
     return fn if work <= SMALL_NEWTON_STEP else sequential_vmap(fn)
 
 
 @jax.custom_jvp
-def _differentiable(design: Design, problem: Problem, model: tuple[Array, Array]) -> Any:
+def _differentiable(design: Design, problem: MarginProblem, model: tuple[Array, Array]) -> Any:
     return model
 
 
@@ -96,7 +98,7 @@ def _implicit_derivative(primals: Any, tangents: Any) -> Any:
         *_first_order_only((design, problem))
     )
 
-    def newton_step(design: Design, problem: Problem) -> tuple[Array, Array]:
+    def newton_step(design: Design, problem: MarginProblem) -> tuple[Array, Array]:
         small, lift = design.reduced()
         step = direction(small, problem, point, factor, mobility, jnp.zeros_like(point.shares))
         return gain * lift(point.w + step.w, lax.stop_gradient(point.theta(problem))), gain * step.b
@@ -104,7 +106,7 @@ def _implicit_derivative(primals: Any, tangents: Any) -> Any:
     return model, jax.jvp(newton_step, (design, problem), tangents[:2])[1]
 
 
-def _end_of_path(design: Design, problem: Problem) -> tuple[Any, Array, Array, Array]:
+def _end_of_path(design: Design, problem: MarginProblem) -> tuple[Any, Array, Array, Array]:
     small, _ = design.reduced()
     eps = float(jnp.finfo(problem.caps.dtype).eps)
     path = follow_path(small, problem, eps**0.75, 100)

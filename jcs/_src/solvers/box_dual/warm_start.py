@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
 from jcs._src.kernels.ascent import ascent_op
-from jcs._src.solvers.box_dual.problem import Problem
+from jcs._src.solvers.box_dual.problem import MarginProblem
 from jcs._src.sparse import SparseMatrix
 
 
@@ -21,7 +21,7 @@ class Proposal(NamedTuple):
     steps: Int32[Array, ""]  # the work done, in passes over the rows
 
 
-def warm_start(X: SparseMatrix, problem: Problem, rtol: Array, max_steps: int) -> Proposal:
+def warm_start(X: SparseMatrix, problem: MarginProblem, rtol: Array, max_steps: int) -> Proposal:
     """Aims at half of `rtol`, which leaves the rest for rounding the answer."""
     # A hinge asks for a little more margin, or rounding would cost C for each row that lies on it.
     margin = jnp.minimum(rtol / 8, 16 * jnp.finfo(rtol.dtype).eps)

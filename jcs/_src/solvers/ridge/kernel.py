@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 from jcs._src.kernels.factor import cholesky, solve_cholesky
 from jcs._src.linalg import matmul, norm
 from jcs._src.operators.base import Operator
-from jcs._src.solvers.ridge import as_root_of
+from jcs._src.solvers.ridge.derivatives import as_zero_of
 
 
 def solve_kernel(
@@ -57,4 +57,4 @@ def _solve_definite(K: Array, Y: Array, l2: Array) -> tuple[Array, Array]:
 
     alpha = solve(None, lax.stop_gradient(Y))
     is_solved = (norm(residual(alpha), axis=0) <= eps ** (1 / 3) * norm(Y, axis=0)).all()
-    return as_root_of(residual, alpha, solve), is_solved
+    return as_zero_of(residual, alpha, solve), is_solved

@@ -1,8 +1,7 @@
-"""Ridge by LSQR (Paige and Saunders 1982), which needs only products with X."""
+"""Ridge by iteration, with or without a preconditioner."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -13,8 +12,11 @@ from jcs._src.kernels.loops import fold_rows, replace_if, rows_per_block
 from jcs._src.kernels.target import Budget
 from jcs._src.linalg import matmul, power_of_two_scale, reciprocal
 from jcs._src.sharding import Axes
-from jcs._src.solvers.ridge import Solution, apply_inverse, as_root_of, cholesky_root
-from jcs._src.solvers.rows import Centred
+from jcs._src.solvers.centred import Centred
+from jcs._src.solvers.ridge.derivatives import as_zero_of
+from jcs._src.solvers.ridge.direct import RidgeSolution
+from jcs._src.solvers.ridge.factors import apply_inverse, factor_by_cholesky
+from jcs._src.solvers.ridge.lsqr import DampedMatrix, LsqrState, column_squares, lsqr
 from jcs._src.sparse import SparseMatrix
 
 Result = tuple[Float[Array, "p q"], Bool[Array, ""]]  # the weights, and whether they converged
@@ -30,18 +32,18 @@ def solve_iteratively(X: Centred, Y: Array, l2: Array, max_steps: int, axes: Axe
         )
         y_size = _column_sizes(Y, axes)
         Y, eps = Y / y_size, jnp.finfo(Y.dtype).eps
-        size = jnp.sqrt(_squares(Y, axes))
+        size = jnp.sqrt(column_squares(Y, axes))
 
-        def is_solved(state: Lsqr) -> Array:
+        def is_solved(state: LsqrState) -> Array:
             is_stationary = state.gradient <= 4 * eps * state.matrix_norm * state.residual
             return is_stationary | (state.residual <= 4 * eps * size)
 
-        problem = Problem(X, l2, lambda v: v / x_size, lambda v: v / x_size, axes)
+        matrix = DampedMatrix(X, l2, lambda v: v / x_size, lambda v: v / x_size, axes)
         start = jnp.zeros((X.shape[1], Y.shape[1]), Y.dtype)
-        W, state = _improve(problem, Y, start, is_solved, max_steps)
+        W, state = lsqr(matrix, Y, start, is_solved, max_steps)
         # One huge column would satisfy that test for all, so each must pass at its own scale.
         gradient = lax.psum(X.transpose_times(Y - X.times(W)), axes) - l2 * W
-        norms = jnp.sqrt(_column_squares(X, x_size, axes) + l2 / x_size / x_size)
+        norms = jnp.sqrt(_feature_squares(X, x_size, axes) + l2 / x_size / x_size)
         is_small = jnp.abs(gradient) / x_size <= eps**0.5 * norms[:, None] * size
         W = jnp.where(jnp.isfinite(state.gradient), W, jnp.nan)
         return W * y_size, is_solved(state).all() & is_small.all()
@@ -51,26 +53,26 @@ def solve_iteratively(X: Centred, Y: Array, l2: Array, max_steps: int, axes: Axe
 
 
 def solve_preconditioned(
-    X: Centred, Y: Array, l2: Array, sketched: Solution, max_steps: int, axes: Axes
+    X: Centred, Y: Array, l2: Array, sketched: RidgeSolution, max_steps: int, axes: Axes
 ) -> Result:
-    """The exact weights, from the solution and the root of a sketch of the problem.
+    """The exact weights, from the solution and the factor of a sketch of the problem.
 
     Starting at the sketched solution and refining once makes this as accurate as QR (Epperly,
     Meier and Nakatsukasa 2024).
     """
-    F = sketched.root
+    F = sketched.factor
 
     def solve(X: Centred, Y: Array, l2: Array) -> Result:
         y_size = _column_sizes(Y, axes)
         Y, W, eps = Y / y_size, sketched.weights / y_size, jnp.finfo(Y.dtype).eps
-        size = jnp.sqrt(_squares(Y, axes))
-        problem = Problem(X, l2, lambda v: matmul(F, v), lambda v: matmul(F.T, v), axes)
+        size = jnp.sqrt(column_squares(Y, axes))
+        matrix = DampedMatrix(X, l2, lambda v: matmul(F, v), lambda v: matmul(F.T, v), axes)
 
         def restart(result: Result, tolerance: Array) -> tuple[Result, None]:
-            def is_solved(state: Lsqr) -> Array:
+            def is_solved(state: LsqrState) -> Array:
                 return state.gradient <= tolerance * state.matrix_norm * size
 
-            W, state = _improve(problem, Y, result[0], is_solved, max_steps)
+            W, state = lsqr(matrix, Y, result[0], is_solved, max_steps)
             return (W, is_solved(state).all()), None
 
         def by_lsqr() -> Result:
@@ -89,7 +91,7 @@ def solve_preconditioned(
 
 
 def _perfected(X: Centred, l2: Array, F: Array, axes: Axes) -> Array:
-    """A root for all of X, or NaN. XF is well conditioned, so its Gram matrix loses no digits."""
+    """A factor for all of X, or NaN. XF is well conditioned, so its Gram matrix loses no digits."""
     # F is triangular unless it came from the SVD, and the Gram matrix is symmetric. Working in
     # panels of columns skips three eighths of both products.
     F, p = jnp.triu(F), len(F)
@@ -109,13 +111,13 @@ def _perfected(X: Centred, l2: Array, F: Array, axes: Axes) -> Array:
     strips = [jnp.hstack(row) for row in lax.psum(blocks, axes)]
     lower = jnp.vstack([jnp.pad(strip, [(0, 0), (0, p - strip.shape[1])]) for strip in strips])
     gram = jnp.tril(lower) + jnp.tril(lower, -1).T + matmul(damped.T, damped)
-    return matmul(F, cholesky_root(gram, jnp.zeros_like(l2)))
+    return matmul(F, factor_by_cholesky(gram, jnp.zeros_like(l2)))
 
 
 def _refine(
     X: Centred, Y: Array, l2: Array, W: Array, F: Array, size: Array, max_steps: int, axes: Axes
 ) -> Result:
-    """Iterative refinement, by a root F for all of X.
+    """Iterative refinement, by a factor F for all of X.
 
     A step leaves an error of about κ·eps times its size, and QR itself one of κ·eps times the
     residual. So it ends once a step is smaller than the residual, or steps no longer shrink.
@@ -125,86 +127,14 @@ def _refine(
         W, last, _, steps = state
         residual = Y - X.times(W)
         correction = matmul(F.T, lax.psum(X.transpose_times(residual), axes) - l2 * W)
-        squares = _squares(correction, ())
+        squares = column_squares(correction, ())
         change = (squares * reciprocal(size) ** 2).max()
-        goes_on = (4 * squares > _squares(residual, axes)).any() & (4 * change < last)
+        goes_on = (4 * squares > column_squares(residual, axes)).any() & (4 * change < last)
         return W + matmul(F, correction), change, goes_on, steps + 1
 
     start = W, jnp.array(jnp.inf, W.dtype), jnp.array(True), jnp.int32(0)
     W, _, goes_on, _ = lax.while_loop(lambda state: state[2] & (state[3] < max_steps), step, start)
     return W, ~goes_on
-
-
-class Problem(NamedTuple):
-    """The matrix [X; √l2·I]·F, for a preconditioner F given by its two products."""
-
-    X: Centred
-    l2: Array
-    F: Callable[[Array], Array]
-    F_transposed: Callable[[Array], Array]
-    axes: Axes
-
-
-class Lsqr(NamedTuple):
-    """The state of LSQR, for every column of Y at once. Its scalars are rows of q numbers."""
-
-    x: Array
-    u: tuple[Array, Array]  # times beta, in the two parts of the stacked matrix
-    v: Array
-    w: Array
-    alpha: Array
-    beta: Array
-    rho_bar: Array
-    residual: Array
-    gradient: Array
-    matrix_norm: Array
-    steps: Array
-
-
-def _improve(
-    problem: Problem, Y: Array, W: Array, is_solved: Callable[[Lsqr], Array], max_steps: int
-) -> tuple[Array, Lsqr]:
-    X, l2, F, F_transposed, axes = problem
-    damping = jnp.sqrt(l2)
-
-    def next_v(u: tuple[Array, Array], v: Array) -> tuple[Array, Array, Array]:
-        beta = jnp.sqrt(_squares(u[0], axes) + _squares(u[1], ()))
-        back = F_transposed(lax.psum(X.transpose_times(u[0]), axes) + damping * u[1])
-        v = back * reciprocal(beta) - beta * v
-        alpha = jnp.sqrt(_squares(v, ()))
-        return v * reciprocal(alpha), alpha, beta
-
-    def step(state: Lsqr) -> Lsqr:
-        z, overlap = F(state.v), state.alpha * reciprocal(state.beta)
-        u = X.times(z) - overlap * state.u[0], damping * z - overlap * state.u[1]
-        v, alpha, beta = next_v(u, state.v)
-        inverse_rho = reciprocal(jnp.hypot(state.rho_bar, beta))
-        cos, sin = state.rho_bar * inverse_rho, beta * inverse_rho
-        # A solved column stands still, as more steps would only gather rounding errors.
-        done = is_solved(state)
-        residual = jnp.where(done, state.residual, sin * state.residual)
-        return Lsqr(
-            x=jnp.where(done, state.x, state.x + cos * state.residual * inverse_rho * state.w),
-            u=u,
-            v=v,
-            w=v - sin * alpha * inverse_rho * state.w,
-            alpha=alpha,
-            beta=beta,
-            rho_bar=-cos * alpha,
-            residual=residual,
-            gradient=jnp.where(done, state.gradient, residual * alpha * jnp.abs(cos)),
-            matrix_norm=jnp.maximum(state.matrix_norm, jnp.hypot(alpha, beta)),
-            steps=state.steps + 1,
-        )
-
-    def goes_on(state: Lsqr) -> Array:
-        return (~is_solved(state) & jnp.isfinite(state.gradient)).any() & (state.steps < max_steps)
-
-    u, zeros = (Y - X.times(W), -damping * W), jnp.zeros_like(W)
-    v, alpha, beta = next_v(u, zeros)
-    start = Lsqr(zeros, u, v, v, alpha, beta, alpha, beta, alpha * beta, alpha, jnp.int32(0))
-    state = lax.while_loop(goes_on, step, start)
-    return W + F(state.x), state
 
 
 def _differentiable(
@@ -213,21 +143,17 @@ def _differentiable(
     def solve(hessian: Any, b: Array) -> Array:
         return cg(hessian, b, tol=16 * float(jnp.finfo(b.dtype).eps), maxiter=max_steps, M=M)[0]
 
-    return as_root_of(
+    return as_zero_of(
         lambda W: lax.psum(X.transpose_times(X.times(W) - Y), axes) + l2 * W, W, solve
     )
-
-
-def _squares(M: Array, axes: Axes) -> Float[Array, "1 cols"]:
-    return lax.psum((M * M).sum(0, keepdims=True), axes)
 
 
 def _column_sizes(Y: Array, axes: Axes) -> Float[Array, "1 q"]:
     return power_of_two_scale(lax.pmax(jnp.abs(Y).max(0, keepdims=True), axes))
 
 
-def _column_squares(X: Centred, size: Array, axes: Axes) -> Float[Array, " p"]:
+def _feature_squares(X: Centred, size: Array, axes: Axes) -> Float[Array, " p"]:
     M = X.matrix
     if isinstance(M, SparseMatrix):
         return jnp.zeros_like(X.mean).at[M.cols].add(jnp.square(M.values / size))
-    return _squares(M / size, axes)[0]
+    return column_squares(M / size, axes)[0]

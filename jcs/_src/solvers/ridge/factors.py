@@ -1,0 +1,72 @@
+"""Inverse factors: matrices F with FFᵀ = (XᵀX + l2·I)⁺.
+
+Cholesky's is quick, but squares the condition number, so QR takes over where that costs digits,
+and the SVD where rank is lost.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jcs._src.kernels.factor import inverse_cholesky, qr, solve_triangular, svd
+from jcs._src.kernels.loops import replace_if
+from jcs._src.linalg import matmul, norm, reciprocal
+
+MAX_GRAM_CONDITION = 2**12  # the normal equations may cost this factor in accuracy
+
+
+def apply_inverse(factor: Array, b: Array) -> Array:
+    return matmul(factor, matmul(factor.T, b))
+
+
+def factor_by_cholesky(gram: Array, l2: Array) -> Array:
+    """The factor, or NaN if it would be inaccurate. The units of the columns do not matter."""
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    diagonal = jnp.diagonal(gram) + l2
+    scales = lax.rsqrt(diagonal)
+    gram = (gram + l2 * identity) * scales[:, None] * scales[None]
+    inverse = inverse_cholesky(gram).T
+    # A step of power iteration each way estimates the extreme eigenvalues.
+    probes = jnp.asarray(
+        np.random.default_rng(0).standard_normal((len(gram), 8)).astype(gram.dtype)
+    )
+    largest = jnp.sqrt(_growth(gram, matmul(gram, probes)))
+    condition = largest * _growth(inverse.T, apply_inverse(inverse, probes))
+    has_underflow = diagonal.min() < jnp.finfo(gram.dtype).tiny ** 0.5
+    is_accurate = (condition <= MAX_GRAM_CONDITION) & ~has_underflow
+    return jnp.where(is_accurate, scales[:, None] * inverse, jnp.nan)
+
+
+def factor_by_qr(R: Array, l2: Array) -> tuple[Array, Array, Bool[Array, ""]]:
+    """A factor F for the square matrix R, the product RF, and whether R and l2 leave full rank."""
+    p, identity = len(R), jnp.eye(len(R), dtype=R.dtype)
+    stacked = jnp.concatenate([R, jnp.sqrt(l2) * identity])
+    norms = norm(stacked, axis=0)
+    scales = reciprocal(jnp.where(norms > 0, norms, norms.max()))[:, None]
+    Q, upper = qr(stacked * scales.T)
+    inverse = solve_triangular(upper, identity)
+    noise = jnp.finfo(R.dtype).eps * (8 + p**0.5)
+
+    def truncated() -> tuple[Array, Array, Array]:
+        U, sigma, Vt = svd(jnp.nan_to_num(upper, posinf=0, neginf=0))
+        # From the smallest up, so that the QR below meets the null vectors first.
+        U, sigma, V = U[:, ::-1], sigma[None, ::-1], Vt[::-1].T
+        is_kept = sigma > noise * sigma.max()
+        inverse, null = jnp.where(is_kept, V * reciprocal(sigma), 0), jnp.where(is_kept, 0, V)
+        # That is shortest in scaled units. Moving along the null space makes it so in the user's.
+        null = jnp.where((null * null).sum(1, keepdims=True) > noise**2, null, 0)
+        basis = jnp.where(is_kept, 0, qr(scales * null)[0])
+        excess = matmul(basis, matmul(basis.T, scales * inverse)) * reciprocal(scales)
+        inverse -= matmul(null, matmul(null.T, excess))
+        return inverse, matmul(Q[:p], jnp.where(is_kept, U, 0)), is_kept.all()
+
+    is_regular = p * jnp.square(noise * inverse).sum() < 1  # by Frobenius norms
+    needs_svd = ~is_regular & jnp.isfinite(upper).all()
+    inverse, image, full = replace_if(needs_svd, (inverse, Q[:p], jnp.array(True)), truncated)
+    return scales * inverse, image, full
+
+
+def _growth(M: Array, probes: Array) -> Array:
+    """The square of how much M stretches the probes."""
+    return jnp.square(matmul(M, probes)).sum() / jnp.square(probes).sum()

@@ -1,0 +1,75 @@
+"""The choice of a solver, which is made here alone."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jcs._src.checks import is_traced
+from jcs._src.linalg import matmul
+from jcs._src.operators.base import Operator
+from jcs._src.sharding import Axes, first_row
+from jcs._src.solvers.centred import Centred, as_is, dense_if_small
+from jcs._src.solvers.ridge.direct import factorise, solve_dense, solve_tall
+from jcs._src.solvers.ridge.iterative import solve_iteratively, solve_preconditioned
+from jcs._src.solvers.sketching import sketch_centred
+from jcs._src.sparse import Matrix
+from jcs._src.status import Status, flag
+
+T = TypeVar("T")
+
+MAX_SUMMARY_ORDER = 2048  # the most features for which a p×p matrix counts as small
+
+
+class RidgeProblem(eqx.Module):
+    """What is asked, apart from the data."""
+
+    l2: Float[Array, ""]
+    sketch: Operator | None
+    precondition: bool
+    intercept: bool
+    max_steps: int
+
+
+def try_cholesky_first(fit: Callable[..., T], *args: Any) -> T:
+    """`fit(*args, with_fallback=True)`, which an eager call first tries with no fall-back.
+
+    The fall-backs take five times as long to compile as the rest, and are seldom needed. Without
+    them, a solver that does need them gives NaN, and so the status NONFINITE.
+    """
+    if not any(map(is_traced, jax.tree.leaves(args))):
+        model: Any = fit(*args, with_fallback=False)
+        if not is_traced(model.status) and np.asarray(model.status) != Status.NONFINITE:
+            return model
+    return fit(*args, with_fallback=True)
+
+
+def solve_ridge(
+    features: Matrix, Y: Centred, problem: RidgeProblem, axes: Axes, with_fallback: bool
+) -> tuple[Array, Array, Array]:
+    """The weights, their mean prediction, and the status."""
+    S, l2, converged = problem.sketch, problem.l2, jnp.array(True)
+    features = dense_if_small(features) if S is None else features
+    X = Centred.of(features, axes, centre=problem.intercept)
+    rows, p = X.shape
+    if S is not None:
+        start = first_row(rows, axes)
+        SX, SY = lax.psum((sketch_centred(S, X, start), sketch_centred(S, Y, start)), axes)
+        if problem.precondition:
+            # A sketch that loses rank would hide directions from the iteration; X hides none.
+            guess = factorise([(as_is(SX), as_is(SY), ()), (X, Y, axes)], l2, with_fallback)
+            W, converged = solve_preconditioned(X, Y.to_dense(), l2, guess, problem.max_steps, axes)
+        else:
+            W = solve_dense(SX, SY, l2, with_fallback)
+    elif rows < p and not X.is_sparse and not axes:
+        W = solve_dense(X.to_dense(), Y.to_dense(), l2, with_fallback)
+    elif p <= MAX_SUMMARY_ORDER or (p <= rows and not X.is_sparse):
+        W = solve_tall(X, Y, l2, axes, with_fallback)
+    else:
+        W, converged = solve_iteratively(X, Y.to_dense(), l2, problem.max_steps, axes)
+    return W, matmul(X.mean, W), flag(~converged, Status.MAX_STEPS)
