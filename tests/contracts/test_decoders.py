@@ -13,6 +13,7 @@ import pytest
 
 import jcs
 from jcs import Status
+from tests.contracts.transforms import assert_composes, every_order
 from tests.support import (
     assert_close,
     assert_compiles_nothing,
@@ -152,6 +153,31 @@ def test_float64_agrees_and_gradients_match_finite_differences(decoder):
         value = assert_gradient_matches(loss, inputs)
     single = np.asarray(single)
     assert_close(value, single @ weights + np.linalg.norm(Y[0] - A @ single), decoder.rtol)
+
+
+@functools.cache
+def of_one_vector(name):
+    """A decoder as a function of one vector, which holds y and scales the rows of A."""
+    A, _ = problem(np.float64)
+    decoder = DECODERS[name]
+
+    def solve(inputs):
+        result = decoder(inputs[:M, None] * A, inputs[M:], decoder.settings[0])
+        return jnp.append(result.x, result.residual_norm)
+
+    return solve, jax.jit(solve)
+
+
+@every_order(DECODERS)
+def test_transformations_compose(name, order, x64):
+    solve, plain = of_one_vector(name)
+    assert_composes(solve, np.append(np.ones(M), problem(np.float64)[1][0]), order, plain=plain)
+
+
+def test_the_gradient_of_vmap_over_signals_is_that_of_the_batched_call():
+    A, Y = problem()
+    mapped = jax.grad(lambda A: jax.vmap(lambda y: jcs.omp(A, y, 3).x)(Y).sum())(A)
+    assert_close(mapped, jax.grad(lambda A: jcs.omp(A, Y, 3).x.sum())(A))
 
 
 def test_it_lowers_for_accelerators(decoder):

@@ -12,6 +12,7 @@ import pytest
 import scipy.sparse
 
 import jcs
+from tests.contracts.transforms import assert_composes, every_order
 from tests.support import assert_close, assert_gradient_matches, assert_lowers_for_accelerators
 
 M, N = 8, 20
@@ -165,6 +166,19 @@ def test_double_precision_complex_signals_and_gradients(name, x64):
         return jnp.sum(jnp.sin((B.H @ (B @ x)).real / 100))
 
     assert_gradient_matches(loss, draw(X.shape[1:], A.dtype))
+
+
+@every_order([*RANDOM, *OTHERS], share=2)
+def test_transformations_compose(name, order, x64):
+    arrays, rest = eqx.partition(build(name, np.float64), eqx.is_inexact_array)
+
+    def products(x):
+        A = eqx.combine(jax.tree.map(lambda a: a * x[0].astype(a.dtype), arrays), rest)
+        S = jcs.SparseMatrix.from_coo([0, 0], [1, 2], x[1:3], (1, len(x)))
+        image = A @ x.astype(A.dtype) + (S.astype(A.dtype) @ A.T)[0]
+        return jnp.sin((A.H @ image).real / 100) * A.column_norms()
+
+    assert_composes(products, draw(build(name, np.float64).shape[1:], np.float64), order)
 
 
 @every_operator

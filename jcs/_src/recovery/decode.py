@@ -54,10 +54,8 @@ def _solve_rows(
     found = jax.tree.map(lambda x: blank(0, x), found)._replace(
         indices=blank(A.shape[1], found.indices)
     )
-    values, residual_norm, penalty = jax.tree.map(
-        jnp.add,
-        (found.values, found.residual_norm, found.penalty),
-        _zeros_with_derivative(algorithm, static, arrays, blank(0, y), level, found),
+    values, residual_norm, penalty = _differentiable(
+        algorithm, static, arrays, blank(0, y), level, found
     )
     return SearchResult(
         found.indices,
@@ -74,18 +72,18 @@ def _replace(rows: Array, filler: float, x: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _zeros_with_derivative(
+def _differentiable(
     algorithm: Algorithm, static: Any, arrays: Any, y: Array, level: Array, found: SearchResult
 ) -> Any:
-    """Zeros whose derivative is that of the algorithm's equations.
+    """What was found, with the derivative of the algorithm's equations.
 
     A support is locally constant, so this is the exact derivative almost everywhere, and reverse
     mode never meets the search's loops.
     """
-    return jax.tree.map(jnp.zeros_like, (found.values, found.residual_norm, found.penalty))
+    return found.values, found.residual_norm, found.penalty
 
 
-@_zeros_with_derivative.defjvp
+@_differentiable.defjvp
 def _derivative(algorithm: Algorithm, static: Any, primals: Any, tangents: Any) -> Any:
     def equations(arrays: Any, y: Array, level: Array) -> Any:
         A = eqx.combine(arrays, static)
@@ -93,4 +91,4 @@ def _derivative(algorithm: Algorithm, static: Any, primals: Any, tangents: Any) 
 
     with jax.default_matmul_precision("highest"):  # for the products inside JAX's own rules
         _, derivative = jax.jvp(equations, primals[:3], tangents[:3])
-    return _zeros_with_derivative(algorithm, static, *primals), derivative
+    return _differentiable(algorithm, static, *primals), derivative
