@@ -31,10 +31,15 @@ class Library(NamedTuple):
     obstacle: str = ""
 
 
+def is_portable() -> bool:
+    """Whether the user asks for plain XLA on every device."""
+    return os.environ.get("JCS_PORTABLE", "") not in ("", "0")
+
+
 @functools.cache
 def load() -> Library:
     """Registers the kernel with XLA, if it is wanted, built and fits."""
-    if os.environ.get("JCS_PORTABLE", "") not in ("", "0"):
+    if is_portable():
         return Library(0, "JCS_PORTABLE is set")
     if not compiler.LIBRARY.exists():
         return Library(0, "the native kernel was not built; reinstall with a C++ compiler")
