@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Inexact, Int32
 
 from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, static_int
 from jcs._src.kernels.loops import Size, map_rows
-from jcs._src.kernels.sparse_product import times
+from jcs._src.kernels.sparse_product import sum_by, times
 
 
 class SparseMatrix(eqx.Module):
@@ -161,5 +161,5 @@ def _sort_and_sum(
     rows, cols, values = rows[order], cols[order], jnp.where(inside, values, jnp.nan)[order]
     # The first entry of each position takes the sum, so the number of entries stays static.
     is_first = (rows != jnp.roll(rows, 1)) | (cols != jnp.roll(cols, 1))
-    first = lax.cummax(jnp.where(is_first, jnp.arange(len(rows)), 0))
-    return rows, cols, jnp.zeros_like(values).at[first].add(values)
+    first = lax.cummax(jnp.where(is_first, jnp.arange(len(rows), dtype=jnp.int32), 0))
+    return rows, cols, sum_by(first, values, len(values))

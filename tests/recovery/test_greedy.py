@@ -7,6 +7,7 @@ import scipy.optimize
 from sklearn.linear_model import orthogonal_mp
 
 import jcs
+from jcs._src.kernels.target import forced, standard
 from tests.support import assert_close, assert_gradient_matches
 
 
@@ -153,14 +154,12 @@ def test_a_bad_signal_leaves_the_gradient_of_the_others_alone():
     assert_close(gradient(A, Y), clean)
 
 
-@pytest.mark.parametrize("backend", ["cpu", "tpu"], ids=["in turn", "side by side"])
-def test_both_schedules_for_many_matrices_equal_scikit_learn(backend, monkeypatch):
+@pytest.mark.parametrize("name", ["cpu", "tpu"], ids=["in turn", "side by side"])
+def test_both_schedules_for_many_matrices_equal_scikit_learn(name):
     problems = [unit_columns(15, 17, 16, seed) for seed in range(3)]  # enough for a Gram matrix
     As, Ys = map(np.stack, zip(*problems, strict=True))
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    if backend == "tpu":  # another shape, or the cached program would serve
-        As, Ys, problems = As[:2], Ys[:2], problems[:2]
-    found = jax.vmap(lambda A, Y: jcs.omp(A, Y, 3).x)(As, Ys)
+    with forced(standard(name)):
+        found = jax.vmap(lambda A, Y: jcs.omp(A, Y, 3).x)(As, Ys)
     assert_close(found, [orthogonal_mp(A, Y.T, n_nonzero_coefs=3).T for A, Y in problems])
 
 

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.core
@@ -68,10 +68,14 @@ class Op:
     all results have one problem a row, so that `vmap` over them only makes more rows.
     """
 
+    ALL: ClassVar[list["Op"]] = []
+
     def __init__(self, name: str, reference: Rule, *, shared: int | None = None) -> None:
+        self.ALL.append(self)
         self.name, self.reference, self.shared = name, reference, shared
         self.kernels: dict[str, Kernel] = {}
         self._specs: Rule | None = None
+        self._transposes: dict[int, Rule] = {}
         self._batch: Rule = self._batch_rows
         self._jvp: Rule = self._jvp_of_reference
 
@@ -154,20 +158,12 @@ class Op:
         self.def_jvp(jvp)
 
     def def_transpose(self, position: int, rule: Rule) -> None:
-        """The operation is linear in one operand, for which `rule` gets only the type.
+        """The operation is linear in this operand, for which `rule` gets only the type.
 
         `rule(cotangent, *operands, **options)` applies the transpose.
         """
-
-        def transpose(cotangents: Any, *operands: Any, call: Call) -> list[Any]:
-            results: list[Any] = [None] * len(operands)
-            if not isinstance(cotangents[0], ad.Zero):
-                known = (x.aval if i == position else x for i, x in enumerate(operands))
-                with forced(*call.targets):
-                    results[position] = rule(cotangents[0], *known, **dict(call.options))
-            return results
-
-        ad.primitive_transposes[self._primitive] = transpose
+        self._transposes[position] = rule
+        ad.primitive_transposes[self._primitive] = self._apply_transpose
 
     def _types(self, *types: Any, call: Call) -> list[Any]:
         like = next((t for t in types if not t.sharding.mesh.empty), types[0])
@@ -201,6 +197,16 @@ class Op:
         with _settings(call), forced(*call.targets):
             results, changes = self._jvp(operands, tangents, **dict(call.options))
         return jax.tree.leaves(results), jax.tree.leaves(changes)
+
+    def _apply_transpose(self, cotangents: Any, *operands: Any, call: Call) -> list[Any]:
+        [position] = (i for i, x in enumerate(operands) if ad.is_undefined_primal(x))
+        results: list[Any] = [None] * len(operands)
+        if not isinstance(cotangents[0], ad.Zero):
+            known = (x.aval if i == position else x for i, x in enumerate(operands))
+            rule = self._transposes[position]
+            with _settings(call), forced(*call.targets):
+                results[position] = rule(cotangents[0], *known, **dict(call.options))
+        return results
 
     def _jvp_of_reference(self, operands: Any, tangents: Any, **options: Any) -> tuple[Any, Any]:
         moving = {i: t for i, t in enumerate(tangents) if t is not None}

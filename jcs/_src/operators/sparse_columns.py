@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, float_dtype, is_traced, static_int
 from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
+from jcs._src.kernels.sparse_product import sum_by, times
 from jcs._src.kernels.target import Budget
 from jcs._src.linalg import norm, scale
 from jcs._src.operators.base import Operator
@@ -114,14 +115,8 @@ class SparseColumns(Operator):
         return self.values.dtype
 
     def matmat(self, X: Array) -> Array:
-        def add(total: Array, block: tuple[Array, Array, Array]) -> Array:
-            rows, values, x = block
-            terms = values.astype(x.dtype)[:, :, None] * x[:, None, :]
-            return total.at[rows.ravel()].add(lax.collapse(terms, 0, 2), mode="promise_in_bounds")
-
-        size = rows_per_block(self.rows.shape[-1] * X.shape[1], Budget.TILE)
-        zeros = jnp.zeros((self.m, X.shape[1]), X.dtype)
-        return fold_rows(add, zeros, (self.rows, self.values, X), size)
+        cols = lax.broadcasted_iota(jnp.int32, self.rows.shape, 0)
+        return times((self.rows.ravel(), cols.ravel(), self.values.ravel()), X, self.m)
 
     def rmatmat(self, Y: Array) -> Array:
         def collect(block: tuple[Array, Array]) -> Array:
@@ -139,14 +134,20 @@ class SparseColumns(Operator):
         return map_rows(super()._matvec, x, rows_per_block(max(self.shape)))
 
     def _matvec_sparse(self, S: SparseMatrix) -> Array:
+        shape = S.shape[0], self.m
+        if math.prod(shape) >= 2**31:
+            raise ValueError(f"The product has shape {shape}, which is too large. Work in blocks.")
+
         def add(total: Array, entries: tuple[Array, Array, Array]) -> Array:
             samples, cols, values = entries
             terms = scale(self.values[cols].astype(S.dtype), values, axis=0)
-            return total.at[samples[:, None], self.rows[cols]].add(terms, mode="promise_in_bounds")
+            places = samples[:, None] * self.m + self.rows[cols]
+            return total + sum_by(places.ravel(), terms.ravel(), total.size).reshape(shape)
 
-        size = rows_per_block(self.rows.shape[-1], Budget.TILE)
-        zeros = jnp.zeros((S.shape[0], self.m), S.dtype)
-        return fold_rows(add, zeros, (S.rows, S.cols, S.values), size)
+        # Each block makes a whole result, so it is given at least as many terms.
+        degree = self.rows.shape[-1]
+        size = rows_per_block(degree, least=math.prod(shape) // degree)
+        return fold_rows(add, jnp.zeros(shape, S.dtype), (S.rows, S.cols, S.values), size)
 
     def _atoms(self, indices: Array) -> Array:
         slots = jnp.arange(len(indices), dtype=jnp.int32)[:, None], self.rows[indices]

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from jcs._src.kernels.sparse_product import sum_by
 from jcs._src.linalg import abs2, matmul, norm, power_of_two_scale, safe_sqrt, scale
 from jcs._src.operators.base import Operator
 from jcs._src.sparse import SparseMatrix, as_matrix
@@ -91,7 +92,7 @@ class Sparse(Operator):
         cols, sizes = self.matrix.cols, jnp.abs(self.matrix.values)
         zeros = jnp.zeros(self.shape[1], sizes.dtype)
         size = power_of_two_scale(zeros.at[cols].max(sizes))
-        return safe_sqrt(zeros.at[cols].add(abs2(scale(sizes, 1 / size[cols])))) * size
+        return safe_sqrt(sum_by(cols, abs2(scale(sizes, 1 / size[cols])), len(size))) * size
 
     def to_dense(self) -> Array:
         return self.matrix.to_dense()

@@ -2,16 +2,16 @@
 
 import abc
 import dataclasses
-import functools
 from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Inexact, Int32
 
 from jcs._src.kernels.products import combine, overlaps
-from jcs._src.kernels.select import take
+from jcs._src.kernels.pursuit.rows import combine_rows
 from jcs._src.linalg import abs2, reciprocal, scale
 from jcs._src.recovery.dictionary import tolerance
 from jcs._src.recovery.signal import Flag, Index, Scalar, Signal, length
@@ -176,6 +176,11 @@ class BasisSet(ActiveSet):
         return coordinates, vector - combine(coordinates, self.basis)
 
 
+def gram_growth_limit(dtype: DTypeLike) -> float:
+    """On the Gram matrix, errors grow by its square, which leaves two thirds of the digits."""
+    return float(jnp.finfo(dtype).eps) ** (-1 / 6)
+
+
 class GramSet(ActiveSet):
     """Works on the Gram matrix alone (Rubinstein, Zibulevsky and Elad 2008): no product with A.
 
@@ -194,8 +199,7 @@ class GramSet(ActiveSet):
 
     @property
     def limit(self) -> float:
-        """Errors grow by its square, which leaves two thirds of the digits."""
-        return float(jnp.finfo(self.inverse_factor.dtype).eps) ** (-1 / 6)
+        return gram_growth_limit(self.inverse_factor.dtype)
 
     def drop(self, slot: Index, wanted: Flag) -> tuple[Self, Scalar]:
         active, _, _, lost = self._reflected(slot, wanted)
@@ -218,12 +222,9 @@ class GramSet(ActiveSet):
         return values, length(signal.y - self._mix(values, signal.D.table))
 
     def _mix(self, weights: Array, table: Array | None) -> Array:
-        """Σ weights[i] · table[indices[i]], written out so that it compiles to a single pass."""
+        """Σ weights[i] · table[indices[i]]."""
         assert table is not None
-        rows = lax.optimization_barrier(jnp.minimum(self.indices, self.n - 1))
-        terms = (weights[i] * take(table, rows[i : i + 1])[0] for i in range(len(weights)))
-        # The select keeps XLA from moving the sum away from its gathers, into a reduction.
-        return jnp.where(self.in_use.any(), functools.reduce(jnp.add, terms), 0)
+        return combine_rows(table, self.indices, weights)
 
 
 def empty_set(signal: Signal, capacity: int) -> ActiveSet:

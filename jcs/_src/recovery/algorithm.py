@@ -7,7 +7,6 @@ import equinox as eqx
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, Int32
 
-from jcs._src.kernels.pursuit.plan import gram_pays
 from jcs._src.operators.base import Operator
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.equations import least_squares
@@ -31,7 +30,8 @@ class Algorithm(eqx.Module):
 
     width: int = eqx.field(static=True)  # the room for non-zeros in the result
 
-    uses_gram: ClassVar[bool] = False  # whether `search` can work with a `GramSet`
+    uses_gram: ClassVar[bool] = False  # whether `search` can work on the Gram matrix
+    stops_short_on_gram: ClassVar[bool] = True  # if so, what is not OK is searched again without
 
     @abc.abstractmethod
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
@@ -49,7 +49,6 @@ class Algorithm(eqx.Module):
         """
         return *least_squares(A, y, found.indices), None
 
-    def dictionary(self, A: Operator, dtype: DTypeLike, signals: int) -> Dictionary:
+    def dictionary(self, A: Operator, dtype: DTypeLike, gram_pays: bool) -> Dictionary:
         """Prepares A for a batch of signals, with its Gram matrix if that pays."""
-        pays = gram_pays(*A.shape, signals, self.width)
-        return Dictionary.of(A, dtype, gram=self.uses_gram and pays)
+        return Dictionary.of(A, dtype, gram=self.uses_gram and gram_pays)

@@ -1,14 +1,14 @@
 """Correlation decoding."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from jcs._src.recovery.algorithm import Algorithm, SearchResult
+from jcs._src.recovery.algorithm import SearchResult
 from jcs._src.recovery.arguments import DecodingProblem
 from jcs._src.recovery.decode import decode
-from jcs._src.recovery.refit import refit
+from jcs._src.recovery.refit import WholeSupport, refit
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.signal import Index, Scalar, Signal
 
@@ -27,7 +27,9 @@ def correlation_decode(A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None
     return decode(Correlation(problem.max_k), problem)
 
 
-class Correlation(Algorithm):
+class Correlation(WholeSupport):
+    uses_gram: ClassVar[bool] = True
+
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         support = signal.D.strongest(jnp.abs(signal.correlations), k, max(self.width, 1))
         return refit(signal, support, k, jnp.int32(1), ran_out=False)

@@ -62,7 +62,7 @@ def _join_and_prune(
     signal: Signal, estimate: Estimate, k: Index, multiple: int
 ) -> tuple[Array, Array]:
     D, width = signal.D, len(estimate.indices)
-    new = D.strongest(jnp.abs(D.correlate(estimate.residual)), multiple * k, multiple * width)
+    new = D.strongest(jnp.abs(estimate.correlations(signal)), multiple * k, multiple * width)
     is_known = (new[:, None] == estimate.indices[None]).any(axis=1)
     joined = jnp.concatenate([estimate.indices, jnp.where(is_known, D.n, new)])
     return Estimate.fitted(signal, joined).pruned(k, width, D.n)

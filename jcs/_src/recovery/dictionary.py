@@ -7,7 +7,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Int32
 
 from jcs._src.checks import common_dtype, real_dtype
-from jcs._src.kernels.products import overlaps
+from jcs._src.kernels.products import combine, overlaps
+from jcs._src.kernels.pursuit.rows import combine_rows
 from jcs._src.linalg import matmul, reciprocal, scale
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import Dense
@@ -52,6 +53,18 @@ class Dictionary(eqx.Module):
         columns = self.operator.columns(indices).T
         dtype = common_dtype(columns.dtype, self.norms.dtype)
         return scale(columns.astype(dtype), self.inverse_norms(indices), axis=0)
+
+    def combine(self, indices: Int32[Array, " w"], values: Array) -> Inexact[Array, " m"]:
+        """Σ values[i] · atom indices[i]."""
+        if self.gram is not None and self.table is not None:
+            return combine_rows(self.table, indices, values)
+        return combine(values, self.atoms(indices).astype(values.dtype))
+
+    def gram_among(self, indices: Int32[Array, " w"]) -> Inexact[Array, "w w"]:
+        """The Gram matrix of some atoms. The index n counts as an atom at right angles to all."""
+        assert self.gram is not None
+        block = self.gram.at[indices[:, None], indices[None]].get(mode="fill", fill_value=0)
+        return block + jnp.diag(indices == self.n).astype(block.dtype)
 
     def inverse_norms(self, indices: Int32[Array, "*shape"]) -> Float[Array, "*shape"]:
         return reciprocal(self.norms.at[indices].get(mode="fill", fill_value=0))

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from jcs._src.checks import static_int
-from jcs._src.kernels.products import combine
 from jcs._src.linalg import reciprocal, scale
 from jcs._src.recovery.arguments import DecodingProblem
 from jcs._src.recovery.decode import decode
@@ -35,10 +34,10 @@ def htp(
 class HTP(Iteration):
     def improve(self, signal: Signal, estimate: Estimate, k: Index) -> Estimate:
         D, width = signal.D, len(estimate.indices)
-        gradient = D.correlate(estimate.residual)
+        gradient = estimate.correlations(signal)
         steepest = D.strongest(jnp.abs(gradient), k, width)
         direction = gradient.at[steepest].get(mode="fill", fill_value=0)
-        image = combine(direction, D.atoms(steepest).astype(direction.dtype))
+        image = D.combine(steepest, direction)
         step = (length(direction) * reciprocal(length(image))) ** 2
         moved = estimate.to_dense(D.n) + scale(gradient, step)
         return Estimate.fitted(signal, D.strongest(jnp.abs(moved), k, width))

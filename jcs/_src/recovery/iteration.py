@@ -1,7 +1,7 @@
 """The loop shared by the decoders that improve a whole k-sparse estimate at each step."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,15 +9,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, Int32
 
-from jcs._src.kernels.factor import cholesky, solve_cholesky
+from jcs._src.kernels.factor import cholesky, inverse_cholesky, solve_cholesky
 from jcs._src.kernels.products import combine, overlaps
+from jcs._src.kernels.pursuit.rows import combine_rows
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import matmul
-from jcs._src.recovery.algorithm import Algorithm, SearchResult
-from jcs._src.recovery.refit import refit
+from jcs._src.recovery.algorithm import SearchResult
+from jcs._src.recovery.refit import WholeSupport, refit
 from jcs._src.recovery.signal import Flag, Index, Scalar, Signal, length
 
 PATIENCE = 4  # these methods are not monotone, and may cycle: so many idle steps end the search
+SOLVES = 3  # for one fit
 
 
 class Estimate(NamedTuple):
@@ -27,8 +29,7 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, signal: Signal, indices: Array, values: Array) -> "Estimate":
-        atoms = signal.D.atoms(indices).astype(values.dtype)
-        return cls(indices, values, signal.y - combine(values, atoms))
+        return cls(indices, values, signal.y - signal.D.combine(indices, values))
 
     @classmethod
     def fitted(cls, signal: Signal, indices: Array) -> "Estimate":
@@ -37,16 +38,23 @@ class Estimate(NamedTuple):
         A slight ridge keeps the Cholesky factor finite for dependent atoms, and solving again for
         the residual removes its bias (iterated Tikhonov regularisation).
         """
+        if signal.D.gram is not None:
+            return cls.of(signal, indices, _fit_on_gram(signal, indices))
         atoms = signal.D.atoms(indices).astype(signal.y.dtype)
-        ridge = float(jnp.finfo(atoms.dtype).eps) ** 0.5 * jnp.eye(len(atoms), dtype=atoms.dtype)
-        factor = cholesky(matmul(atoms.conj(), atoms.T) + ridge)
+        factor = cholesky(_with_ridge(matmul(atoms.conj(), atoms.T)))
 
         def refine(_: int, fit: Estimate) -> Estimate:
             values = fit.values + solve_cholesky(factor, overlaps(atoms, fit.residual))
             return cls(indices, values, signal.y - combine(values, atoms))
 
         start = cls(indices, jnp.zeros(len(indices), atoms.dtype), signal.y)
-        return lax.fori_loop(0, 3, refine, start)
+        return lax.fori_loop(0, SOLVES, refine, start)
+
+    def correlations(self, signal: Signal) -> Inexact[Array, " n"]:
+        """The inner product of every atom with the residual."""
+        if signal.D.gram is None:
+            return signal.D.correlate(self.residual)
+        return signal.correlations - combine_rows(signal.D.gram, self.indices, self.values)
 
     def pruned(self, k: Index, width: int, n: int) -> tuple[Array, Array]:
         """The indices and values of the k largest coefficients."""
@@ -58,6 +66,19 @@ class Estimate(NamedTuple):
         return jnp.zeros(n, self.values.dtype).at[self.indices].set(self.values, mode="drop")
 
 
+def _with_ridge(gram: Array) -> Array:
+    return gram + float(jnp.finfo(gram.dtype).eps) ** 0.5 * jnp.eye(len(gram), dtype=gram.dtype)
+
+
+def _fit_on_gram(signal: Signal, indices: Int32[Array, " w"]) -> Array:
+    gram, wanted = signal.D.gram_among(indices), signal.correlations_at(indices)
+    factor = inverse_cholesky(_with_ridge(gram))
+    values = combine(overlaps(factor, wanted), factor)
+    for _ in range(SOLVES - 1):
+        values += combine(overlaps(factor, wanted - overlaps(gram, values)), factor)
+    return values
+
+
 class Progress(NamedTuple):
     current: Estimate
     best: Estimate
@@ -65,10 +86,12 @@ class Progress(NamedTuple):
     steps: Index
 
 
-class Iteration(Algorithm):
+class Iteration(WholeSupport):
     """Repeats `improve` until the misfit stops falling, then refits the best support."""
 
     max_steps: int = eqx.field(static=True)
+
+    uses_gram: ClassVar[bool] = True
 
     @abc.abstractmethod
     def improve(self, signal: Signal, estimate: Estimate, k: Index) -> Estimate: ...

@@ -60,7 +60,7 @@ class PrimalDual(Algorithm):
         max_steps = optional_int(max_steps, "max_steps") or 20_000
         return cls(problem.A.shape[1], is_lasso, float(rtol), max_steps)
 
-    def dictionary(self, A: Operator, dtype: DTypeLike, signals: int) -> Dictionary:
+    def dictionary(self, A: Operator, dtype: DTypeLike, gram_pays: bool) -> Dictionary:
         """Divides every column by one number, a little above ‖A‖₂."""
         return Dictionary(A, jnp.full(A.shape[1], 1.05 * _spectral_norm(A, dtype)))
 
@@ -143,7 +143,7 @@ class PrimalDual(Algorithm):
     def equations(self, A: Operator, y: Array, level: Scalar, found: SearchResult) -> Any:
         """Differentiates the optimality conditions, by conjugate gradients."""
         assert found.certificate is not None
-        gain = lax.stop_gradient(self.dictionary(A, y.dtype, 1).norms[0])
+        gain = lax.stop_gradient(self.dictionary(A, y.dtype, False).norms[0])
         size = lax.stop_gradient(norm(y))
         A, y, level = A * reciprocal(gain), scale(y, reciprocal(size)), level * reciprocal(size)
         x = jnp.zeros(A.shape[1], y.dtype).at[found.indices].set(found.values, mode="drop")

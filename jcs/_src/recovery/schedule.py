@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,9 +14,10 @@ from jaxtyping import Array
 
 from jcs._src.kernels.loops import each, map_rows
 from jcs._src.kernels.op import Op, mapped_first
-from jcs._src.kernels.pursuit.plan import matrices_per_chunk, signals_per_chunk
+from jcs._src.kernels.pursuit.plan import SearchSize
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import power_of_two_scale, scale
+from jcs._src.operators.stored import Dense
 from jcs._src.recovery.algorithm import Algorithm, SearchResult
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.signal import Signal
@@ -28,7 +30,8 @@ Rows = tuple[Array, Array, Array]  # y, k and level, with one signal a row
 def search_all(algorithm: Algorithm, static: Any, arrays: Any, rows: Rows) -> SearchResult:
     """Searches every row with the operator `eqx.combine(arrays, static)`."""
     leaves, tree = jax.tree.flatten(arrays)
-    job = Job(algorithm, static, tree, ())
+    A = eqx.combine(arrays, static)
+    job = Job(algorithm, static, tree, A.shape, isinstance(A, Dense), ())
     return _search_op(*leaves, *rows, job=job)
 
 
@@ -38,20 +41,24 @@ class Job(NamedTuple):
     algorithm: Algorithm
     static: Any
     tree: Any  # of the operator's arrays
+    shape: tuple[int, int]
+    is_stored: bool
     stacks: tuple[tuple[bool, ...], ...]  # for each `vmap` over matrices, the operands that it maps
 
 
 def _search(*operands: Array, job: Job, **_: Any) -> SearchResult:
+    *leaves, y, k, level = operands
+    size = SearchSize(*job.shape, job.algorithm.width, k.shape[-1], job.is_stored)
     if not job.stacks:
-        *leaves, y, k, level = operands
         A = eqx.combine(job.tree.unflatten(leaves), job.static)
-        return _search_in_chunks(job.algorithm, A, (y, k, level))
+        return _search_in_chunks(job.algorithm, A, (y, k, level), size)
     cases, fixed = eqx.partition(operands, job.stacks[0])
 
     def one(case: Any) -> SearchResult:
         return _search(*eqx.combine(case, fixed), job=job._replace(stacks=job.stacks[1:]))
 
-    return map_rows(lambda block: each(one, block), cases, matrices_per_chunk(len(operands[-1])))
+    count = size.matrices_per_chunk // math.prod(k.shape[1:-1])
+    return map_rows(lambda block: each(one, block), cases, count)
 
 
 def _search_mapped(operands: Any, axes: Any, *, job: Job) -> tuple[SearchResult, int]:
@@ -76,25 +83,26 @@ _search_op = Op("search", _search)
 _search_op.def_vmap(_search_mapped)
 
 
-def _search_in_chunks(algorithm: Algorithm, A: Any, rows: Rows) -> SearchResult:
-    D = algorithm.dictionary(A, rows[0].dtype, len(rows[0]))
+def _search_in_chunks(algorithm: Algorithm, A: Any, rows: Rows, size: SearchSize) -> SearchResult:
+    D = algorithm.dictionary(A, rows[0].dtype, size.gram_pays)
 
     def search(D: Dictionary, rows: Rows) -> SearchResult:
         one = functools.partial(_search_one, algorithm, D)
-        stored = {"has_gram": D.gram is not None, "has_table": D.table is not None}
-        size = signals_per_chunk(*D.operator.shape, algorithm.width, **stored)
-        return map_rows(lambda chunk: each(one, *chunk), rows, size)
+        count = size.signals_per_chunk(has_gram=D.gram is not None)
+        return map_rows(lambda chunk: each(one, *chunk), rows, count)
 
     found = search(D, rows)
-    if D.gram is not None:
-        found = _retry(found, rows, functools.partial(search, D.without_gram()))
+    if D.gram is not None and algorithm.stops_short_on_gram:
+        again = functools.partial(search, D.without_gram())
+        found = _retry(found, rows, again, size.signals_per_retry)
     return found
 
 
-def _retry(found: SearchResult, rows: Rows, search: Callable[[Rows], SearchResult]) -> SearchResult:
+def _retry(
+    found: SearchResult, rows: Rows, search: Callable[[Rows], SearchResult], size: int
+) -> SearchResult:
     """Searches again, a few at a time, the rows that stopped short."""
     pending = (found.status != Status.OK.value) & ~is_fatal(found.status)
-    size = min(len(pending), 32)
 
     def step(state: tuple[SearchResult, Array]) -> tuple[SearchResult, Array]:
         found, pending = state

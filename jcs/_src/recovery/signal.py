@@ -28,3 +28,6 @@ class Signal(eqx.Module):
     @classmethod
     def of(cls, D: Dictionary, y: Array) -> "Signal":
         return cls(D, y, D.correlate(y), tolerance(y.dtype) * length(y))
+
+    def correlations_at(self, indices: Int32[Array, " w"]) -> Inexact[Array, " w"]:
+        return self.correlations.at[indices].get(mode="fill", fill_value=0)

@@ -1,7 +1,7 @@
 """Sequential sparse matching pursuit."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -39,6 +39,8 @@ def ssmp(
 
 
 class SSMP(Iteration):
+    uses_gram: ClassVar[bool] = False
+
     def misfit(self, residual: Array) -> Scalar:
         return jnp.abs(residual).sum()
 

@@ -1,17 +1,17 @@
 """The search for neighbours in plain XLA."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.loops import map_rows, replace_if, rows_per_block
 from jcs._src.kernels.target import Budget, Target
 from jcs._src.linalg import matmul
 
-QUERY_BLOCK = 256
+CPU_QUERY_BLOCK = 256
 
 
 def search(
@@ -28,10 +28,18 @@ def search(
     count, width = points.shape
     # This balances ranking the groups against opening about k of them.
     members = 1 << max(0, round(math.log2(8 * count / (k * (width + 16))) / 2))
+    members *= 1 if target.is_cpu else 2  # an accelerator ranks slowly, and gathers quickly
     norms = ((points * scale - origin[None]) ** 2).sum(1)
     index = _Index(points, scale, origin, norms, jnp.isfinite(norms).all(), members, trust)
-    size = min(QUERY_BLOCK, target.rows(index.groups))
-    return map_rows(lambda queries: index.search(queries, k), queries, size)
+
+    def nearest(queries: Array) -> Array:
+        if target.is_cpu or points.dtype != jnp.float32:
+            return index.search(queries, k)[0]
+        indices, is_open = index.coarsened().search(queries, k)
+        return replace_if(is_open.any(), indices, lambda: index.search(queries, k)[0])
+
+    size = target.rows(index.groups)
+    return map_rows(nearest, queries, min(size, CPU_QUERY_BLOCK) if target.is_cpu else size)
 
 
 class _Index(NamedTuple):
@@ -44,14 +52,24 @@ class _Index(NamedTuple):
     is_finite: Bool[Array, ""]
     members: int
     trust: float  # the share of ‖x‖² + ‖q‖² that rounding cannot have added
+    is_coarse: bool = False
 
     @property
     def groups(self) -> int:
         return -(-len(self.points) // self.members)
 
-    def search(self, queries: Array, k: int) -> Int32[Array, "queries k"]:
+    def coarsened(self) -> "_Index":
+        """The index with products in bfloat16, which matrix units do six times as quickly.
+
+        Rounding x and q moves 2x·q by at most 2⁻⁷(‖x‖² + ‖q‖²), and the sums may be truncated.
+        """
+        slack = 1.01 * 2.0**-7 + self.points.shape[1] * 2.0**-22
+        return self._replace(trust=self.trust - slack, is_coarse=True)
+
+    def search(self, queries: Array, k: int) -> tuple[Int32[Array, "queries k"], Array]:
+        """The k nearest, and the queries whose search a coarse index has left open."""
         queries = queries * self.scale
-        opened = min(self.groups, k + 2)
+        opened = min(self.groups, 3 * k + 2 if self.is_coarse else k + 2)
         size = rows_per_block(opened * self.members * queries.shape[1], Budget.TILE)
         rows = queries, self.lower_bounds(queries)
         return map_rows(lambda rows: self.open_groups(rows[0], rows[1], k, opened), rows, size)
@@ -67,7 +85,8 @@ class _Index(NamedTuple):
                 lax.dynamic_slice_in_dim(x, groups[0] * members, len(groups) * members)
                 for x in (self.points, self.norms)
             )
-            products = matmul(points * self.scale - self.origin[None], doubled)
+            factors = points * self.scale - self.origin[None], doubled
+            products = _coarse_product(*factors) if self.is_coarse else matmul(*factors)
             shape = len(groups), members, -1
             return (products.reshape(shape) + trust * norms.reshape(shape)).min(1)
 
@@ -76,7 +95,7 @@ class _Index(NamedTuple):
         bounds = least.T + trust * (centred * centred).sum(1)[:, None]
         return jnp.pad(bounds, ((0, 0), (0, self.groups - len(least))))  # a short group gets 0
 
-    def open_groups(self, queries: Array, bounds: Array, k: int, opened: int) -> Array:
+    def open_groups(self, queries: Array, bounds: Array, k: int, opened: int) -> Any:
         """The k nearest, opening `opened` groups at a time. One round is nearly always enough."""
         count, members = len(self.points), self.members
         rows = jnp.arange(len(queries), dtype=jnp.int32)[:, None]
@@ -99,7 +118,7 @@ class _Index(NamedTuple):
         def could_improve(state: tuple[Array, Array, Array]) -> Array:
             closeness, squares, _ = state
             bound = -closeness.max(1)
-            return ((bound <= squares[:, -1]) & (bound < jnp.inf)).any()
+            return (bound <= squares[:, -1]) & (bound < jnp.inf)
 
         # A bound that overflowed says nothing, so its group is opened.
         closeness = jnp.where(jnp.isfinite(bounds), -bounds, 0)
@@ -107,4 +126,13 @@ class _Index(NamedTuple):
         closeness = jnp.where(is_sound[:, None], closeness, -jnp.inf)
         squares = jnp.full((len(queries), k), jnp.inf, queries.dtype)
         start = closeness, squares, jnp.full(squares.shape, count, jnp.int32)
-        return lax.while_loop(could_improve, round_, start)[2]
+        if self.is_coarse:  # It gets one round: where its bounds are too loose, exact ones are due.
+            end = round_(start)
+        else:
+            end = lax.while_loop(lambda state: could_improve(state).any(), round_, start)
+        return end[2], could_improve(end)
+
+
+def _coarse_product(a: Array, b: Array) -> Array:
+    a, b = a.astype(jnp.bfloat16), b.astype(jnp.bfloat16)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST, preferred_element_type=jnp.float32)

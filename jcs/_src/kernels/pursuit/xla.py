@@ -1,13 +1,114 @@
-"""The ordinary steps of a pursuit in plain XLA."""
+"""The ordinary steps of a pursuit in plain XLA, shaped for an accelerator.
 
-from typing import Any
+The loops have fixed lengths, so they never wait for the host, and the signals are the innermost
+axis of the small factors. A signal that has stopped stands still while the others go on.
+"""
 
+import functools
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int32
+
+from jcs._src.kernels.pursuit.rows import combine_rows
+from jcs._src.kernels.select import argmax
+from jcs._src.kernels.target import Target
+
+STAGES = 4  # each reads only the rows that can be in use by its end
 
 
-def pursuit(gram: Array, _: Array, *signals: Array, width: int, **__: Any) -> tuple[Array, ...]:
-    penalty = signals[2]
-    zeros = jnp.zeros((len(penalty), width), penalty.dtype)
-    indices = jnp.full(zeros.shape, len(gram), jnp.int32)
-    return indices, jnp.zeros((*zeros.shape, width), zeros.dtype), zeros, zeros, penalty
+class PursuitState(NamedTuple):
+    indices: Int32[Array, "w signals"]
+    inverse_factor: Float[Array, "w w signals"]
+    coordinates: Float[Array, "w signals"]
+    signed_weights: Float[Array, "w signals"]
+    penalty: Float[Array, " signals"]
+    goes_on: Bool[Array, " signals"]
+
+
+def pursuit(
+    gram: Float[Array, "n n"],
+    weights: Float[Array, " n"],
+    correlations: Float[Array, "signals n"],
+    negligible: Float[Array, " signals"],
+    penalty: Float[Array, " signals"],
+    k: Int32[Array, " signals"],
+    *,
+    width: int,
+    lasso: bool,
+    limit: float,
+    target: Target,
+) -> tuple[Array, ...]:
+    signals, n = correlations.shape
+    floor = negligible / 4 if lasso else negligible
+
+    def entering_at(
+        rest: Array, slope: Array, weight: Array, penalty: Array, floor: Array
+    ) -> Array:
+        gap, rate = jnp.abs(rest), weight - jnp.sign(rest) * slope
+        return jnp.where(gap > floor, jnp.where(penalty * rate > gap, gap / rate, penalty), 0)
+
+    def step(reach: int, slot: Array, state: PursuitState) -> PursuitState:
+        indices, factor, coordinates, signed_weights, penalty, goes_on = state
+        values = _combine(coordinates, factor)
+        drift = _combine(_overlaps(factor, signed_weights), factor)
+
+        def correlate(coefficients: Array) -> Array:
+            mix = jax.vmap(functools.partial(combine_rows, gram), in_axes=1)
+            return mix(indices[:reach], coefficients[:reach])
+
+        rest = correlations - correlate(values)
+        if lasso:
+            levels = weights[None], penalty[:, None], floor[:, None]
+            columns = jnp.arange(n, dtype=jnp.int32)[None]
+            in_use = (columns == index[:, None] for index in indices[:reach])
+            scores = entering_at(rest, correlate(drift), *levels)
+            best = argmax(jnp.where(functools.reduce(jnp.logical_or, in_use), 0, scores))
+        else:
+            best = argmax(jnp.abs(rest))
+
+        # Working out the winner's scores again spares writing everyone's to memory.
+        inner = gram.at[best[None], indices].get(mode="clip")
+        overlap = _overlaps(factor, inner)
+        first = jnp.take_along_axis(correlations, best[:, None], 1, mode="clip")[:, 0]
+        along = first - (overlap * coordinates).sum(0)
+        pivot = 1 - (overlap * overlap).sum(0)
+        is_new = (jnp.arange(width, dtype=slot.dtype) == slot)[:, None]
+        row = is_new.astype(gram.dtype) - _combine(overlap, factor)
+        goes_on &= (slot < k) & (jnp.abs(along) > floor) & ((row * row).sum(0) < limit**2 * pivot)
+        if lasso:
+            reached = entering_at(along, (inner * drift).sum(0), weights[best], penalty, floor)
+            stays = (indices == n) | ((values - reached[None] * drift) * signed_weights > 0)
+            goes_on &= (reached > 0) & stays.all(0)
+            penalty = jnp.where(goes_on, reached, penalty)
+            signed = jnp.sign(along) * weights[best]
+            signed_weights = signed_weights.at[slot].set(jnp.where(goes_on, signed, 0))
+
+        spike = lax.rsqrt(jnp.where(goes_on, pivot, 1))
+        return PursuitState(
+            indices.at[slot].set(jnp.where(goes_on, best, n)),
+            factor.at[slot].set(jnp.where(goes_on[None], row * spike[None], 0)),
+            coordinates.at[slot].set(jnp.where(goes_on, along * spike, 0)),
+            signed_weights,
+            penalty,
+            goes_on,
+        )
+
+    zeros = jnp.zeros((width, signals), gram.dtype)
+    empty = jnp.full(zeros.shape, n, jnp.int32), jnp.zeros((width, *zeros.shape), gram.dtype)
+    state, done = PursuitState(*empty, zeros, zeros, penalty, jnp.ones(signals, bool)), 0
+    # On a CPU these steps are no quicker than those of the search, which takes them instead.
+    stages = {"cpu": 0, "gpu": STAGES, "tpu": 1}[target.name]
+    for end in sorted({-(-width * (stage + 1) // stages) for stage in range(stages)}):
+        state, done = lax.fori_loop(done, end, functools.partial(step, max(end - 1, 1)), state), end
+    return tuple(jnp.moveaxis(x, -1, 0) for x in state[:5])
+
+
+def _combine(weights: Float[Array, "w signals"], rows: Float[Array, "w w signals"]) -> Array:
+    return (weights[:, None] * rows).sum(0)
+
+
+def _overlaps(rows: Float[Array, "w w signals"], vector: Float[Array, "w signals"]) -> Array:
+    return (rows * vector[None]).sum(1)

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
+from jcs._src.kernels.target import by_target
+
 
 def take(x: Array, index: Array) -> Array:
     """`x[index]` for an index known to be in range, which spares the gather its checks."""
@@ -11,14 +13,16 @@ def take(x: Array, index: Array) -> Array:
 
 
 def argmax(x: Float[Array, "*batch n"]) -> Int32[Array, "*batch"]:
-    """The lowest index of the largest entry along the last axis.
+    """The lowest index of the largest entry along the last axis."""
+    return by_target(
+        lambda target: target.is_cpu and x.shape[-1] > 64,
+        lambda in_blocks: _by_blocks(x) if in_blocks else lax.argmax(x, x.ndim - 1, jnp.int32),
+    )
 
-    XLA's CPU argmax is a scalar loop, while its max is vectorised. So this finds the winning
-    block by maxima, and searches only that block.
-    """
+
+def _by_blocks(x: Float[Array, "*batch n"]) -> Int32[Array, "*batch"]:
+    """XLA's CPU argmax is a scalar loop, while its max is vectorised."""
     n = x.shape[-1]
-    if n <= 64:
-        return lax.argmax(x, x.ndim - 1, jnp.int32)
     block = 1 << (n.bit_length() // 2)
     padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -n % block)], constant_values=-jnp.inf)
     blocks = padded.reshape(*x.shape[:-1], -1, block)

@@ -6,13 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Inexact, Int32
 
 from jcs._src.checks import is_complex
-from jcs._src.kernels.op import Op
+from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.op import Op, mapped_first
 from jcs._src.kernels.sparse_product import xla
 from jcs._src.kernels.sparse_product.xla import Entries
 from jcs._src.kernels.sparse_product.xla import times_rows as times_rows
+from jcs._src.kernels.target import Budget
 
 
 @functools.partial(jax.jit, static_argnames="height")
@@ -23,32 +25,52 @@ def times(entries: Entries, x: Array, height: int) -> Array:
     return product[:, 0] if x.ndim == 1 else product
 
 
+def sum_by(index: Int32[Array, " entries"], values: Array, size: int) -> Inexact[Array, " size"]:
+    """For each index below `size`, the sum of its values. It stays accurate for any number."""
+    return times((index, jnp.zeros_like(index), values), jnp.ones(1, values.dtype), size)
+
+
 def _along_values(tangent: Array, rows: Array, cols: Array, _: Array, W: Array, **size: int) -> Any:
-    return times_op.inline(rows, cols, tangent, W, **size)
+    return times_op(rows, cols, tangent, W, **size)
 
 
 def _along_dense(tangent: Array, *operands: Array, height: int) -> Array:
     return times_op(*operands[:3], tangent, height=height)
 
 
-def _transpose(
-    cotangent: Array, rows: Array, cols: Array, values: Array, W: Any, **_: int
-) -> Array:
+def _to_values(cotangent: Array, rows: Array, cols: Array, _: Any, W: Array, **__: int) -> Array:
+    def products(at: tuple[Array, Array]) -> Array:
+        return (cotangent[at[0]] * W[at[1]]).sum(1)
+
+    return map_rows(products, (rows, cols), rows_per_block(W.shape[1], Budget.CHUNK))
+
+
+def _to_dense(cotangent: Array, rows: Array, cols: Array, values: Array, W: Any, **_: int) -> Array:
     return times((cols, rows, values), cotangent, W.shape[0])
 
 
-def _batch(operands: Any, dims: Any, *, height: int) -> tuple[Array, int]:
-    if any(dim is not None for dim in dims[:3]):
-        return jax.vmap(functools.partial(times_op.inline, height=height), tuple(dims))(
-            *operands
-        ), 0
-    # With one sparse matrix, `vmap` only adds columns.
-    W = jnp.moveaxis(operands[3], dims[3], 1)
-    return times(operands[:3], lax.collapse(W, 1), height).reshape(height, *W.shape[1:]), 1
+def _batch(operands: Any, axes: Any, *, height: int) -> tuple[Array, int]:
+    if all(axis is None for axis in axes[:3]):  # With one sparse matrix, `vmap` only adds columns.
+        W = jnp.moveaxis(operands[3], axes[3], 1)
+        return times(operands[:3], lax.collapse(W, 1), height).reshape(height, *W.shape[1:]), 1
+    # Many sparse matrices are the blocks of one.
+    (rows, cols, values), W = mapped_first(operands[:3], axes[:3]), operands[3]
+    block, inner = jnp.arange(len(rows), dtype=jnp.int32)[:, None], 0
+    if axes[3] is not None:
+        W = jnp.moveaxis(W, axes[3], 0)
+        W, inner = lax.collapse(W, 0, 2), W.shape[1]
+    if len(block) * max(height, inner, rows.shape[1]) >= 2**31:
+        raise ValueError(
+            f"{len(block)} sparse products at once have over 2**31 rows or entries. "
+            "Use jcs.sweep with a smaller batch_size."
+        )
+    entries = (rows + height * block).ravel(), (cols + inner * block).ravel(), values.ravel()
+    return times(entries, W, len(block) * height).reshape(len(block), height, W.shape[1]), 0
 
 
 times_op = Op("sparse_times", xla.times)
 times_op.implement("cpu", supports=lambda *operands, **_: not is_complex(operands[3].dtype))
 times_op.def_partials(None, None, _along_values, _along_dense)
-times_op.def_transpose(3, _transpose)
+times_op.def_transpose(2, _to_values)
+times_op.def_transpose(3, _to_dense)
 times_op.def_vmap(_batch)

@@ -1,9 +1,15 @@
 // A sparse matrix, as coordinates in any order, times a dense one.
 #pragma once
 
+#include <cmath>
+#include <cstdlib>
+#include <vector>
+
 #include "build/workers.h"
 
 namespace jcs {
+
+constexpr Index kShortSum = 256;  // so many terms may be added one at a time
 
 // A task is a run of the product's rows. It looks at every entry, and adds those that are its own.
 template <typename T>
@@ -12,34 +18,50 @@ struct SparseProduct {
   const T *values, *x;
   T* out;
   Index entries, height, inner, width, run;
+  // A row that has been added to 256 times moves into `bulk`, and keeps only the rounding error of
+  // that move. So the error of a sum does not grow with its length. All three start as zeros.
+  T* bulk;
+  uint8_t *additions, *has_bulk;
 
   template <int Bytes>
   JCS_INLINE void Run(Index task, Index /*worker*/) const {
     using L = Lanes<T, Bytes>;
-    using V = typename L::Vector;
     const Index first = std::min(task * run, height), last = std::min(first + run, height);
     std::fill(out + first * width, out + last * width, T{0});
-    if (width == 1) return AddToVector(first, last);
+    width == 1 ? AddToVector(first, last) : AddToMatrix<L>(first, last);
+    for (Index row = first; row < last; ++row) {
+      if (has_bulk[row]) L::Add(bulk + row * width, 1, out + row * width, width);
+    }
+  }
+
+  template <typename L>
+  JCS_INLINE void AddToMatrix(Index first, Index last) const {
+    using V = typename L::Vector;
     for (Index start = 0, end; start < entries; start = end) {
-      const Index row = rows[start];
-      for (end = start + 1; end < entries && rows[end] == row;) ++end;
+      const Index row = rows[start], limit = std::min(entries, start + kShortSum);
+      for (end = start + 1; end < limit && rows[end] == row;) ++end;
       if (row < first || row >= last) continue;
       // The entries of one row are summed in registers.
       Index j = 0;
       for (; j + 8 * L::kLanes <= width; j += 8 * L::kLanes) Add<L, V, 8>(start, end, row, j);
       for (; j + L::kLanes <= width; j += L::kLanes) Add<L, V, 1>(start, end, row, j);
       for (; j < width; ++j) Add<L, T, 1>(start, end, row, j);
+      CountAddition(row);
     }
   }
 
   // In one pass, since finding the end of a row first would cost as much as its sum.
   JCS_INLINE void AddToVector(Index first, Index last) const {
-    T sum = 0;
-    for (Index i = 0; i < entries; ++i) {
-      if (IsIndex(cols[i], inner)) sum += values[i] * x[cols[i]];
-      if (i + 1 < entries && rows[i + 1] == rows[i]) continue;
-      if (rows[i] >= first && rows[i] < last) out[rows[i]] += sum;
-      sum = 0;
+    for (Index start = 0; start < entries; start += kShortSum) {
+      const Index end = std::min(entries, start + kShortSum);
+      T sum = 0;
+      for (Index i = start; i < end; ++i) {
+        const Index row = rows[i];
+        if (IsIndex(cols[i], inner)) sum += values[i] * x[cols[i]];
+        if (i + 1 < end && rows[i + 1] == row) continue;
+        if (row >= first && row < last) out[row] += sum, CountAddition(row);
+        sum = 0;
+      }
     }
   }
 
@@ -47,9 +69,7 @@ struct SparseProduct {
   JCS_INLINE void Add(Index start, Index end, Index row, Index j) const {
     constexpr Index lanes = sizeof(V) / sizeof(T);
     T* to = out + row * width + j;
-    V sums[Count], v;
-#pragma GCC unroll 8
-    for (int r = 0; r < Count; ++r) L::Load(sums[r], to + r * lanes);
+    V sums[Count]{}, v;
     for (Index i = start; i < end; ++i) {
       if (!IsIndex(cols[i], inner)) continue;
       const T* from = x + cols[i] * width + j;
@@ -57,7 +77,16 @@ struct SparseProduct {
       for (int r = 0; r < Count; ++r) L::Load(v, from + r * lanes), sums[r] += values[i] * v;
     }
 #pragma GCC unroll 8
-    for (int r = 0; r < Count; ++r) L::Store(sums[r], to + r * lanes);
+    for (int r = 0; r < Count; ++r) L::Load(v, to + r * lanes), L::Store(v + sums[r], to + r * lanes);
+  }
+
+  JCS_INLINE void CountAddition(Index row) const {
+    if (__builtin_expect(++additions[row] != 0, 1)) return;
+    has_bulk[row] = 1;
+    for (Index j = row * width; j < (row + 1) * width; ++j) {
+      const T sum = bulk[j] + out[j];
+      out[j] = std::isfinite(sum) ? out[j] - (sum - bulk[j]) : 0, bulk[j] = sum;
+    }
   }
 };
 
@@ -70,9 +99,15 @@ ffi::Error SparseTimes(ffi::ThreadPool pool, ffi::AnyBuffer rows, ffi::AnyBuffer
     const Index entries = values.element_count(), width = x.dimensions()[1];
     // Every thread reads all the coordinates, so a narrow product has work for only a few.
     const Workers workers(pool, vector_bytes, std::min(entries, 2 * kGrain) * width);
+    // The pages of a large `calloc` cost nothing until a long row touches them.
+    const std::unique_ptr<T, void (*)(void*)> bulk(
+        static_cast<T*>(std::calloc(height * width, sizeof(T))), std::free);
+    if (!bulk) throw std::bad_alloc();
+    std::vector<uint8_t> marks(2 * height);
     const SparseProduct<T> job{Data<int32_t>(rows), Data<int32_t>(cols), Data<T>(values),
                                Data<T>(x), Data<T>(*out), entries, height, x.dimensions()[0],
-                               width, (height + workers.size - 1) / workers.size};
+                               width, (height + workers.size - 1) / workers.size, bulk.get(),
+                               marks.data(), marks.data() + height};
     workers.Run(job, workers.size, kGrain);
   });
 }

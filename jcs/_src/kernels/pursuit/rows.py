@@ -1,0 +1,36 @@
+"""Combining a few rows of a table, which is most of the work of a step on a Gram matrix."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact, Int32
+
+from jcs._src.kernels.select import take
+from jcs._src.kernels.target import Target, current
+from jcs._src.linalg import matmul
+
+# A v5e does about this many multiplications at full precision while it gathers one entry.
+TPU_PRODUCTS_PER_GATHER = 256
+
+
+def combine_rows(
+    table: Inexact[Array, "n width"], indices: Int32[Array, " w"], weights: Inexact[Array, " w"]
+) -> Inexact[Array, " width"]:
+    """Σ weights[i] · table[indices[i]]. An index of n stands for no row, and has weight zero."""
+    n = len(table)
+    rows = jnp.minimum(indices, n - 1)
+    if current().name != "tpu":  # Written out, the sum compiles to a single pass.
+        rows = lax.optimization_barrier(rows)
+        terms = (weights[i] * take(table, rows[i : i + 1])[0] for i in range(len(weights)))
+        # The select keeps XLA from moving the sum away from its gathers, into a reduction.
+        return jnp.where((indices < n).any(), functools.reduce(jnp.add, terms), 0)
+    if rows_written_out(current(), n, len(rows)):
+        return (weights[:, None] * take(table, rows)).sum(0)
+    is_chosen = indices[:, None] == jnp.arange(n, dtype=indices.dtype)[None]
+    return matmul(jnp.where(is_chosen, weights[:, None], 0).sum(0), table)
+
+
+def rows_written_out(target: Target, n: int, count: int) -> int:
+    """How many of `count` rows `combine_rows` holds in memory at once."""
+    return count if target.name == "tpu" and n > TPU_PRODUCTS_PER_GATHER * count else 0
