@@ -10,14 +10,22 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from jcs._src.kernels import build
-from jcs._src.kernels.target import forced, standard
+from jcs._src.kernels.target import PLATFORMS, forced, standard
+
+# What a device can get wrong, without what is slow or only lowers. `-m device` selects it.
+DEVICE_SUITES = "contracts/", "kernels/", "recovery/", "transforms/test_fwht", "golden/"
 
 # The suite compiles thousands of small programs, and these flags make that six times as quick.
 # Setting XLA_FLAGS, even to nothing, tests the optimised code instead.
-QUICK_COMPILE = "--xla_backend_optimization_level=0"
+QUICK_COMPILE = {
+    "cpu": "--xla_backend_optimization_level=0",
+    "gpu": "--xla_gpu_autotune_level=0",  # Workers that share a card would tune for minutes.
+    "tpu": "",
+}
 if jax.__version_info__ < (0, 11):
-    QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
+    QUICK_COMPILE["cpu"] += (
+        " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 # For the workers of pytest-xdist, whose BLAS threads would otherwise spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -38,8 +46,32 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
+    text = "run on this kind of device; on an accelerator, only the tests marked `device`"
+    parser.addoption("--device", choices=PLATFORMS, default="cpu", help=text)
     text = "shape every program for this kind of device, whatever it runs on"
-    parser.addoption("--target", choices=["cpu", "gpu", "tpu"], help=text)
+    parser.addoption("--target", choices=PLATFORMS, help=text)
+
+
+def pytest_configure(config):
+    device = config.getoption("device")
+    os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE[device])
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if device == "cpu":
+        os.environ["JAX_PLATFORMS"] = "cpu"  # for subprocesses
+        jax.config.update("jax_platforms", "cpu")
+    elif jax.default_backend() != device:
+        raise pytest.UsageError(f"--device is {device}, but JAX runs on {jax.default_backend()}.")
+    else:
+        config.option.markexpr = config.option.markexpr or "device"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        is_apart = {"slow", "compose"} & {mark.name for mark in item.iter_markers()}
+        in_suite = item.nodeid.removeprefix("tests/").startswith(DEVICE_SUITES)
+        if in_suite and not is_apart and "lowers_for_accelerators" not in item.name:
+            item.add_marker("device")
 
 
 @pytest.fixture(autouse=True)
@@ -55,8 +87,16 @@ def x64():
         yield
 
 
+@pytest.fixture
+def cpu_kernel(request):
+    if build.load().obstacle:
+        pytest.skip(build.describe())
+    if {request.config.getoption("device"), request.config.getoption("target")} - {"cpu", None}:
+        pytest.skip("is about the CPU's kernel")
+
+
 @pytest.fixture(params=[16, 32, 64])
-def width(request):
+def width(request, cpu_kernel):
     """Each width of vector, in bytes, that the native kernel is built for."""
     if request.param > build.load().vector_bytes:
         pytest.skip(f"this CPU has no {8 * request.param}-bit vectors")

@@ -7,9 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jcs._src.kernels import build
-
-needs_kernel = pytest.mark.skipif(bool(build.load().obstacle), reason=build.describe())
+needs_kernel = pytest.mark.usefixtures("cpu_kernel")
 
 
 def assert_close(actual, expected, rtol=None):

@@ -1,8 +1,10 @@
 """Sweeps on one device: chunks, progress, transformations and checkpoints."""
 
+import functools
 import signal
 import subprocess
 import sys
+import warnings
 
 import chex
 import jax
@@ -12,6 +14,7 @@ import pandas as pd
 import pytest
 
 import jcs
+from jcs._src.kernels.target import Target, forced, standard
 from tests.support import assert_close
 
 KEYS, SCALES = jax.random.split(jax.random.key(0), 7), np.arange(7.0, dtype=np.float32)
@@ -88,6 +91,41 @@ def test_a_checkpoint_of_another_sweep_is_refused(tmp_path):
     (tmp_path / "sweep.npz").unlink()
     with pytest.raises(jcs.FileError, match=r"no sweep\.npz"):
         run(SCALES)
+
+
+def test_a_checkpoint_compares_the_function_whatever_path_it_takes(tmp_path):
+    def run(factor):
+        swept = jcs.sweep(
+            lambda x: factor * jcs.fwht(x * jnp.ones(4)), batch_size=3, checkpoint=tmp_path
+        )
+        return swept(SCALES)
+
+    first = run(2)
+    for target in (Target("cpu", kernels=False), standard("gpu")):
+        with forced(target), warnings.catch_warnings(action="error"):
+            assert_close(run(2), first)
+            with pytest.raises(jcs.FileError, match="differs in its function"):
+                run(3)
+
+
+def test_a_checkpoint_of_another_release_resumes_with_a_warning(tmp_path):
+    jcs.sweep(lambda x: 2 * x, batch_size=3, checkpoint=tmp_path)(SCALES)
+    earlier = {"software": "jcs ['0.1.0'], jax 0.10.2, cpu, native kernel (AVX2)", "function": "0"}
+    jcs.save(tmp_path / "sweep.npz", jcs.load(tmp_path / "sweep.npz") | earlier)
+    with pytest.warns(UserWarning, match="cannot be compared"):
+        resumed = jcs.sweep(lambda x: 3 * x, batch_size=3, checkpoint=tmp_path)(SCALES)
+    assert_close(resumed, 2 * SCALES)
+
+
+def test_data_that_is_closed_over_is_not_folded():
+    X = np.arange(2**13, dtype=np.float32).reshape(-1, 8)
+
+    def is_folded(mapped):
+        function = mapped(lambda s: s * jnp.sin(jnp.asarray(X)).sum(0))
+        return " sine(" not in jax.jit(function).lower(SCALES).compile().as_text()
+
+    assert is_folded(jax.vmap)
+    assert not is_folded(functools.partial(jcs.sweep, batch_size=7))
 
 
 KILLED_SWEEP = """

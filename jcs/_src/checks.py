@@ -105,6 +105,14 @@ def static_int(value: Any, name: str, *, minimum: int = 1) -> int:
     return number
 
 
+def side_length(value: Any, name: str) -> int:
+    """The length of a side of a matrix, whose indices must fit in 32 bits."""
+    length = static_int(value, name)
+    if length >= 2**31:
+        raise ValueError(f"{name} is {length}, but must be below 2**31. Work in blocks.")
+    return length
+
+
 def bounded_int(
     value: Any, bound: int | None, name: str, *, minimum: int = 1
 ) -> tuple[Int32[ArrayLike, "..."], int]:

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
-from jcs._src.checks import as_key, bounded_int, float_dtype, is_traced, require_scalar, static_int
+from jcs._src.checks import (
+    as_key,
+    bounded_int,
+    float_dtype,
+    is_traced,
+    require_scalar,
+    side_length,
+    static_int,
+)
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import matmul
 from jcs._src.operators.random import draw_signs
@@ -25,7 +33,7 @@ def sparse_signal(
         >>> int(jnp.count_nonzero(jcs.data.sparse_signal(jax.random.key(0), 100, 5)))
         5
     """
-    n = static_int(n, "n")
+    n = side_length(n, "n")
     return _signal(as_key(key), n, _sparsity(k, n), float_dtype(dtype, allow_complex=True))
 
 
@@ -42,7 +50,7 @@ def sparse_classification(
         >>> X.shape, sorted(set(y.tolist()))
         ((50, 200), [-1.0, 1.0])
     """
-    shape = static_int(samples, "samples"), static_int(n, "n")
+    shape = side_length(samples, "samples"), side_length(n, "n")
     return _classification(as_key(key), shape, _sparsity(k, n), float_dtype(dtype))
 
 
@@ -66,9 +74,9 @@ def sparse_multilabel(
         >>> Y.sum(axis=1).tolist()
         [4.0, 4.0, 4.0]
     """
-    shape = static_int(samples, "samples"), static_int(labels, "labels")
+    shape = side_length(samples, "samples"), side_length(labels, "labels")
     k = int(_sparsity(static_int(k, "k"), labels))
-    return _multilabel(as_key(key), shape, static_int(features, "features"), k, float_dtype(dtype))
+    return _multilabel(as_key(key), shape, side_length(features, "features"), k, float_dtype(dtype))
 
 
 def _sparsity(k: Any, n: int) -> Any:

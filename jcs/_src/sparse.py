@@ -11,7 +11,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact, Int32
 
-from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, static_int
+from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, side_length, static_int
 from jcs._src.kernels.loops import Size, map_rows
 from jcs._src.kernels.sparse_product import sum_by, times
 
@@ -42,6 +42,7 @@ class SparseMatrix(eqx.Module):
         if not scipy.sparse.issparse(S) or S.ndim != 2:
             raise TypeError(f"S must be a 2-D SciPy sparse matrix, but is {S!r}.")
         shape = _checked_shape(S.shape)
+        side_length(max(S.nnz, 1), "the number of entries")
         summed = S.astype(common_dtype(S.dtype)).tocsr()
         summed.sum_duplicates()
         coo = summed.tocoo()

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from jcs._src.checks import is_key, is_traced, static_int
 from jcs._src.io.checkpoint import Checkpoint
 from jcs._src.io.errors import StrPath
+from jcs._src.kernels.constants import call_unfolded
 
 _NO_FILES = "A sweep with a checkpoint writes files. Call it outside jit, vmap and grad."
 
@@ -47,9 +48,8 @@ def sweep(
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh is a {type(mesh).__name__}. Pass the result of jax.make_mesh.")
 
-    @jax.jit  # so that the checkpoint and the chunks share one trace
     def one(case: Any) -> Any:
-        return fn(*case[0], **case[1])
+        return call_unfolded(lambda case: fn(*case[0], **case[1]), case)
 
     run = jax.jit(jax.vmap(one)) if mesh is None else _on_mesh(jax.vmap(one), mesh)
     devices = 1 if mesh is None else mesh.size

@@ -87,3 +87,22 @@ def test_a_traced_m_below_the_degree_gives_nan():
 def test_a_traced_column_out_of_range_gives_nan():
     columns = np.asarray(jax.jit(lambda j: A.columns(j))(np.array([2, 4, -4])))
     assert (columns[:, 0] == 1).all() and np.isnan(columns[:, 1:]).all()
+
+
+def test_a_size_past_the_limit_is_refused_before_anything_is_allocated():
+    key, n = jax.random.key(0), 2**31
+    drawn = jcs.srht, jcs.hadamard_rows, jcs.fourier_rows, jcs.gaussian, jcs.sparse_sign
+    for call, *arguments in [
+        *((draw, key, 8, n) for draw in drawn),
+        (jcs.gaussian, key, n, 8),
+        (jcs.srht, key, 8, 2**30 + 1),
+        (jcs.expander, key, 8, 2**28),
+        (jcs.random_signs, key, n),
+        (jcs.dct, (2**16, 2**15)),
+        (jcs.wavelet, n),
+        (jcs.devore, 121, n - 1),
+        (jcs.delsarte_goethals, 2048, n),
+        (jcs.data.sparse_signal, key, n, 1),
+    ]:
+        with pytest.raises(ValueError, match=r"below 2\*\*31"):
+            call(*arguments)

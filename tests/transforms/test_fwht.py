@@ -101,7 +101,9 @@ def test_second_derivatives_match_dense_matrices():
     def dense(x, signs):
         return ((signs[:, None] * (S.T @ jnp.sin(H @ S @ (signs[:, None] * x) / 2))) ** 2).sum()
 
-    ours, theirs = (jax.jit(jax.hessian(fn, (0, 1)))(x, signs) for fn in (fast, dense))
+    ours = jax.jit(jax.hessian(fast, (0, 1)))(x, signs)
+    with jax.default_matmul_precision("highest"):
+        theirs = jax.jit(jax.hessian(dense, (0, 1)))(x, signs)
     for actual, expected in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
         assert_close(actual, expected)
 

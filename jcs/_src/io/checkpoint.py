@@ -5,7 +5,7 @@ of `save`, so each is whole or absent.
 """
 
 import hashlib
-from importlib import metadata
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +17,14 @@ from jax.sharding import Mesh
 from jcs._src.checks import is_key
 from jcs._src.io.errors import StrPath, file_error
 from jcs._src.io.saving.archive import load, save
-from jcs._src.kernels.build import describe
+from jcs._src.kernels.target import lower_for_reference
 
 
 class Checkpoint:
     def __init__(self, folder: StrPath, fn: Any, cases: Any) -> None:
-        """Claims `folder` for the jitted `fn` over `cases`, or refuses if another sweep has it."""
+        """Claims `folder` for `fn` over `cases`, or refuses if another sweep has it."""
         self.folder = Path(folder)
-        lowered = fn.lower(jax.tree.map(lambda x: x[0], cases))
+        lowered = lower_for_reference(fn, jax.tree.map(lambda x: x[0], cases))
         results, self.tree = jax.tree.flatten(lowered.out_info)
         identity = {
             "arguments": _digest(sorted(cases[1]), *jax.tree.leaves(cases)),
@@ -40,15 +40,20 @@ class Checkpoint:
             save(path, identity)
         saved = load(path)
         # Other software lowers the same function to another text, so then it cannot be compared.
-        comparable = ["arguments", "results"]
-        comparable += ["function"] * (saved["software"] == identity["software"])
-        for part in comparable:
+        is_comparable = saved["software"] == identity["software"]
+        for part in ["arguments", "results"] + ["function"] * is_comparable:
             if saved[part] != identity[part]:
                 raise file_error(
                     folder,
                     f"this checkpoint is of another sweep, which differs in its {part}. "
                     "Use a new folder, or delete this one.",
                 )
+        if not is_comparable and saved["function"] != identity["function"]:
+            warnings.warn(
+                f"{folder} was written by another version of jcs or JAX, so its function cannot be "
+                "compared with this one. If you have changed the function, use a new folder.",
+                stacklevel=3,
+            )
 
     def resume(self, mesh: Mesh | None) -> tuple[int, list[Any]]:
         """The number of cases finished, and their chunks."""
@@ -79,5 +84,5 @@ def _digest(description: Any, *arrays: Any) -> str:
 
 
 def _software() -> str:
-    installed = [found.version for found in metadata.distributions(name="jcs-jax")]
-    return f"jcs {installed}, jax {jax.__version__}, {jax.default_backend()}, {describe()}"
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return f"jcs {_digest([path.read_bytes() for path in sources])}, jax {jax.__version__}"

@@ -37,6 +37,17 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def trace_closure(fn: Rule, *args: Any) -> tuple[Callable[[list[Any]], Any], list[Any]]:
+    """`fn(*args)` as a function of the arrays that `fn` closes over, and those arrays."""
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+
+    def run(arrays: list[Any]) -> Any:
+        results = jax.core.eval_jaxpr(closed.jaxpr, arrays, *jax.tree.leaves(args))
+        return jax.tree.structure(shapes).unflatten(results)
+
+    return run, list(closed.consts)
+
+
 class Kernel(NamedTuple):
     """An implementation for one kind of device. Both functions take what the reference takes.
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jcs._src.checks import float_dtype, static_int
+from jcs._src.checks import float_dtype, side_length, static_int
 from jcs._src.operators.base import Operator, RowwiseOperator
 from jcs._src.transforms.trigonometric import cosine_analysis, cosine_synthesis
 from jcs._src.transforms.wavelet import daubechies, wavelet_analysis, wavelet_synthesis
@@ -128,7 +128,9 @@ class Wavelet(Basis):
 
 def _sides(shape: Any) -> tuple[int, ...]:
     if not isinstance(shape, Sequence) and not np.ndim(shape):
-        return (static_int(shape, "shape"),)
+        return (side_length(shape, "shape"),)
     if not len(shape):
         raise ValueError("shape is empty. Pass a length, or the sides of an image.")
-    return tuple(static_int(side, "each side of shape") for side in shape)
+    sides = tuple(static_int(side, "each side of shape") for side in shape)
+    side_length(math.prod(sides), "the product of shape")
+    return sides

@@ -5,7 +5,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jcs._src.checks import as_key, common_dtype, float_dtype, real_dtype, static_int
+from jcs._src.checks import as_key, common_dtype, float_dtype, real_dtype, side_length
 from jcs._src.linalg import scale
 from jcs._src.operators.base import Operator, RowwiseOperator
 from jcs._src.operators.random import draw_signs
@@ -23,7 +23,7 @@ def random_signs(key: PRNGKeyArray, n: int, *, dtype: DTypeLike | None = None) -
         >>> (D @ D @ jnp.arange(3.0)).tolist()
         [0.0, 1.0, 2.0]
     """
-    return Diagonal(draw_signs(as_key(key), (static_int(n, "n"),), float_dtype(dtype)))
+    return Diagonal(draw_signs(as_key(key), (side_length(n, "n"),), float_dtype(dtype)))
 
 
 class Diagonal(RowwiseOperator):

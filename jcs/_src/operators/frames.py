@@ -7,7 +7,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact, Int
 
-from jcs._src.checks import is_complex, real_dtype, static_int
+from jcs._src.checks import is_complex, real_dtype, side_length
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import scale
 from jcs._src.operators.base import Operator, RowwiseOperator
@@ -33,7 +33,7 @@ def delsarte_goethals(m: int, n: int, *, dtype: DTypeLike | None = None) -> Oper
         >>> (jcs.delsarte_goethals(8, 64).columns(8)[:2] * 8**0.5).round().tolist()
         [1j, (-1+0j)]
     """
-    m, n, dtype = static_int(m, "m"), static_int(n, "n"), complex_by_default(dtype)
+    m, n, dtype = side_length(m, "m"), side_length(n, "n"), complex_by_default(dtype)
     parts = 1 if is_complex(dtype) else 2
     degrees = {parts << o: o for o in range(1, 31, 2)}
     if m not in degrees:

@@ -8,7 +8,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
-from jcs._src.checks import as_key
+from jcs._src.checks import as_key, side_length
 from jcs._src.kernels.hadamard import sampled_hadamard, spread_hadamard
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import next_power_of_two, norm, scale
@@ -109,6 +109,7 @@ def draw_distinct(key: PRNGKeyArray, count: int, total: int) -> Int32[Array, " c
 @eqx.filter_jit
 def _draw(key: PRNGKeyArray, size: Size, *, signed: bool) -> HadamardRows:
     order = next_power_of_two(size.n)
+    side_length(order, f"the order of a Hadamard matrix for n={size.n}")
     if size.max_m > order:
         raise ValueError(
             f"m (or max_m) is {size.max_m}, but a Hadamard matrix for n={size.n} has only {order} "

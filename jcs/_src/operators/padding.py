@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int32
 
-from jcs._src.checks import bounded_int, float_dtype, require_scalar, static_int
+from jcs._src.checks import bounded_int, float_dtype, require_scalar, side_length
 
 
 class Size(eqx.Module):
@@ -23,7 +23,7 @@ class Size(eqx.Module):
         """Checks the arguments that every random operator takes."""
         require_scalar(m, "m")
         m, max_m = bounded_int(m, max_m, "m")
-        return cls(m, max_m, static_int(n, "n"), float_dtype(dtype))
+        return cls(m, side_length(max_m, "m (or max_m)"), side_length(n, "n"), float_dtype(dtype))
 
     def row_weights(self) -> Float[Array, " max_m"]:
         """1/√m on the rows in use and 0 on the rest; NaN if a traced m is out of range."""

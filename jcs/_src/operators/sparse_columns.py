@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
-from jcs._src.checks import as_key, float_dtype, is_traced, static_int
+from jcs._src.checks import as_key, float_dtype, is_traced, side_length, static_int
 from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
 from jcs._src.kernels.sparse_product import sum_by, times
 from jcs._src.kernels.target import Budget
@@ -82,7 +82,7 @@ def devore(m: int, n: int, *, dtype: DTypeLike | None = None) -> Operator:
         >>> jcs.devore(9, 27).columns(3).nonzero()[0].tolist()  # f(x) = x
         [0, 4, 8]
     """
-    m, n = static_int(m, "m"), static_int(n, "n")
+    m, n = side_length(m, "m"), side_length(n, "n")
     p = math.isqrt(m)
     if p * p != m or not is_prime(p):
         below = [q * q for q in range(2, p + 1) if is_prime(q)][-1:]
@@ -96,6 +96,7 @@ def devore(m: int, n: int, *, dtype: DTypeLike | None = None) -> Operator:
         raise ValueError(
             f"devore has at most {p**p} columns for m={m}, but n={n}. Pass n={p**p}, or m={enough}."
         )
+    side_length(n * p, "n times √m")
     return _polynomial_graph(p, n, float_dtype(dtype))
 
 
@@ -172,6 +173,7 @@ def _draw_rows(
     key: PRNGKeyArray, size: Size, degree: int, *, distinct: bool
 ) -> tuple[Int32[Array, "n degree"], Float[Array, "n degree"]]:
     """Uniform rows below m, and a 1 for each; the 1 is NaN if a traced m is out of range."""
+    side_length(size.n * degree, "n times degree")
     least = degree if distinct else 1
     m = jnp.clip(size.m, least, size.max_m)
     ones = jnp.where(m == size.m, jnp.ones((size.n, degree), size.dtype), jnp.nan)

@@ -1,0 +1,43 @@
+"""Keeping data from being folded.
+
+An array that a compiled function closes over is a constant of the program. XLA would work out all
+that depends on constants alone while it compiles, with an interpreter that takes minutes.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+from jax import lax
+
+from jcs._src.kernels.op import trace_closure
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+FOLDED_ENTRIES = 2**12  # an array up to this size is quick to fold
+
+
+def compiled(fn: Function) -> Function:
+    """`eqx.filter_jit`, for a function whose arguments may be constants of the caller's program."""
+
+    @functools.wraps(fn)
+    def unfolded(*args: Any, **kwargs: Any) -> Any:
+        return fn(*_hidden(args), **_hidden(kwargs))
+
+    return cast(Function, eqx.filter_jit(unfolded))
+
+
+def call_unfolded(fn: Callable[..., Any], *args: Any) -> Any:
+    """`fn(*args)`, with nothing folded that `fn` closes over."""
+    run, arrays = trace_closure(fn, *args)
+    return run(_hidden(arrays))
+
+
+def _hidden(tree: Any) -> Any:
+    def hide(x: Any) -> Any:
+        is_large = eqx.is_array(x) and x.size > FOLDED_ENTRIES
+        return lax.optimization_barrier(x) if is_large else x
+
+    return jax.tree.map(hide, tree)
