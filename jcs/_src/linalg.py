@@ -2,15 +2,22 @@
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
 from jcs._src.checks import common_dtype, is_complex
+from jcs._src.kernels.long_sums import product
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """`a @ b` at full precision: by default, TPUs multiply float32 in bfloat16."""
+    """`a @ b` at full precision, with an error that does not grow with the inner axis."""
     dtype = common_dtype(a.dtype, b.dtype)
-    return jnp.matmul(a.astype(dtype), b.astype(dtype), precision=lax.Precision.HIGHEST)
+    return product(a.astype(dtype), b.astype(dtype))
+
+
+def default_rtol(dtype: DTypeLike) -> float:
+    """The share by which the objective of a fit that says OK may exceed its minimum."""
+    return 1e-4 if dtype == jnp.float32 else 1e-8
 
 
 def scale(x: Array, factor: Array, axis: int | None = None) -> Array:
@@ -23,6 +30,11 @@ def scale(x: Array, factor: Array, axis: int | None = None) -> Array:
 
 def abs2(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     return x.real**2 + x.imag**2 if is_complex(x.dtype) else x * x
+
+
+def sum_of_squares(x: Float[Array, "..."]) -> Float[Array, ""]:
+    """As a product, this compiles to one loop, where a sum takes three."""
+    return matmul(x.ravel(), x.ravel())
 
 
 def next_power_of_two(n: int) -> int:

@@ -5,17 +5,17 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jcs._src.checks import as_inexact, common_dtype, nonnegative, require_scalar
 from jcs._src.kernels.loops import rows_per_block
-from jcs._src.kernels.target import DENSE_ENTRIES
-from jcs._src.linalg import matmul
+from jcs._src.linalg import matmul, power_of_two_scale
+from jcs._src.models.distances import Points, squared_distances
 from jcs._src.models.inputs import as_features, as_queries
 from jcs._src.sparse import Matrix, SparseMatrix, map_dense_rows
 
 MAX_KERNEL_ROWS = 2**15  # a kernel matrix of 4 GB in float32
+FAR = 2.0**16  # a squared distance at which the kernel is zero, and its derivative still finite
 
 
 class GaussianKernel(eqx.Module):
@@ -86,31 +86,20 @@ def _map_kernel_rows(
 ) -> Array:
     dtype = common_dtype(X.dtype, points.dtype)
     length = jnp.where(kernel.is_valid, kernel.length, jnp.nan).astype(dtype)
-    # Far from the origin, ‖x‖² + ‖z‖² − 2x·z cancels to noise, so the origin moves to the data.
-    origin, Z, norms = _centred(points.astype(dtype), length)
+    # A power of two rounds nothing, so the differences stay those of the data.
+    unit = power_of_two_scale(length)
+    Z, length = Points.of(_in_units(points.astype(dtype), unit)), length / unit
 
     def rows(x: Array) -> Array:
-        x = (x.astype(dtype) - origin[None]) / length
-        products = (Z @ x.T).T if isinstance(Z, SparseMatrix) else matmul(x, Z.T)
-        exponent = products - ((x * x).sum(1)[:, None] + norms[None]) / 2
-        return fn(jnp.exp(jnp.minimum(exponent, 0)))
+        x = x.astype(dtype)
+        squares = jnp.clip(squared_distances(x / unit, Z, length), 0, FAR)
+        is_finite = jnp.isfinite(x).all(1, keepdims=True)
+        return fn(jnp.where(is_finite, jnp.exp(-squares / (2 * length**2)), jnp.nan))
 
     return map_dense_rows(rows, X, rows_per_block(max(points.shape)))
 
 
-def _centred(Z: Matrix, length: Array) -> tuple[Array, Matrix, Array]:
-    """An origin among the points, the points from there in units of `length`, and their norms²."""
-    count, features = Z.shape
-    if isinstance(Z, SparseMatrix) and count * features <= DENSE_ENTRIES:
-        Z = Z.to_dense()
-    if not isinstance(Z, SparseMatrix):
-        origin = lax.stop_gradient(Z.mean(0))
-        Z = (Z - origin[None]) / length
-        return origin, Z, (Z * Z).sum(1)
-    # Only a column without zeros can lie far from the origin, and moving it keeps Z sparse.
-    stored, zeros = Z.values != 0, jnp.zeros(features, Z.dtype)
-    is_full = zeros.at[Z.cols].add(stored.astype(Z.dtype)) == count
-    origin = lax.stop_gradient(jnp.where(is_full, zeros.at[Z.cols].add(Z.values) / count, 0))
-    values = (Z.values - jnp.where(stored, origin[Z.cols], 0)) / length
-    norms = jnp.zeros(count, Z.dtype).at[Z.rows].add(values * values)
-    return origin, SparseMatrix(Z.rows, Z.cols, values, Z.shape), norms
+def _in_units(Z: Matrix, unit: Array) -> Matrix:
+    if isinstance(Z, SparseMatrix):
+        return SparseMatrix(Z.rows, Z.cols, Z.values / unit, Z.shape)
+    return Z / unit

@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jcs._src.checks import bounded_int, require_real, require_scalar
-from jcs._src.kernels.factor import eigh, qr
+from jcs._src.kernels.factor import eigh
+from jcs._src.kernels.tall_qr import tall_qr
 from jcs._src.linalg import matmul
 from jcs._src.models.inputs import all_finite, dense_if_cheap
 from jcs._src.operators.base import Operator
@@ -85,7 +86,7 @@ def _subspace_iteration(Y: Centred, m: int, axes: Axes) -> Array:
     """Halko, Martinsson and Tropp (2011), from a fixed start so that no key is needed."""
 
     def step(_: Array, V: Array) -> Array:
-        return qr(lax.psum(Y.transpose_times(Y.times(V)), axes))[0]
+        return tall_qr(lax.psum(Y.transpose_times(Y.times(V)), axes))[0]
 
     shape = Y.shape[1], min(m + OVERSAMPLING, Y.shape[1])
     V = lax.fori_loop(

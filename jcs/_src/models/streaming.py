@@ -21,7 +21,7 @@ from jcs._src.operators.base import Operator
 from jcs._src.sharding import Axes, first_row, on_row_shards, total_rows
 from jcs._src.solvers.centred import Centred, dense_if_small
 from jcs._src.solvers.ridge.direct import solve_dense
-from jcs._src.solvers.ridge.solve import try_cholesky_first
+from jcs._src.solvers.ridge.solve import try_cholesky_first, with_status
 from jcs._src.solvers.sketching import as_real_operator, sketch_centred, sketch_rows
 from jcs._src.solvers.summaries import triangular_form
 from jcs._src.sparse import Matrix, SparseMatrix
@@ -218,9 +218,9 @@ def _fit(summary: Summary, l2: Array, intercept: bool, *, with_fallback: bool) -
         X, Y = jnp.vstack([X, weight * mean_x]), jnp.vstack([Y, weight * mean_y])
     elif not intercept and summary.ones is not None:
         X, Y = X + summary.ones * mean_x[None], Y + summary.ones * mean_y[None]
-    W = solve_dense(X, Y, l2, with_fallback)
+    W, status = with_status(solve_dense(X, Y, l2, with_fallback), with_fallback)
     b = mean_y - matmul(mean_x, W) if intercept else jnp.zeros_like(mean_y)
     is_whole = summary.checksum == _scrambled(summary.end) - _scrambled(summary.end - summary.count)
     has_gaps = flag(~is_whole & (summary.sketch is not None), Status.INVALID_ARGUMENT)
-    W, b, status = finish(W, b, l2, jnp.array(True), summary.status, has_gaps)
+    W, b, status = finish(W, b, l2, jnp.array(True), status, summary.status, has_gaps)
     return LinearModel(W[:, 0], b[0], status) if summary.is_vector else LinearModel(W, b, status)

@@ -1,5 +1,7 @@
 """Data as least squares sees it: centred without being densified, and split over devices."""
 
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
@@ -7,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jcs._src.kernels.products import inner
 from jcs._src.kernels.target import DENSE_ENTRIES
-from jcs._src.linalg import matmul
+from jcs._src.linalg import matmul, power_of_two_scale
 from jcs._src.sharding import Axes, total_rows
 from jcs._src.sparse import Matrix, SparseMatrix, row_block
 
@@ -32,20 +34,16 @@ class Centred(eqx.Module):
         count, zeros = total_rows(X, axes), jnp.zeros(X.shape[1], X.dtype)
         if not centre:
             return cls(X, None, zeros)
-        # Taking off one of the data first keeps the digits that lie far from the origin, and
-        # makes a constant column exactly zero.
+        # Taking off a value from within the data first keeps the digits that lie far from the
+        # origin, and makes a constant column exactly zero. An outlier would cost digits instead.
         if not isinstance(X, SparseMatrix):
-            origin = lax.pmax(lax.stop_gradient(X[0]), axes)
+            origin = _origin_of_dense(lax.stop_gradient(X), axes)
             rest = lax.psum((X - origin[None]).sum(0), axes) / count
             return cls(X - origin[None] - rest[None], None, origin + rest)
-        stored = X.values != 0
-        filled = jnp.zeros(len(zeros), jnp.int32).at[X.cols].add(stored.astype(jnp.int32))
-        entries = jnp.where(stored, lax.stop_gradient(X.values), -jnp.inf)
-        largest = lax.pmax((zeros - jnp.inf).at[X.cols].max(entries), axes)
-        origin = jnp.where(lax.psum(filled, axes) == count, largest, 0)
-        values = X.values - jnp.where(stored, origin[X.cols], 0)
-        rest = lax.psum(zeros.at[X.cols].add(values), axes) / count
-        return cls(SparseMatrix(X.rows, X.cols, values, X.shape), rest, origin + rest)
+        origin = origin_of_sparse(X, axes)
+        X = shifted_sparse(X, origin)
+        rest = lax.psum(X.T @ jnp.ones(X.shape[0], X.dtype), axes) / count
+        return cls(X, rest, origin + rest)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,6 +63,15 @@ class Centred(eqx.Module):
         product = X.T @ R if isinstance(X, SparseMatrix) else inner(X, R)
         return product if self.pending is None else product - jnp.outer(self.pending, R.sum(0))
 
+    def column_sizes(self, axes: Axes) -> Float[Array, " cols"]:
+        """A power of two near the largest entry of each column."""
+        X = self.matrix
+        if isinstance(X, SparseMatrix):
+            largest = jnp.zeros_like(self.mean).at[X.cols].max(jnp.abs(X.values))
+        else:
+            largest = jnp.abs(X).max(0)
+        return power_of_two_scale(lax.pmax(largest, axes))
+
     def block(self, start: Array | int, size: int) -> Float[Array, "size cols"]:
         """`size` rows from `start` as a dense array. Rows past the end are zero."""
         X, index = self.matrix, start + jnp.arange(size, dtype=jnp.int32)
@@ -82,3 +89,37 @@ class Centred(eqx.Module):
 
 def as_is(X: Matrix) -> Centred:
     return Centred.of(X, (), centre=False)
+
+
+def magnitudes(X: Matrix) -> Matrix:
+    if isinstance(X, SparseMatrix):
+        return SparseMatrix(X.rows, X.cols, jnp.abs(X.values), X.shape)
+    return jnp.abs(X)
+
+
+def row_squares(X: Matrix) -> Float[Array, " rows"]:
+    if not isinstance(X, SparseMatrix):
+        return (X * X).sum(1)
+    return SparseMatrix(X.rows, X.cols, X.values**2, X.shape) @ jnp.ones(X.shape[1], X.dtype)
+
+
+def origin_of_sparse(X: SparseMatrix, axes: Axes = ()) -> Float[Array, " cols"]:
+    """Zero, except in a full column of one sign: only that can lie far away, and stay sparse."""
+    stored, values = X.values != 0, lax.stop_gradient(X.values)
+    far = jnp.full(X.shape[1], jnp.inf, X.dtype)
+    least = far.at[X.cols].min(jnp.where(stored, jnp.abs(values), jnp.inf))
+    signs = jnp.zeros(X.shape[1], jnp.int32).at[X.cols].add(jnp.sign(values).astype(jnp.int32))
+    signs, least = lax.psum(signs, axes), lax.pmin(least, axes)
+    return jnp.where(jnp.abs(signs) == total_rows(X, axes), jnp.where(signs > 0, least, -least), 0)
+
+
+def shifted_sparse(X: SparseMatrix, origin: Float[Array, " cols"]) -> SparseMatrix:
+    values = X.values - jnp.where(X.values != 0, origin[X.cols], 0)
+    return SparseMatrix(X.rows, X.cols, values, X.shape)
+
+
+def _origin_of_dense(X: Array, axes: Axes) -> Float[Array, " cols"]:
+    """The point nearest to zero within the range of five rows."""
+    rows = [X[(len(X) - 1) * quarter // 4] for quarter in range(5)]
+    low, high = (functools.reduce(extreme, rows) for extreme in (jnp.minimum, jnp.maximum))
+    return jnp.clip(0, lax.pmin(low, axes), lax.pmax(high, axes))

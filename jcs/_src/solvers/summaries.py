@@ -5,13 +5,15 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jcs._src.kernels.factor import qr
 from jcs._src.kernels.gram import gram_matrix
+from jcs._src.kernels.long_sums import RunningSum
 from jcs._src.kernels.loops import rows_per_block, with_block
+from jcs._src.kernels.tall_qr import tall_qr
 from jcs._src.kernels.target import Budget
-from jcs._src.linalg import matmul
+from jcs._src.linalg import matmul, norm
 from jcs._src.sharding import Axes, first_row
 from jcs._src.solvers.centred import Centred, as_is
 
@@ -39,12 +41,15 @@ def _fold_dense(
 def cross_products(X: Centred, Y: Centred, axes: Axes) -> tuple[Array, Array]:
     """XᵀX and XᵀY, over the rows of all devices."""
 
-    def add(total: tuple[Array, Array], x: Array, y: Centred) -> tuple[Array, Array]:
-        return total[0] + gram_matrix(x), total[1] + y.transpose_times(x).T
+    def products(x: Array, y: Centred) -> tuple[Array, Array]:
+        return gram_matrix(x), y.transpose_times(x).T
 
+    if not X.is_sparse:
+        return lax.psum(products(X.to_dense(), Y), axes)
     p, q, dtype = X.shape[1], Y.shape[1], X.mean.dtype
     zeros = jnp.zeros((p, p), dtype), jnp.zeros((p, q), dtype)
-    return lax.psum(_fold_dense(add, zeros, X, Y), axes)
+    total = _fold_dense(lambda s, x, y: s.plus(products(x, y)), RunningSum(zeros, zeros), X, Y)
+    return lax.psum(total.value, axes)
 
 
 def triangular_form(X: Centred, Y: Centred, axes: Axes) -> tuple[Array, Array]:
@@ -52,7 +57,7 @@ def triangular_form(X: Centred, Y: Centred, axes: Axes) -> tuple[Array, Array]:
     p, q, dtype = X.shape[1], Y.shape[1], X.mean.dtype
 
     def add(total: tuple[Array, Array], x: Array, y: Centred) -> tuple[Array, Array]:
-        Q, R = qr(jnp.concatenate([total[0], x]))
+        Q, R = tall_qr(jnp.concatenate([total[0], x]))
         return R, matmul(Q[:p].T, total[1]) + y.transpose_times(Q[p:]).T
 
     R, C = _fold_dense(add, (jnp.zeros((p, p), dtype), jnp.zeros((p, q), dtype)), X, Y)
@@ -60,3 +65,10 @@ def triangular_form(X: Centred, Y: Centred, axes: Axes) -> tuple[Array, Array]:
         return R, C
     Q, R = qr(lax.all_gather(R, axes, tiled=True))
     return R, lax.psum(matmul(lax.dynamic_slice_in_dim(Q, first_row(p, axes), p).T, C), axes)
+
+
+def row_space(X: Float[Array, "n p"]) -> tuple[Float[Array, "p n"], Float[Array, "n n"]]:
+    """Q and R with Xᵀ = QR. Large features go first, or their rounding would drown the small."""
+    order = jnp.argsort(-norm(X, axis=0))
+    Q, R = tall_qr(X.T[order])
+    return jnp.zeros_like(Q).at[order].set(Q, unique_indices=True), R

@@ -19,6 +19,7 @@ _TARGETS = (
     "jcs_nearest",
     "jcs_sparse_times",
     "jcs_gram",
+    "jcs_optimality",
     "jcs_inverse_cholesky",
 )
 _INSTRUCTIONS = {16: "baseline", 32: "AVX2", 64: "AVX-512"}

@@ -4,6 +4,7 @@
 #include "gram/cpu.h"
 #include "hadamard/cpu.h"
 #include "nearest/cpu.h"
+#include "optimality/cpu.h"
 #include "pursuit/cpu.h"
 #include "sparse_product/cpu.h"
 
@@ -44,6 +45,10 @@ JCS_EXPORT(jcs_sparse_times, SparseTimes,
            .Attr<int64_t>("height"));
 
 JCS_EXPORT(jcs_gram, Gram, .Arg<Array>().Ret<Array>());
+
+JCS_EXPORT(jcs_optimality, Optimality,
+           .Arg<Array>().Arg<Array>().Arg<Array>().Arg<Array>().Arg<Array>().Arg<Array>()
+           .Arg<Array>().Ret<Array>());
 
 JCS_EXPORT(jcs_inverse_cholesky, InverseCholesky, .Arg<Array>().Ret<Array>());
 

@@ -12,6 +12,7 @@ namespace jcs {
 template <typename T>
 struct Triangle {
   static constexpr Index kDepth = 170;  // rows at a time; a power of two would clash in the cache
+  static constexpr Index kMostRows = 1 << 16;  // in a share, whose rounding errors add up
   const T* x;
   Index rows, p, shares;
   T* scratch;  // `room()` zeros for each share
@@ -43,16 +44,19 @@ ffi::Error Gram(ffi::ThreadPool pool, ffi::AnyBuffer x, ffi::Result<ffi::AnyBuff
     const Index rows = x.dimensions()[0], p = x.dimensions()[1], stride = Padded(p);
     const Workers workers(pool, vector_bytes, rows * p);
     // Together, the shares' sums take about the memory of X at most.
-    Triangle<T> job{Data<T>(x), rows, p, std::clamp<Index>(rows / stride, 1, workers.size), nullptr};
+    const Index turns = 1 + (rows - 1) / (workers.size * Triangle<T>::kMostRows);
+    const Index shares = std::clamp<Index>(rows / stride, 1, turns * workers.size);
+    Triangle<T> job{Data<T>(x), rows, p, shares, nullptr};
     std::vector<T> memory(job.shares * job.room() + kLine);
     T *sums = job.scratch = Aligned(memory.data()), *gram = Data<T>(*out);
     workers.Run(job, job.shares, kGrain);
+    std::vector<double> row(p);
     for (Index i = 0; i < p; ++i) {
-      T* row = sums + i * stride;
-      for (Index share = 1; share < job.shares; ++share) {
-        for (Index j = i; j < p; ++j) row[j] += row[share * job.room() + j];
+      std::fill(row.begin(), row.end(), 0);
+      for (Index share = 0; share < shares; ++share) {
+        for (Index j = i; j < p; ++j) row[j] += sums[share * job.room() + i * stride + j];
       }
-      for (Index j = 0; j < p; ++j) gram[i * p + j] = j < i ? sums[j * stride + i] : row[j];
+      for (Index j = 0; j < p; ++j) gram[i * p + j] = j < i ? gram[j * p + i] : T(row[j]);
     }
   });
 }

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from jcs._src.checks import as_level, nonnegative, static_int
-from jcs._src.linalg import matmul
+from jcs._src.linalg import default_rtol, matmul
 from jcs._src.models.inputs import all_finite
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
@@ -110,7 +110,7 @@ class MarginSettings(NamedTuple):
                     f"{sample_weight.shape}. Pass one weight for each row."
                 )
         if rtol is None:
-            rtol = 1e-4 if X.dtype == jnp.float32 else 1e-8
+            rtol = default_rtol(X.dtype)
         return cls(
             as_level(C, "C", X.dtype),
             sample_weight,
@@ -195,7 +195,10 @@ def _solve_columns(
 
 
 def _centre(values: Float[Array, "rows columns"], weights: Array, axes: Axes) -> Array:
-    """The mean of the rows that have weight."""
-    counts = (weights > 0).astype(values.dtype)
+    """The mean of the rows that have weight, or zero where outliers drag it far from the rest."""
+    counts, values = (weights > 0).astype(values.dtype), lax.stop_gradient(values)
     fractions = counts / jnp.maximum(lax.psum(counts.sum(), axes), 1)
-    return lax.psum(matmul(fractions, lax.stop_gradient(values)), axes)
+    mean = lax.psum(matmul(fractions, values), axes)
+    is_drowned = (values != 0) & (jnp.abs(values) < jnp.abs(mean)[None] / 64)
+    drowned = lax.psum(matmul(fractions, is_drowned.astype(values.dtype)), axes)
+    return jnp.where(drowned < 1 / 4, mean, 0)

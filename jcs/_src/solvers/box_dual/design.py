@@ -15,11 +15,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jcs._src.kernels.factor import cholesky, qr, solve_cholesky, solve_triangular
-from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
+from jcs._src.kernels.factor import cholesky, solve_cholesky, solve_triangular
+from jcs._src.kernels.long_sums import sum_rows
+from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import matmul
 from jcs._src.sharding import Axes
-from jcs._src.solvers.centred import dense_if_small
+from jcs._src.solvers.centred import dense_if_small, magnitudes, row_squares
+from jcs._src.solvers.summaries import row_space
 from jcs._src.sparse import Matrix, SparseMatrix, row_block
 
 MAX_FEATURE_FACTOR = 2**12
@@ -59,15 +61,17 @@ class Features(eqx.Module):
         X = self.X
         return lax.psum(X.T @ theta if isinstance(X, SparseMatrix) else matmul(theta, X), self.axes)
 
+    def rounding(self, theta: Array) -> Float[Array, " p"]:
+        """How far rounding may move each entry of Xᵀθ."""
+        sizes = Features(magnitudes(self.X), self.axes).combine(jnp.abs(theta))
+        return jnp.finfo(theta.dtype).eps * sizes
+
     def squared_norm(self, w: Array, scores: Array) -> Array:
         return (w * w).sum()
 
     def diagonal(self) -> Float[Array, " rows"]:
         """The diagonal of XXᵀ."""
-        X = self.X
-        if isinstance(X, SparseMatrix):
-            return jnp.zeros(X.shape[0], X.dtype).at[X.rows].add(X.values**2)
-        return (X * X).sum(1)
+        return row_squares(self.X)
 
     def reduced(self) -> tuple["Design", Lift]:
         """A design with the same dual, and a smaller factor if X is much wider than tall."""
@@ -78,7 +82,7 @@ class Features(eqx.Module):
             index, size = jnp.arange(rows, dtype=jnp.int32), rows_per_block(p)
             K = map_rows(lambda i: (X @ self._rows(i).T).T, index, size)
             return Gram(K), lambda w, _: self.combine(w)
-        Q = qr(lax.stop_gradient(X).T)[0]
+        Q = row_space(lax.stop_gradient(X))[0]
 
         def lift(w: Array, theta: Array) -> Array:
             # Zero, but its derivative is the part of dw that leaves the span of the rows.
@@ -87,9 +91,12 @@ class Features(eqx.Module):
 
         return Features(matmul(X, Q)), lift
 
-    def resolution(self, shift: Array) -> Array:
-        """The share of XXᵀ below which a Newton step sees only rounding."""
-        return shift**2
+    def blur(self, shift: Array, caps: Array, target_size: Array) -> Float[Array, " rows"]:
+        """The part of each row's score that a Newton step cannot tell from rounding.
+
+        One huge feature would make that all of it, though it hides nothing of the others.
+        """
+        return jnp.minimum(shift**2 * caps * self.diagonal(), jnp.sqrt(shift) * target_size)
 
     def first_factor(self, intercept: bool) -> Array:
         return jnp.eye(self.size + intercept, dtype=self.X.dtype)
@@ -102,13 +109,13 @@ class Features(eqx.Module):
         """
         T, border = last[: self.size], last[self.size :].sum(0, keepdims=True)
 
-        def add(total: Array, block: tuple[Array, Array]) -> Array:
+        def curvature(block: tuple[Array, Array]) -> Array:
             rows, sqrt_D = block
             whitened = (matmul(self._rows(rows), T) + border) * sqrt_D[:, None]
-            return total + matmul(whitened.T, whitened)
+            return matmul(whitened.T, whitened)
 
         blocks = jnp.arange(len(curvatures), dtype=jnp.int32), jnp.sqrt(curvatures)
-        H = fold_rows(add, jnp.zeros_like(last), blocks, rows_per_block(self.size))
+        H = sum_rows(curvature, jnp.zeros_like(last), blocks, rows_per_block(self.size))
         H = lax.psum(H, self.axes) + matmul(T.T, T)
         L = cholesky(H + jnp.diag(shift * jnp.diag(H)))
         return solve_triangular(L, last.T, lower=True).T
@@ -148,6 +155,9 @@ class Gram(eqx.Module):
     def combine(self, theta: Array) -> Array:
         return theta
 
+    def rounding(self, theta: Array) -> Array:
+        return jnp.zeros_like(theta)
+
     def squared_norm(self, w: Array, scores: Array) -> Array:
         return (w * scores).sum()
 
@@ -157,8 +167,8 @@ class Gram(eqx.Module):
     def reduced(self) -> tuple["Design", Lift]:
         return self, lambda w, _: w
 
-    def resolution(self, shift: Array) -> Array:
-        return shift
+    def blur(self, shift: Array, caps: Array, target_size: Array) -> Array:
+        return shift * caps * self.diagonal()
 
     def first_factor(self, intercept: bool) -> None:
         return None

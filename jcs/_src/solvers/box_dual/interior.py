@@ -100,7 +100,12 @@ def evaluate(
     """The bounds that a model and a feasible θ give."""
     scores, combined = design.scores(w), design.combine(theta)
     primal = problem.primal(scores, b, design.squared_norm(w, scores))
+    # For a huge feature, the rounding of Xᵀθ would swamp its norm. It is charged instead to the
+    # entries of X, where it costs only as much as the rounding of the scores.
+    hidden = _within(combined, design.rounding(theta))
+    combined -= hidden
     dual = problem.dual(theta, b, design.squared_norm(combined, design.scores(combined)))
+    dual -= jnp.abs(hidden * w).sum()
     if problem.intercept:  # Early on b may be far off, which would make the rounding of Σθ count.
         low, high = problem.extent(problem.targets)
         dual -= jnp.abs(problem.total(theta)) * (high - low) / 2
@@ -111,8 +116,8 @@ def linearise(design: Design, problem: MarginProblem, path: CentralPath) -> tupl
     """The factor of the Newton system, and how far each slack moves for a unit of violation."""
     stiffness = (path.point.multipliers / path.point.slacks).sum(0)
     # A proximal term keeps θ from chasing differences between rows that rounding hides.
-    blur = design.resolution(path.shift) * design.diagonal()
-    mobility = 1 / (stiffness + (problem.caps * blur)[None])
+    blur = design.blur(path.shift, problem.caps, problem.largest(jnp.abs(problem.targets)))
+    mobility = 1 / (stiffness + blur[None])
     return design.factorise(problem.caps * mobility.sum(0), path.factor, path.shift), mobility
 
 
@@ -164,9 +169,15 @@ def _cautious(problem: MarginProblem, path: CentralPath, rtol: Array | float) ->
 
 
 def _drift(design: Design, problem: MarginProblem, point: InteriorPoint) -> Array:
-    """‖w − Xᵀθ‖²."""
-    drift = point.w - design.combine(point.theta(problem))
+    """‖w − Xᵀθ‖², beyond its rounding."""
+    theta = point.theta(problem)
+    drift = point.w - design.combine(theta)
+    drift -= _within(drift, design.rounding(theta))
     return design.squared_norm(drift, design.scores(drift))
+
+
+def _within(x: Array, bound: Array) -> Array:
+    return jnp.clip(x, -bound, bound)
 
 
 def _reach(problem: MarginProblem, point: InteriorPoint, direction: InteriorPoint) -> Array:

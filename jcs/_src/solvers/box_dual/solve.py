@@ -100,7 +100,7 @@ def _implicit_derivative(primals: Any, tangents: Any) -> Any:
 
     def newton_step(design: Design, problem: MarginProblem) -> tuple[Array, Array]:
         small, lift = design.reduced()
-        step = direction(small, problem, point, factor, mobility, jnp.zeros_like(point.shares))
+        step = direction(small, problem, point, factor, mobility, jnp.zeros_like(point.slacks))
         return gain * lift(point.w + step.w, lax.stop_gradient(point.theta(problem))), gain * step.b
 
     return model, jax.jvp(newton_step, (design, problem), tangents[:2])[1]

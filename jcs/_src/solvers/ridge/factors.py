@@ -4,16 +4,26 @@ Cholesky's is quick, but squares the condition number, so QR takes over where th
 and the SVD where rank is lost.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jcs._src.kernels.factor import inverse_cholesky, qr, solve_triangular, svd
 from jcs._src.kernels.loops import replace_if
-from jcs._src.linalg import matmul, norm, reciprocal
+from jcs._src.linalg import matmul, norm, reciprocal, sum_of_squares
 
 MAX_GRAM_CONDITION = 2**12  # the normal equations may cost this factor in accuracy
+MAX_MOVE = 2**8  # along the null space, as a multiple of what is moved
+
+
+class OrthogonalFactor(NamedTuple):
+    factor: Float[Array, "p p"]
+    image: Float[Array, "p p"]  # R times the factor
+    norms: Float[Array, " p"]  # of the columns of [R; √l2·I]
+    has_full_rank: Bool[Array, ""]
 
 
 def apply_inverse(factor: Array, b: Array) -> Array:
@@ -38,12 +48,16 @@ def factor_by_cholesky(gram: Array, l2: Array) -> Array:
     return jnp.where(is_accurate, scales[:, None] * inverse, jnp.nan)
 
 
-def factor_by_qr(R: Array, l2: Array) -> tuple[Array, Array, Bool[Array, ""]]:
-    """A factor F for the square matrix R, the product RF, and whether R and l2 leave full rank."""
+def factor_by_qr(R: Array, l2: Array, sources: Array | float = 0.0) -> OrthogonalFactor:
+    """The inverse factor for a square matrix R.
+
+    If its columns are sums that may have cancelled, `sources` holds the sizes of their terms.
+    """
     p, identity = len(R), jnp.eye(len(R), dtype=R.dtype)
     stacked = jnp.concatenate([R, jnp.sqrt(l2) * identity])
     norms = norm(stacked, axis=0)
-    scales = reciprocal(jnp.where(norms > 0, norms, norms.max()))[:, None]
+    sizes = jnp.maximum(norms, sources)
+    scales = reciprocal(jnp.where(sizes > 0, sizes, sizes.max()))[:, None]
     Q, upper = qr(stacked * scales.T)
     inverse = solve_triangular(upper, identity)
     noise = jnp.finfo(R.dtype).eps * (8 + p**0.5)
@@ -58,15 +72,17 @@ def factor_by_qr(R: Array, l2: Array) -> tuple[Array, Array, Bool[Array, ""]]:
         null = jnp.where((null * null).sum(1, keepdims=True) > noise**2, null, 0)
         basis = jnp.where(is_kept, 0, qr(scales * null)[0])
         excess = matmul(basis, matmul(basis.T, scales * inverse)) * reciprocal(scales)
-        inverse -= matmul(null, matmul(null.T, excess))
+        move = matmul(null, matmul(null.T, excess))
+        # A long move only exploits the rounding of the null vectors, and would spoil the fit.
+        inverse -= jnp.where(sum_of_squares(move) <= MAX_MOVE**2 * sum_of_squares(inverse), move, 0)
         return inverse, matmul(Q[:p], jnp.where(is_kept, U, 0)), is_kept.all()
 
-    is_regular = p * jnp.square(noise * inverse).sum() < 1  # by Frobenius norms
+    is_regular = p * sum_of_squares(noise * inverse) < 1  # by Frobenius norms
     needs_svd = ~is_regular & jnp.isfinite(upper).all()
     inverse, image, full = replace_if(needs_svd, (inverse, Q[:p], jnp.array(True)), truncated)
-    return scales * inverse, image, full
+    return OrthogonalFactor(scales * inverse, image, norms, full)
 
 
 def _growth(M: Array, probes: Array) -> Array:
     """The square of how much M stretches the probes."""
-    return jnp.square(matmul(M, probes)).sum() / jnp.square(probes).sum()
+    return sum_of_squares(matmul(M, probes)) / sum_of_squares(probes)

@@ -1,20 +1,18 @@
 """Ridge by iteration, with or without a preconditioner."""
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
-from jcs._src.kernels.loops import fold_rows, replace_if, rows_per_block
-from jcs._src.kernels.target import Budget
-from jcs._src.linalg import matmul, power_of_two_scale, reciprocal
+from jcs._src.kernels.gram.whitened import whitened_gram
+from jcs._src.kernels.loops import replace_if
+from jcs._src.linalg import default_rtol, matmul, power_of_two_scale, reciprocal
 from jcs._src.sharding import Axes
-from jcs._src.solvers.centred import Centred
-from jcs._src.solvers.ridge.derivatives import as_zero_of
-from jcs._src.solvers.ridge.direct import RidgeSolution
+from jcs._src.solvers.centred import Centred, as_is
+from jcs._src.solvers.ridge.certificate import BACKWARD_ERROR, RidgeSolution
+from jcs._src.solvers.ridge.derivatives import Linear, as_zero_of, conjugate_gradients
 from jcs._src.solvers.ridge.factors import apply_inverse, factor_by_cholesky
 from jcs._src.solvers.ridge.lsqr import DampedMatrix, LsqrState, column_squares, lsqr
 from jcs._src.sparse import SparseMatrix
@@ -25,31 +23,43 @@ Result = tuple[Float[Array, "p q"], Bool[Array, ""]]  # the weights, and whether
 def solve_iteratively(X: Centred, Y: Array, l2: Array, max_steps: int, axes: Axes) -> Result:
     """The weights for an X too large to factorise. Starting from zero gives the shortest ones."""
 
-    def solve(X: Centred, Y: Array, l2: Array) -> Result:
-        entries = X.matrix.values if isinstance(X.matrix, SparseMatrix) else X.matrix
-        x_size = power_of_two_scale(
-            jnp.maximum(lax.pmax(jnp.abs(entries).max(initial=0), axes), jnp.sqrt(l2))
-        )
-        y_size = _column_sizes(Y, axes)
+    def solve(X: Centred, Y: Array, l2: Array) -> tuple[Array, Array, Array]:
+        sizes, y_size = X.column_sizes(axes), as_is(Y).column_sizes(axes)[None]
+        norms = jnp.hypot(_feature_norms(X, sizes, axes), jnp.sqrt(l2))[:, None]
+        # With a penalty there is one minimum, so the columns may be measured in their own units.
+        common = 1 / power_of_two_scale(norms.max())
+        own = jnp.where(l2 > 0, reciprocal(norms), common)
         Y, eps = Y / y_size, jnp.finfo(Y.dtype).eps
         size = jnp.sqrt(column_squares(Y, axes))
 
-        def is_solved(state: LsqrState) -> Array:
+        def has_converged(state: LsqrState) -> Array:
             is_stationary = state.gradient <= 4 * eps * state.matrix_norm * state.residual
             return is_stationary | (state.residual <= 4 * eps * size)
 
-        matrix = DampedMatrix(X, l2, lambda v: v / x_size, lambda v: v / x_size, axes)
-        start = jnp.zeros((X.shape[1], Y.shape[1]), Y.dtype)
-        W, state = lsqr(matrix, Y, start, is_solved, max_steps)
-        # One huge column would satisfy that test for all, so each must pass at its own scale.
-        gradient = lax.psum(X.transpose_times(Y - X.times(W)), axes) - l2 * W
-        norms = jnp.sqrt(_feature_squares(X, x_size, axes) + l2 / x_size / x_size)
-        is_small = jnp.abs(gradient) / x_size <= eps**0.5 * norms[:, None] * size
-        W = jnp.where(jnp.isfinite(state.gradient), W, jnp.nan)
-        return W * y_size, is_solved(state).all() & is_small.all()
+        def is_minimum(W: Array) -> Array:
+            """One huge column would satisfy LSQR for all, so each must pass at its own scale."""
+            residual = Y - X.times(W)
+            gradient = lax.psum(X.transpose_times(residual), axes) - l2 * W
+            loss = column_squares(residual, axes) + column_squares(jnp.sqrt(l2) * W, ())
+            reach = size + jnp.sqrt(column_squares(norms * W, ()))
+            allowed = jnp.sqrt(eps * loss) / 4 + BACKWARD_ERROR / 4 * eps * reach
+            # Weights that cancel show a condition number at which a small gradient proves nothing.
+            is_telling = 16 * eps * reach <= default_rtol(Y.dtype) ** 0.5 * size
+            return (jnp.abs(gradient) <= norms * allowed).all() & is_telling.all()
 
-    W, converged = solve(*lax.stop_gradient((X, Y, l2)))
-    return _differentiable(W, X, Y, l2, lambda b: b, max_steps, axes), converged
+        def run(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            W, _, runs = state
+            scaled = partial(jnp.multiply, jnp.where(runs == 0, common, own))
+            W, end = lsqr(DampedMatrix(X, l2, scaled, scaled, axes), Y, W, has_converged, max_steps)
+            W = jnp.where(jnp.isfinite(end.gradient), W, jnp.nan)
+            return W, has_converged(end).all() & is_minimum(W), runs + 1
+
+        start = jnp.zeros((X.shape[1], Y.shape[1]), Y.dtype), jnp.array(False), jnp.int32(0)
+        W, is_solved, _ = lax.while_loop(lambda state: ~state[1] & (state[2] < 2), run, start)
+        return W * y_size, is_solved, own
+
+    W, is_solved, own = solve(*lax.stop_gradient((X, Y, l2)))
+    return _differentiable((W, is_solved), X, Y, l2, lambda b: own * (own * b), max_steps, axes)
 
 
 def solve_preconditioned(
@@ -63,7 +73,7 @@ def solve_preconditioned(
     F = sketched.factor
 
     def solve(X: Centred, Y: Array, l2: Array) -> Result:
-        y_size = _column_sizes(Y, axes)
+        y_size = as_is(Y).column_sizes(axes)[None]
         Y, W, eps = Y / y_size, sketched.weights / y_size, jnp.finfo(Y.dtype).eps
         size = jnp.sqrt(column_squares(Y, axes))
         matrix = DampedMatrix(X, l2, lambda v: matmul(F, v), lambda v: matmul(F.T, v), axes)
@@ -86,31 +96,16 @@ def solve_preconditioned(
             result = replace_if(~jnp.isfinite(result[0]).all(), result, by_lsqr)
         return result[0] * y_size, result[1]
 
-    W, converged = solve(*lax.stop_gradient((X, Y, l2)))
-    return _differentiable(W, X, Y, l2, partial(apply_inverse, F), max_steps, axes), converged
+    result = solve(*lax.stop_gradient((X, Y, l2)))
+    return _differentiable(result, X, Y, l2, partial(apply_inverse, F), max_steps, axes)
 
 
 def _perfected(X: Centred, l2: Array, F: Array, axes: Axes) -> Array:
     """A factor for all of X, or NaN. XF is well conditioned, so its Gram matrix loses no digits."""
-    # F is triangular unless it came from the SVD, and the Gram matrix is symmetric. Working in
-    # panels of columns skips three eighths of both products.
-    F, p = jnp.triu(F), len(F)
-    width = max(128, -(-p // 4))
-    starts = range(0, p, width)
-
-    def add(blocks: list[list[Array]], rows: Array) -> list[list[Array]]:
-        panels = [matmul(rows[:, : i + width], F[: i + width, i : i + width]) for i in starts]
-        return [
-            [block + matmul(left.T, right) for block, right in zip(row, panels, strict=False)]
-            for row, left in zip(blocks, panels, strict=True)
-        ]
-
+    F = jnp.triu(F)  # as it is already, unless it came from the SVD
+    gram = lax.psum(whitened_gram(X.to_dense(), F), axes)
     damped = jnp.sqrt(l2) * F
-    zeros = [[0 * F[i : i + width, j : j + width] for j in starts if j <= i] for i in starts]
-    blocks = fold_rows(add, zeros, X.to_dense(), rows_per_block(p, Budget.CHUNK, least=p))
-    strips = [jnp.hstack(row) for row in lax.psum(blocks, axes)]
-    lower = jnp.vstack([jnp.pad(strip, [(0, 0), (0, p - strip.shape[1])]) for strip in strips])
-    gram = jnp.tril(lower) + jnp.tril(lower, -1).T + matmul(damped.T, damped)
+    gram += matmul(damped.T, damped)
     return matmul(F, factor_by_cholesky(gram, jnp.zeros_like(l2)))
 
 
@@ -138,22 +133,24 @@ def _refine(
 
 
 def _differentiable(
-    W: Array, X: Centred, Y: Array, l2: Array, M: Any, max_steps: int, axes: Axes
-) -> Array:
-    def solve(hessian: Any, b: Array) -> Array:
-        return cg(hessian, b, tol=16 * float(jnp.finfo(b.dtype).eps), maxiter=max_steps, M=M)[0]
+    result: Result, X: Centred, Y: Array, l2: Array, M: Linear, max_steps: int, axes: Axes
+) -> Result:
+    """Gives the weights their derivative, by conjugate gradients with the preconditioner M."""
+    W, converged = result
 
-    return as_zero_of(
-        lambda W: lax.psum(X.transpose_times(X.times(W) - Y), axes) + l2 * W, W, solve
-    )
+    def gradient(W: Array) -> Array:
+        return lax.psum(X.transpose_times(X.times(W) - Y), axes) + l2 * W
+
+    def solve(hessian: Linear, b: Array) -> tuple[Array, Array]:
+        x, is_solved = conjugate_gradients(hessian, b, M, max_steps)
+        return x, is_solved & converged
+
+    return as_zero_of(gradient, W, solve), converged
 
 
-def _column_sizes(Y: Array, axes: Axes) -> Float[Array, "1 q"]:
-    return power_of_two_scale(lax.pmax(jnp.abs(Y).max(0, keepdims=True), axes))
-
-
-def _feature_squares(X: Centred, size: Array, axes: Axes) -> Float[Array, " p"]:
+def _feature_norms(X: Centred, sizes: Array, axes: Axes) -> Float[Array, " p"]:
     M = X.matrix
-    if isinstance(M, SparseMatrix):
-        return jnp.zeros_like(X.mean).at[M.cols].add(jnp.square(M.values / size))
-    return column_squares(M / size, axes)[0]
+    if not isinstance(M, SparseMatrix):
+        return sizes * jnp.sqrt(column_squares(M / sizes[None], axes)[0])
+    squares = SparseMatrix(M.cols, M.rows, jnp.square(M.values / sizes[M.cols]), M.T.shape)
+    return sizes * jnp.sqrt(squares @ jnp.ones(M.shape[0], M.dtype))

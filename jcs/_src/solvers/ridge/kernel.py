@@ -5,9 +5,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jcs._src.kernels.factor import cholesky, solve_cholesky
-from jcs._src.linalg import matmul, norm
+from jcs._src.linalg import matmul, power_of_two_scale
 from jcs._src.operators.base import Operator
+from jcs._src.solvers.ridge.certificate import is_negligible
 from jcs._src.solvers.ridge.derivatives import as_zero_of
+
+MAX_REFINEMENTS = 4
 
 
 def solve_kernel(
@@ -49,12 +52,40 @@ def _solve_definite(K: Array, Y: Array, l2: Array) -> tuple[Array, Array]:
     limit = jnp.maximum(first, least / eps)
     lower = lax.while_loop(has_failed, factorise, (first, jnp.full_like(K, jnp.nan)))[1]
 
+    def solve(b: Array) -> tuple[Array, Array]:
+        return _refine(fixed, lax.stop_gradient(l2), lower, b)
+
+    alpha, is_solved = solve(lax.stop_gradient(Y))
+
     def residual(alpha: Array) -> Array:
         return matmul(K, alpha) + l2 * alpha - Y
 
-    def solve(_: object, b: Array) -> Array:
-        return solve_cholesky(lower, b)
+    return as_zero_of(residual, alpha, lambda _, b: solve(b)), is_solved
 
-    alpha = solve(None, lax.stop_gradient(Y))
-    is_solved = (norm(residual(alpha), axis=0) <= eps ** (1 / 3) * norm(Y, axis=0)).all()
-    return as_zero_of(residual, alpha, solve), is_solved
+
+def _refine(K: Array, l2: Array, lower: Array, Y: Array) -> tuple[Array, Bool[Array, ""]]:
+    """Solves with the factor, and again for what is left, until the duality gap closes.
+
+    That gap is ‖Y − (K + l2·I)α‖², and the least objective is l2·αᵀY. A step that widens it is
+    not taken.
+    """
+    size = power_of_two_scale(jnp.abs(Y).max(0, keepdims=True))
+    Y = Y / size
+
+    def squares(M: Array) -> Array:
+        return (M * M).sum(0, keepdims=True)
+
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        alpha, left, _, steps = state
+        new = alpha + solve_cholesky(lower, left)
+        rest = Y - matmul(K, new) - l2 * new
+        is_worse = (steps > 0) & (squares(rest) > squares(left))
+        alpha, left = jnp.where(is_worse, alpha, new), jnp.where(is_worse, left, rest)
+        objective = l2 * (alpha * Y).sum(0, keepdims=True)
+        return alpha, left, is_negligible(squares(left), objective, squares(Y)).all(), steps + 1
+
+    start = jnp.zeros_like(Y), Y, jnp.array(False), jnp.int32(0)
+    alpha, _, is_solved, _ = lax.while_loop(
+        lambda s: ~s[2] & (s[3] <= MAX_REFINEMENTS), step, start
+    )
+    return alpha * size, is_solved

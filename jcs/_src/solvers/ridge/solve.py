@@ -15,11 +15,12 @@ from jcs._src.linalg import matmul
 from jcs._src.operators.base import Operator
 from jcs._src.sharding import Axes, first_row
 from jcs._src.solvers.centred import Centred, as_is, dense_if_small
-from jcs._src.solvers.ridge.direct import factorise, solve_dense, solve_tall
+from jcs._src.solvers.ridge.certificate import is_minimum
+from jcs._src.solvers.ridge.direct import Checked, factorise, solve_dense, solve_tall
 from jcs._src.solvers.ridge.iterative import solve_iteratively, solve_preconditioned
 from jcs._src.solvers.sketching import sketch_centred
 from jcs._src.sparse import Matrix
-from jcs._src.status import Status, flag
+from jcs._src.status import Status, flag, gravest
 
 T = TypeVar("T")
 
@@ -40,11 +41,11 @@ def try_cholesky_first(fit: Callable[..., T], *args: Any) -> T:
     """`fit(*args, with_fallback=True)`, which an eager call first tries with no fall-back.
 
     The fall-backs take five times as long to compile as the rest, and are seldom needed. Without
-    them, a solver that does need them gives NaN, and so the status NONFINITE.
+    them, a solver that does need them says RANK_DEFICIENT.
     """
     if not any(map(is_traced, jax.tree.leaves(args))):
         model: Any = fit(*args, with_fallback=False)
-        if not is_traced(model.status) and np.asarray(model.status) != Status.NONFINITE:
+        if not is_traced(model.status) and np.asarray(model.status) != Status.RANK_DEFICIENT:
             return model
     return fit(*args, with_fallback=True)
 
@@ -53,10 +54,10 @@ def solve_ridge(
     features: Matrix, Y: Centred, problem: RidgeProblem, axes: Axes, with_fallback: bool
 ) -> tuple[Array, Array, Array]:
     """The weights, their mean prediction, and the status."""
-    S, l2, converged = problem.sketch, problem.l2, jnp.array(True)
+    S, l2 = problem.sketch, problem.l2
     features = dense_if_small(features) if S is None else features
     X = Centred.of(features, axes, centre=problem.intercept)
-    rows, p = X.shape
+    (rows, p), converged = X.shape, jnp.array(True)
     if S is not None:
         start = first_row(rows, axes)
         SX, SY = lax.psum((sketch_centred(S, X, start), sketch_centred(S, Y, start)), axes)
@@ -64,12 +65,25 @@ def solve_ridge(
             # A sketch that loses rank would hide directions from the iteration; X hides none.
             guess = factorise([(as_is(SX), as_is(SY), ()), (X, Y, axes)], l2, with_fallback)
             W, converged = solve_preconditioned(X, Y.to_dense(), l2, guess, problem.max_steps, axes)
+            found = lax.stop_gradient((X, Y, l2, guess._replace(weights=W)))
+            checked = W, is_minimum(*found, axes) | ~converged
         else:
-            W = solve_dense(SX, SY, l2, with_fallback)
+            checked = solve_dense(SX, SY, l2, with_fallback)
     elif rows < p and not X.is_sparse and not axes:
-        W = solve_dense(X.to_dense(), Y.to_dense(), l2, with_fallback)
+        checked = solve_dense(X.to_dense(), Y.to_dense(), l2, with_fallback)
     elif p <= MAX_SUMMARY_ORDER or (p <= rows and not X.is_sparse):
-        W = solve_tall(X, Y, l2, axes, with_fallback)
+        checked = solve_tall(X, Y, l2, axes, with_fallback)
     else:
         W, converged = solve_iteratively(X, Y.to_dense(), l2, problem.max_steps, axes)
-    return W, matmul(X.mean, W), flag(~converged, Status.MAX_STEPS)
+        return W, matmul(X.mean, W), flag(~converged, Status.MAX_STEPS)
+    W, status = with_status(checked, with_fallback)
+    return W, matmul(X.mean, W), gravest(status, flag(~converged, Status.MAX_STEPS))
+
+
+def with_status(checked: Checked, with_fallback: bool) -> tuple[Array, Array]:
+    """The weights and their status. A first try holds no NaN, which `jax_debug_nans` would trap."""
+    W, is_solved = checked
+    if not with_fallback:
+        is_solved &= jnp.isfinite(W.sum())
+        W = jnp.where(is_solved, W, 0)
+    return W, flag(~is_solved, Status.RANK_DEFICIENT)

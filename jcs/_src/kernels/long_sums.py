@@ -1,0 +1,86 @@
+"""Sums whose error does not grow with the number of their terms.
+
+XLA's reductions, such as `jnp.sum`, add in a tree. Its products and its loops add one term after
+another, and in float32 ten million positive terms then lose every digit.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jcs._src.kernels.loops import Size, fold_rows
+from jcs._src.kernels.target import Target, by_target
+
+# The terms that are left to one product, before a reduction takes over.
+VECTOR_RUN = 2**12
+CPU_MATRIX_RUN = 2**18  # its products of matrices already work in blocks of some hundred terms
+ACCELERATOR_RUN = 2**13
+SHORT_SUM = 2**15  # up to here, cutting a product costs more speed than it gains accuracy
+
+
+def product(a: Array, b: Array) -> Array:
+    """`a @ b` for operands of one dtype, cut into runs if the inner axis is long."""
+    return _dot(a, b) if a.shape[-1] <= SHORT_SUM else _long_product(a, b)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    # By default, TPUs multiply float32 in bfloat16.
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+@jax.jit
+def _long_product(a: Array, b: Array) -> Array:
+    terms, axis = a.shape[-1], max(b.ndim - 2, 0)
+    has_vector = min(a.ndim, b.ndim) == 1 or min(a.shape[-2], b.shape[-1]) == 1
+    # XLA would gather a sharded operand in order to loop over it.
+    meshes = (jax.typeof(x).sharding.mesh for x in (a, b))
+    is_local = not any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
+
+    def plan(target: Target) -> tuple[int, bool]:
+        if not target.is_cpu:
+            return min(terms, ACCELERATOR_RUN), False
+        return min(terms, VECTOR_RUN if has_vector else CPU_MATRIX_RUN), is_local
+
+    def part(start: Array | int, size: int) -> tuple[Array, Array]:
+        cut = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
+        return cut(a, axis=-1), cut(b, axis=axis)
+
+    def in_runs(plan: tuple[int, bool]) -> Array:
+        run, in_turn = plan
+        count, rest = divmod(terms, run)
+        if run == terms:
+            return _dot(a, b)
+        if in_turn:
+            runs = lax.map(lambda i: _dot(*part(i * run, run)), jnp.arange(count, dtype=jnp.int32))
+        else:
+            left, right = part(0, count * run)
+            left = left.reshape(*a.shape[:-1], count, run)
+            right = right.reshape(*b.shape[:axis], count, run, *b.shape[axis + 1 :])
+            runs = jax.vmap(_dot, (-2, axis))(left, right)
+        return runs.sum(0) + _dot(*part(count * run, rest)) if rest else runs.sum(0)
+
+    return by_target(plan, in_runs)
+
+
+class RunningSum(NamedTuple):
+    """A sum of pytrees that carries what rounding has dropped so far (Kahan 1965)."""
+
+    value: Any
+    dropped: Any
+
+    def plus(self, term: Any) -> "RunningSum":
+        term = jax.tree.map(jnp.add, term, self.dropped)
+        value = jax.tree.map(jnp.add, self.value, term)
+        dropped = jax.tree.map(lambda t, new, old: t - (new - old), term, value, self.value)
+        return RunningSum(value, dropped)
+
+
+def sum_rows(fn: Callable[[Any], Any], zeros: Any, rows: Any, size: Size) -> Any:
+    """The sum of `fn(block)` over blocks of `size` rows."""
+    start = RunningSum(zeros, zeros)
+    return fold_rows(lambda total, block: total.plus(fn(block)), start, rows, size).value

@@ -1,0 +1,221 @@
+"""Ridge and the SVMs in float32 on hostile but ordinary data: no answer is both OK and wrong.
+
+JCS_HOSTILE_CASES sets the number of problems in all, and `-s` prints the counts.
+"""
+
+import collections
+import functools
+import os
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.spatial
+
+import jcs
+from tests.oracles import svm
+
+pytestmark = pytest.mark.slow
+
+EPS = float(np.finfo(np.float32).eps)
+KEY = jax.random.key(0)
+
+
+def scales(rng, size):
+    return 10 ** rng.uniform(-5, 5, size)
+
+
+def blurred(rng, X):
+    gaps = np.subtract.outer(*2 * [np.arange(X.shape[1])])
+    return X @ np.exp(-((gaps / rng.uniform(1, 4)) ** 2) / 2)
+
+
+def one_scaled(rng, size):
+    return np.where(np.arange(size) == rng.choice([0, size // 3]), 10 ** rng.uniform(3, 7), 1)
+
+
+def duplicated(rng, X):
+    rows, p = X.shape
+    return X[rng.integers(rows, size=rows)][:, rng.integers(p, size=p)]
+
+
+def collinear(rng, X):
+    return X[:, :2] @ rng.standard_normal((2, X.shape[1])) + 10 ** rng.uniform(-6, -1) * X
+
+
+SPOILERS = {
+    "offsets": lambda rng, X: X + 10 ** rng.uniform(0, 5, X.shape[1]),
+    "row scales": lambda rng, X: X * scales(rng, (len(X), 1)),
+    "column scales": lambda rng, X: X * scales(rng, X.shape[1]),
+    "one huge row": lambda rng, X: X * one_scaled(rng, len(X))[:, None],
+    "one huge column": lambda rng, X: (X + 3) * one_scaled(rng, X.shape[1]),
+    "duplicates": duplicated,
+    "collinear": collinear,
+    "blurred": blurred,
+    "scaled duplicates": lambda rng, X: duplicated(rng, X) * scales(rng, X.shape[1]),
+}
+
+
+def problems(shape):
+    """The kind, a generator, X, and a target in which every feature matters."""
+    count = int(os.environ.get("JCS_HOSTILE_CASES", 300)) / (len(RIDGE) + len(MACHINES))
+    for seed in range(max(len(SPOILERS), int(np.ceil(count)))):
+        rng, kind = np.random.default_rng([seed, *shape]), list(SPOILERS)[seed % len(SPOILERS)]
+        X = SPOILERS[kind](rng, rng.standard_normal(shape)).astype(np.float32).astype(float)
+        middle = np.median(X, 0)
+        y = (
+            (X - middle)
+            / np.median(np.abs(X - middle), 0).clip(1e-9)
+            @ rng.standard_normal(shape[1])
+        )
+        y += rng.choice([0, 1e-3, 1]) * rng.standard_normal(len(y)) + rng.choice([0, 10])
+        yield kind, rng, X, y.astype(np.float32).astype(float)
+
+
+def judge(name, verdicts, least_solved):
+    """`verdicts` holds, for each problem, its kind, its status and whether the answer is right."""
+    verdicts = list(verdicts)
+    wrong = [(i, kind) for i, (kind, status, right) in enumerate(verdicts) if not (status or right)]
+    flagged = collections.Counter(kind for kind, status, _ in verdicts if status)
+    solved = len(verdicts) - flagged.total() - len(wrong)
+    print(
+        f"\n{name}: {solved} solved, {len(wrong)} wrong, {flagged.total()} flagged {dict(flagged)}"
+    )
+    assert not wrong
+    assert solved >= least_solved * len(verdicts)
+
+
+def least_loss(X, y, l2):
+    """The minimum over the directions that float32 can tell from zero, once columns are scaled."""
+    stacked = np.vstack([X, np.sqrt(l2) * np.eye(X.shape[1])])
+    y = np.append(y, np.zeros(X.shape[1]))
+    stacked /= np.linalg.norm(stacked, axis=0).clip(1e-300)
+    w = np.linalg.lstsq(stacked, y, rcond=4 * (8 + X.shape[1] ** 0.5) * EPS)[0]
+    return np.sum((stacked @ w - y) ** 2)
+
+
+def streamed(X, y, *, l2, intercept):
+    return jcs.summarize(X[:48], y[:48]).add(X[48:], y[48:]).fit(l2=l2, intercept=intercept)
+
+
+def too_large_to_factorise(X, y, **options):
+    """The rows and columns of zeros change nothing, as there is no intercept."""
+    rows, cols = np.indices(X.shape).reshape(2, -1)
+    X = jcs.SparseMatrix.from_coo(rows, cols, X.ravel(), (4100, 4100))
+    return jcs.fit_ridge(X, jax.numpy.pad(y, (0, 4100 - len(y))), **options)
+
+
+def sketch():
+    return jcs.gaussian(KEY, 48, 96)
+
+
+TALL, WIDE = (96, 12), (12, 40)
+RIDGE = {
+    "tall": (jcs.fit_ridge, TALL, True),
+    "tall through the origin": (jcs.fit_ridge, TALL, False),
+    "wide": (jcs.fit_ridge, WIDE, True),
+    "wide through the origin": (jcs.fit_ridge, WIDE, False),
+    "sketched": (lambda X, y, **kw: jcs.fit_ridge(X, y, sketch=sketch(), **kw), TALL, True),
+    "preconditioned": (
+        lambda X, y, **kw: jcs.fit_ridge(X, y, sketch=sketch(), precondition=True, **kw),
+        TALL,
+        True,
+    ),
+    "iterative": (too_large_to_factorise, TALL, False),
+    "streamed": (streamed, TALL, True),
+    "kernel": None,
+}
+
+
+@pytest.mark.parametrize("name", [name for name in RIDGE if RIDGE[name]])
+def test_ridge(name):
+    fit, shape, intercept = RIDGE[name]
+    fit = jax.jit(functools.partial(fit, intercept=intercept))
+    S = np.asarray(sketch().to_dense(), float) if name == "sketched" else np.eye(shape[0])
+
+    def verdict(kind, rng, X, y):
+        l2 = float(rng.choice([0, 2**-10, 1]))
+        model = fit(np.float32(X), np.float32(y), l2=np.float32(l2))
+        w, b = np.asarray(model.weights, float)[: shape[1]], float(model.intercept)
+        loss = np.sum((S @ (X @ w + b - y)) ** 2) + l2 * w @ w
+        mean_x, mean_y = intercept * X.mean(0), intercept * y.mean()
+        centred = S @ (y - mean_y)
+        # Float32 cannot hold the intercept more closely than this.
+        rounding = len(y) * (2 * EPS * (np.abs(mean_x) @ np.abs(w) + abs(mean_y))) ** 2
+        # Nor weights that cancel, but that excuses only so much.
+        cancelling = np.sum((S @ (X - mean_x) * w) ** 2)
+        rounding += min((4 * EPS) ** 2 * cancelling, 1e-4 * centred @ centred)
+        allowed = 1.001 * least_loss(S @ (X - mean_x), centred, l2) + 4 * EPS * centred @ centred
+        return kind, int(model.status), loss <= allowed + rounding
+
+    judge(
+        name,
+        (verdict(*problem) for problem in problems(shape)),
+        0.6 if name == "iterative" else 0.9,
+    )
+
+
+def kernel_of(rng, X):
+    """A length near the distance between neighbours, or between any two rows, and its kernel."""
+    distances = scipy.spatial.distance.cdist(X, X)
+    length = np.float32(np.quantile(distances[distances > 0], rng.choice([0.03, 0.5])))
+    return length, np.exp(-((distances / length) ** 2) / 2)
+
+
+def test_kernel_ridge():
+    @jax.jit
+    def fit(X, y, l2, length):
+        return jcs.fit_ridge(X, y, l2=l2, kernel=jcs.gaussian_kernel(length), intercept=True)
+
+    def verdict(kind, rng, X, y):
+        (length, K), l2 = kernel_of(rng, X), float(rng.choice([2**-20, 2**-10, 2**-5, 1]))
+        model = fit(np.float32(X), np.float32(y), np.float32(l2), length)
+        alpha, y_centred = np.asarray(model.coefficients, float), y - y.mean()
+        loss = np.sum((K @ alpha + float(model.intercept) - y) ** 2) + l2 * alpha @ K @ alpha
+        centred = K - K.mean(0) - K.mean(1)[:, None] + K.mean()
+        least = l2 * y_centred @ np.linalg.solve(centred + l2 * np.eye(len(K)), y_centred)
+        return kind, int(model.status), loss <= 1.001 * least + 4 * EPS * y_centred @ y_centred
+
+    judge("kernel", (verdict(*problem) for problem in problems(TALL)), 0.7)
+
+
+MACHINES = {  # the shape, whether there is an intercept, ε, and the share that must be solved
+    "svm": ((40, 5), True, None, 0.8),
+    "svm through the origin": ((40, 5), False, None, 0.7),
+    "wide svm": (WIDE, True, None, 0.7),
+    "svr": ((40, 5), True, 0.25, 0.7),
+    "kernel svm": ((40, 5), True, None, 0.9),
+}
+
+
+@pytest.mark.parametrize("name", MACHINES)
+def test_machines(name):
+    shape, intercept, epsilon, least_solved = MACHINES[name]
+    has_kernel = name.startswith("kernel")
+
+    @jax.jit
+    def fit(X, y, C, length):
+        options = {"C": C, "intercept": intercept}
+        options["kernel"] = jcs.gaussian_kernel(length) if has_kernel else None
+        if epsilon is None:
+            return jcs.fit_svm(X, y, **options)
+        return jcs.fit_svr(X, y, epsilon=epsilon, **options)
+
+    def verdict(kind, rng, X, y):
+        y = np.where(y > np.median(y), 1.0, -1.0) if epsilon is None else y
+        (length, K), C = kernel_of(rng, X), float(rng.choice([2**-6, 1, 16]))
+        model = fit(np.float32(X), np.float32(y), np.float32(C), length)
+        w = np.asarray(model.coefficients if has_kernel else model.weights, float)
+        b, design = float(model.intercept), K if has_kernel else X
+        # Each score counts as the best within its own rounding.
+        rounding = 4 * EPS * (np.abs(design) @ np.abs(w) + abs(b) + np.abs(y))
+        losses = svm.loss(design @ w + b, y, epsilon) - rounding
+        found = w @ (K @ w if has_kernel else w) / 2 + C * losses.clip(0).sum()
+        if has_kernel:
+            values, vectors = np.linalg.eigh(K)
+            X = vectors * np.sqrt(values.clip(0))
+        least = svm.least_objective(X, y, C, epsilon, intercept)
+        return kind, int(model.status), found <= 1.0002 * least
+
+    judge(name, (verdict(*problem) for problem in problems(shape)), least_solved)
