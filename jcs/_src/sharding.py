@@ -1,8 +1,9 @@
 """Running row-wise work on the devices that hold the rows."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -12,9 +13,36 @@ from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Array
 
 from jcs._src.checks import is_traced
+from jcs._src.kernels.opaque import call_opaquely
 from jcs._src.sparse import Matrix, SparseMatrix, is_sparse
 
 Axes = tuple[str, ...]
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def jit_on_any_mesh(fn: F) -> F:
+    """`eqx.filter_jit`, for a function with loops that users may spread over devices by cases."""
+    plain = eqx.filter_jit(fn)
+
+    @eqx.filter_jit
+    def opaque(*args: Any, **options: Any) -> Any:
+        return call_opaquely(functools.partial(fn, **options), *args)
+
+    @functools.wraps(fn)
+    def call(*args: Any, **options: Any) -> Any:
+        return (opaque if _may_be_one_case_of_many(args) else plain)(*args, **options)
+
+    return cast(F, call)
+
+
+def _may_be_one_case_of_many(args: Any) -> bool:
+    """Inside `shard_map` the types say so, but `vmap` hides the explicit axis that it maps."""
+    leaves = [x for x in jax.tree.leaves(args) if isinstance(x, jax.Array)]
+    traced = [jax.typeof(x) for x in leaves if is_traced(x)]
+    if any(t.manual_axis_type.varying for t in traced):
+        return True
+    is_explicit = any(t.sharding.mesh.explicit_axes for t in traced)
+    return is_explicit and not any(any(jax.typeof(x).sharding.spec) for x in leaves)
 
 
 def on_shards(fn: Callable[[Any, Any, Axes], Any], rows: Any, shared: Any, *, summary: bool) -> Any:
@@ -23,13 +51,20 @@ def on_shards(fn: Callable[[Any, Any, Axes], Any], rows: Any, shared: Any, *, su
     `axes` names the mesh axes that split the rows, for `lax.psum`; it is empty on one device.
     Every array that `fn` needs must come through `rows` or `shared`. The result has one row for
     each input row and stays sharded, unless it is a `summary`, which must be the same everywhere.
-    A sparse matrix lives whole on every device, so rows that start with one are not split.
+    A sparse matrix lives whole on every device, so rows that start with one are gathered.
     """
+    if jax.sharding.get_abstract_mesh().empty and _may_be_one_case_of_many((rows, shared)):
+        return call_opaquely(lambda rows, shared: fn(rows, shared, ()), rows, shared)
     first = jax.tree.leaves(rows, is_leaf=is_sparse)[0]
-    mesh, axes = (None, ()) if is_sparse(first) else _placement(first)
-    if mesh is None or not axes:
+    if is_sparse(first):
+        meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(rows))
+        mesh, axes = next((mesh for mesh in meshes if mesh.explicit_axes), None), ()
+    else:
+        mesh, axes = _placement(first)
+        mesh = mesh if axes else None
+    if mesh is None:
         return fn(rows, shared, ())
-    split, whole = PartitionSpec(axes), PartitionSpec()
+    split, whole = PartitionSpec(axes) if axes else PartitionSpec(), PartitionSpec()
     arrays, static = eqx.partition(shared, eqx.is_array)
     if AxisType.Explicit in mesh.axis_types:
         rows = jax.reshard(rows, jax.NamedSharding(mesh, split))
@@ -50,9 +85,7 @@ def on_row_shards(
 
     A sparse matrix lives whole on every device. As Y, each device keeps the rows that it has of X.
     """
-    if isinstance(X, SparseMatrix):
-        return fn(X, Y, shared, ())
-    if not isinstance(Y, SparseMatrix):
+    if isinstance(X, SparseMatrix) or not isinstance(Y, SparseMatrix):
         return on_shards(lambda rows, *rest: fn(*rows, *rest), (X, Y), shared, summary=summary)
 
     def local(X: Any, whole: tuple[SparseMatrix, Any], axes: Axes) -> Any:
@@ -65,6 +98,15 @@ def on_row_shards(
         return fn(X, Y, shared, axes)
 
     return on_shards(local, X, (Y, shared), summary=summary)
+
+
+def largest_of(x: Array, axes: Axes) -> Array:
+    """`lax.pmax`, which inside a user's `shard_map` refuses an empty tuple of axes."""
+    return lax.pmax(x, axes) if axes else x
+
+
+def least_of(x: Array, axes: Axes) -> Array:
+    return lax.pmin(x, axes) if axes else x
 
 
 def first_row(size: int, axes: Axes) -> Array | int:

@@ -1,6 +1,8 @@
 """What every learner promises. A new one joins by an entry in `LEARNERS`."""
 
 import dataclasses
+import functools
+import warnings
 from collections.abc import Callable
 
 import chex
@@ -11,6 +13,7 @@ import pytest
 import scipy.sparse
 
 import jcs
+from tests.contracts.transforms import assert_composes, every_order, is_second_derivative
 from tests.oracles.ridge import problem
 from tests.support import (
     assert_close,
@@ -195,6 +198,68 @@ def test_float64_agrees_and_gradients_match_finite_differences(learner):
         assert np.isfinite(value)
         if not learner.draws_in_the_dtype_of_X:
             assert_close(value, np.sum(np.square(single, dtype=float)), learner.rtol)
+
+
+def precise(fit, **options):
+    """A machine is smooth enough for finite differences only once its gap is all but closed."""
+    return lambda key, m, X, y, C: fit(X, y, C=C, intercept=True, rtol=1e-13, **options)
+
+
+COMPOSED = {
+    **{name: LEARNERS[name] for name in LEARNERS if name.startswith("fit_ridge")},
+    "fit_compressed_labels": LEARNERS["fit_compressed_labels"],
+    "fit_svm": Learner(precise(jcs.fit_svm), TAGS[:, 0], margins, **MARGIN),
+    "fit_svr": Learner(precise(jcs.fit_svr, epsilon=0.1), TARGETS[:, 0], **MARGIN),
+    "summarize": Learner(
+        lambda key, m, X, Y, l2: jcs.summarize(X[:20], Y[:20]).add(X[20:], Y[20:]).fit(l2=l2),
+        TARGETS,
+    ),
+}
+
+
+@functools.cache
+def of_one_vector(name):
+    """Some scores as a function of the penalty and of a shift of each feature in half the rows."""
+    learner, rows = COMPOSED[name], (np.arange(ROWS) % 2.0)[:, None]
+
+    def scores(packed):
+        features = X.astype(float) + rows * packed[None, 1:]
+        return run(learner, KEYS[0], 8, features, learner.Y.astype(float), packed[0])[1][:3].ravel()
+
+    return scores, jax.jit(scores)
+
+
+@every_order(COMPOSED)
+def test_transformations_compose(name, order, x64):
+    (scores, plain), packed = of_one_vector(name), np.linspace(0.5, 1, 1 + FEATURES)
+    is_machine = COMPOSED[name].penalty == "C"
+    if is_machine and is_second_derivative(order):
+        with pytest.raises(NotImplementedError, match="first derivatives"):
+            assert_composes(scores, packed, order, plain=plain)
+    else:
+        assert_composes(scores, packed, order, 1e-3 if is_machine else 1e-5, plain)
+
+
+def test_finite_data_raises_no_nan_alarm(learner):
+    twins = X[:, [0, 0, 1, 2, 3, 3]]
+    with jax.debug_nans():
+        for features in X + 100, twins:
+            status, scores = run(learner, KEYS[0], 8, features, learner.Y, 2.0**-10)
+            assert status <= jcs.Status.RANK_DEFICIENT
+            assert np.isfinite(scores).all()
+
+
+# The wide learner's X has passed through an operator, and so is float32 before the fit sees it.
+@pytest.mark.parametrize("name", [name for name in LEARNERS if name != "fit_ridge-wide"])
+def test_float64_data_that_float32_cannot_hold_gets_a_warning(name):
+    learner = LEARNERS[name]
+    stamped, Y = X.astype(float), learner.Y
+    stamped[:, 2] = 1.7e9 + np.arange(ROWS)
+    with pytest.warns(UserWarning, match="Column 2 of X.*x64") as caught:
+        learner.fit(KEYS[0], 8, stamped, Y, 0.5)
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        learner.fit(KEYS[0], 8, stamped - [0, 0, 1.7e9, 0, 0, 0], Y, 0.5)
 
 
 def test_it_lowers_for_accelerators_in_single_precision(learner):

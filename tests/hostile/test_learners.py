@@ -1,6 +1,6 @@
 """Ridge and the SVMs in float32 on hostile but ordinary data: no answer is both OK and wrong.
 
-JCS_HOSTILE_CASES sets the number of problems in all, and `-s` prints the counts.
+JCS_HOSTILE multiplies the number of cases, and `pytest -s` prints the counts.
 """
 
 import collections
@@ -18,6 +18,7 @@ from tests.oracles import svm
 
 pytestmark = pytest.mark.slow
 
+SCALE = int(os.environ.get("JCS_HOSTILE", "1"))
 EPS = float(np.finfo(np.float32).eps)
 KEY = jax.random.key(0)
 
@@ -59,8 +60,7 @@ SPOILERS = {
 
 def problems(shape):
     """The kind, a generator, X, and a target in which every feature matters."""
-    count = int(os.environ.get("JCS_HOSTILE_CASES", 300)) / (len(RIDGE) + len(MACHINES))
-    for seed in range(max(len(SPOILERS), int(np.ceil(count)))):
+    for seed in range(SCALE * 5 * len(SPOILERS)):
         rng, kind = np.random.default_rng([seed, *shape]), list(SPOILERS)[seed % len(SPOILERS)]
         X = SPOILERS[kind](rng, rng.standard_normal(shape)).astype(np.float32).astype(float)
         middle = np.median(X, 0)
@@ -124,11 +124,10 @@ RIDGE = {
     ),
     "iterative": (too_large_to_factorise, TALL, False),
     "streamed": (streamed, TALL, True),
-    "kernel": None,
 }
 
 
-@pytest.mark.parametrize("name", [name for name in RIDGE if RIDGE[name]])
+@pytest.mark.parametrize("name", RIDGE)
 def test_ridge(name):
     fit, shape, intercept = RIDGE[name]
     fit = jax.jit(functools.partial(fit, intercept=intercept))
@@ -152,7 +151,7 @@ def test_ridge(name):
     judge(
         name,
         (verdict(*problem) for problem in problems(shape)),
-        0.6 if name == "iterative" else 0.9,
+        0.75 if name == "iterative" else 0.9,
     )
 
 
@@ -177,21 +176,21 @@ def test_kernel_ridge():
         least = l2 * y_centred @ np.linalg.solve(centred + l2 * np.eye(len(K)), y_centred)
         return kind, int(model.status), loss <= 1.001 * least + 4 * EPS * y_centred @ y_centred
 
-    judge("kernel", (verdict(*problem) for problem in problems(TALL)), 0.7)
+    judge("kernel", (verdict(*problem) for problem in problems(TALL)), 0.85)
 
 
-MACHINES = {  # the shape, whether there is an intercept, ε, and the share that must be solved
-    "svm": ((40, 5), True, None, 0.8),
-    "svm through the origin": ((40, 5), False, None, 0.7),
-    "wide svm": (WIDE, True, None, 0.7),
-    "svr": ((40, 5), True, 0.25, 0.7),
-    "kernel svm": ((40, 5), True, None, 0.9),
+MACHINES = {  # the shape, whether there is an intercept, and ε
+    "svm": ((40, 5), True, None),
+    "svm through the origin": ((40, 5), False, None),
+    "wide svm": (WIDE, True, None),
+    "svr": ((40, 5), True, 0.25),
+    "kernel svm": ((40, 5), True, None),
 }
 
 
 @pytest.mark.parametrize("name", MACHINES)
 def test_machines(name):
-    shape, intercept, epsilon, least_solved = MACHINES[name]
+    shape, intercept, epsilon = MACHINES[name]
     has_kernel = name.startswith("kernel")
 
     @jax.jit
@@ -218,4 +217,4 @@ def test_machines(name):
         least = svm.least_objective(X, y, C, epsilon, intercept)
         return kind, int(model.status), found <= 1.0002 * least
 
-    judge(name, (verdict(*problem) for problem in problems(shape)), least_solved)
+    judge(name, (verdict(*problem) for problem in problems(shape)), 0.9)

@@ -16,6 +16,7 @@ from jcs._src.kernels.gram import gram_op
 from jcs._src.kernels.hadamard import fwht_op, sampled_op
 from jcs._src.kernels.nearest import nearest_op
 from jcs._src.kernels.op import Op
+from jcs._src.kernels.optimality import optimality_op
 from jcs._src.kernels.pursuit import pursuit_op
 from jcs._src.kernels.sparse_product import times_op
 from jcs._src.kernels.target import Target, forced
@@ -62,6 +63,13 @@ def neighbours():
     return nearest_op, (points, np.float32(0.25), points[0] / 4, queries), {"k": 3, "trust": 0.9999}
 
 
+def optimality():
+    X, Y, W, factor = draw((700, 21)), draw((700, 5)), draw((21, 5)), draw((21, 9))
+    Y, W = (M * np.float32([1, 1e9, 1e-9, 0, 3]) for M in (Y, W / 4))
+    norms = np.linalg.norm(X, axis=0) / 100  # so that every field is of a size that shows
+    return optimality_op, (X, Y, X[0, :5], W, factor / 100, norms, np.float32(30)), {}
+
+
 CASES = {
     "fwht": (fwht_op, (draw((9, 256)),), {"axis": 1}),
     "sample rows": sampling((9, 1500), 1, False),
@@ -72,6 +80,7 @@ CASES = {
     "sparse matrix": sparse(19, False),
     "sparse vector": sparse(1, True),
     "nearest": neighbours(),
+    "optimality": optimality(),
     "gram": (gram_op, (draw((300, 21)),), {}),
     "inverse_cholesky": (inverse_cholesky_op, (np.cov(draw((21, 99))).astype(np.float32),), {}),
 }

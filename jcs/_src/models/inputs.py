@@ -10,24 +10,31 @@ from jaxtyping import Array, Bool
 
 from jcs._src.checks import as_array, as_inexact, common_dtype, require_real
 from jcs._src.kernels.target import DENSE_ENTRIES
+from jcs._src.models.precision import warn_if_rounded
 from jcs._src.sparse import Matrix, SparseMatrix, as_matrix, as_sparse, is_sparse
 
 
-def as_features(X: Any, function: str, *beside: DTypeLike) -> Matrix:
-    """Training data as a real matrix with one sample a row; sparse data stays sparse."""
-    X = as_matrix(X, "X", *beside)
+def as_features(X: Any, function: str, *beside: DTypeLike, densify: bool = False) -> Matrix:
+    """Training data as a real matrix with one sample a row. `densify` applies `dense_if_cheap`."""
+    X = X if is_sparse(X) else as_array(X, "X")
+    warn_if_rounded(X, "X", *beside)
+    X = as_matrix(dense_if_cheap(X) if densify else X, "X", *beside)
     require_real(X.dtype, "X", function)
     if 0 in X.shape:
         raise ValueError(f"X has shape {X.shape}, but {function} needs a row and a column.")
     return X
 
 
-def as_training_data(X: Any, Y: Any, function: str, name: str = "Y") -> tuple[Matrix, Matrix]:
+def as_training_data(
+    X: Any, Y: Any, function: str, name: str = "Y", *, densify: bool = False
+) -> tuple[Matrix, Matrix]:
     """Features and numeric targets in one real dtype. Dense targets may be a vector."""
     Y = Y if is_sparse(Y) else as_array(Y, name)
     require_real(Y.dtype, name, function)
-    X = as_features(X, function, Y.dtype)
+    X = as_features(X, function, Y.dtype, densify=densify)
     require_targets(X, Y.shape, name)
+    warn_if_rounded(Y, name, X.dtype)
+    Y = dense_if_cheap(Y) if densify else Y
     return X, as_sparse(Y, X.dtype) if is_sparse(Y) else as_inexact(Y, name, X.dtype)
 
 

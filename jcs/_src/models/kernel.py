@@ -12,6 +12,7 @@ from jcs._src.kernels.loops import rows_per_block
 from jcs._src.linalg import matmul, power_of_two_scale
 from jcs._src.models.distances import Points, squared_distances
 from jcs._src.models.inputs import as_features, as_queries
+from jcs._src.sharding import jit_on_any_mesh
 from jcs._src.sparse import Matrix, SparseMatrix, map_dense_rows
 
 MAX_KERNEL_ROWS = 2**15  # a kernel matrix of 4 GB in float32
@@ -76,7 +77,7 @@ def kernel_times(
     return _map_kernel_rows(lambda K: matmul(K, coefficients), kernel, X, points)
 
 
-@eqx.filter_jit
+@jit_on_any_mesh
 def _matrix(kernel: GaussianKernel, X: Matrix, points: Matrix) -> Array:
     return _map_kernel_rows(lambda K: K, kernel, X, points)
 

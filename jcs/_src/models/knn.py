@@ -13,7 +13,7 @@ from jcs._src.linalg import norm, reciprocal
 from jcs._src.models.inputs import as_training_data
 from jcs._src.models.linear import LinearModel
 from jcs._src.models.ridge import fit_ridge
-from jcs._src.sharding import on_shards
+from jcs._src.sharding import jit_on_any_mesh, on_shards
 from jcs._src.solvers.nearest import neighbors_of
 from jcs._src.sparse import Matrix, SparseMatrix
 from jcs._src.status import Status, flag, gravest, is_fatal
@@ -118,7 +118,7 @@ def _embed(
     return NeighborsClassifier(embedding, embedding.predict(X), labels, neighbors, metric)
 
 
-@eqx.filter_jit
+@jit_on_any_mesh
 def _shares(model: NeighborsClassifier, queries: Array) -> Array:
     def local(queries: Array, model: NeighborsClassifier, _: Any) -> Array:
         points = model.points.astype(queries.dtype)

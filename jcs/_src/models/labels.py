@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Int32
 
 from jcs._src.checks import bounded_int, require_scalar, static_int
 from jcs._src.kernels.loops import map_rows, rows_per_block
-from jcs._src.models.inputs import all_finite, as_features, as_training_data, dense_if_cheap
+from jcs._src.models.inputs import all_finite, as_features, as_training_data
 from jcs._src.models.kernel import GaussianKernel
 from jcs._src.models.principal import PrincipalCode
 from jcs._src.models.projection import projection_decode
@@ -131,7 +131,7 @@ def fit_compressed_labels(
         >>> bool(jcs.metrics.precision_at_k(Y, top, 1).mean() > 0.95)
         True
     """
-    X, Y = as_training_data(dense_if_cheap(X), dense_if_cheap(Y), "fit_compressed_labels")
+    X, Y = as_training_data(X, Y, "fit_compressed_labels", densify=True)
     code = as_code(A, Y)
     options = RidgeOptions.of(X, l2, sketch, False, kernel, intercept, max_steps)
     return CompressedLabels(fit_checked(X, Y, code, options), code)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int32
 from jcs._src.linalg import matmul
 from jcs._src.models.inputs import as_queries, dense_if_cheap, require_one_model
 from jcs._src.models.kernel import GaussianKernel, kernel_times
-from jcs._src.sharding import on_shards
+from jcs._src.sharding import jit_on_any_mesh, on_shards
 from jcs._src.sparse import Matrix, SparseMatrix
 
 
@@ -61,7 +61,7 @@ def _linear(model: LinearModel, X: Matrix) -> Array:
     return _shifted(product, model.intercept)
 
 
-@eqx.filter_jit
+@jit_on_any_mesh
 def _kernel(model: KernelModel, X: Matrix) -> Array:
     def predict(X: Matrix, model: KernelModel, _: Any) -> Array:
         product = kernel_times(model.kernel, X, model.points, model.coefficients)

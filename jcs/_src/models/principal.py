@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -15,7 +14,7 @@ from jcs._src.linalg import matmul
 from jcs._src.models.inputs import all_finite, dense_if_cheap
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import Dense
-from jcs._src.sharding import Axes, on_row_shards
+from jcs._src.sharding import Axes, jit_on_any_mesh, on_row_shards
 from jcs._src.solvers.centred import Centred, dense_if_small
 from jcs._src.solvers.ridge.solve import MAX_SUMMARY_ORDER
 from jcs._src.solvers.summaries import cross_products
@@ -60,7 +59,7 @@ def principal_code(Y: Any, m: ArrayLike, *, max_m: int | None = None) -> Operato
     return _learn(Y, m, max_m)
 
 
-@eqx.filter_jit
+@jit_on_any_mesh
 def _learn(Y: Matrix, m: Any, max_m: int) -> PrincipalCode:
     def directions(Y: Matrix, _: None, __: None, axes: Axes) -> tuple[Array, Array]:
         is_small = Y.shape[1] <= MAX_SUMMARY_ORDER

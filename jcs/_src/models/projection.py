@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
@@ -15,7 +14,7 @@ from jcs._src.models.principal import PrincipalCode
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import to_operator
 from jcs._src.recovery.result import Recovery
-from jcs._src.sharding import Axes, on_shards
+from jcs._src.sharding import Axes, jit_on_any_mesh, on_shards
 from jcs._src.status import Status, flag, gravest, is_fatal
 
 
@@ -42,7 +41,7 @@ def projection_decode(A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None)
     return _project(A, y, *bounded_int(k, max_k, "k", minimum=0))
 
 
-@eqx.filter_jit
+@jit_on_any_mesh
 def _project(A: Operator, y: Array, k: Any, max_k: int) -> Recovery:
     m, n = A.shape
     width = min(max_k, n)

@@ -3,17 +3,16 @@
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int32
 
 from jcs._src.checks import as_level, static_int
-from jcs._src.models.inputs import all_finite, as_training_data, dense_if_cheap
+from jcs._src.models.inputs import all_finite, as_training_data
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.operators.base import Operator
-from jcs._src.sharding import Axes, on_row_shards
+from jcs._src.sharding import Axes, jit_on_any_mesh, least_of, on_row_shards
 from jcs._src.solvers.centred import Centred
 from jcs._src.solvers.ridge.kernel import solve_kernel
 from jcs._src.solvers.ridge.solve import RidgeProblem, solve_ridge, try_cholesky_first
@@ -57,7 +56,7 @@ def fit_ridge(
         >>> round(float(model.weights[0]), 4), round(float(model.intercept), 4)
         (2.0, 1.0)
     """
-    X, Y = as_training_data(dense_if_cheap(X), dense_if_cheap(Y), "fit_ridge")
+    X, Y = as_training_data(X, Y, "fit_ridge", densify=True)
     options = RidgeOptions.of(X, l2, sketch, precondition, kernel, intercept, max_steps)
     return fit_checked(X, Y, None, options)
 
@@ -129,7 +128,7 @@ def finish(
     return weights, intercept, status
 
 
-@eqx.filter_jit
+@jit_on_any_mesh
 def _fit(
     X: Matrix, Y: Matrix, code: Operator | None, options: RidgeOptions, *, with_fallback: bool
 ) -> LinearModel | KernelModel:
@@ -140,7 +139,7 @@ def _fit(
         spreads = (
             options.kernel is None and reads_every_row(options.sketch) and reads_every_row(code)
         )
-        is_finite = jnp.array(True) if spreads else lax.pmin(all_finite(X, Y), axes)
+        is_finite = jnp.array(True) if spreads else least_of(all_finite(X, Y), axes)
         Y = encode(Y, code)
         columns = 0 if len(Y.shape) == 1 else slice(None)
         Y = Y if isinstance(Y, SparseMatrix) else Y.reshape(len(Y), -1)

@@ -18,7 +18,14 @@ from jcs._src.models.labels import CompressedLabels, as_code
 from jcs._src.models.linear import LinearModel
 from jcs._src.models.ridge import encode, finish
 from jcs._src.operators.base import Operator
-from jcs._src.sharding import Axes, first_row, on_row_shards, total_rows
+from jcs._src.sharding import (
+    Axes,
+    first_row,
+    jit_on_any_mesh,
+    least_of,
+    on_row_shards,
+    total_rows,
+)
 from jcs._src.solvers.centred import Centred, dense_if_small
 from jcs._src.solvers.ridge.direct import solve_dense
 from jcs._src.solvers.ridge.solve import try_cholesky_first, with_status
@@ -149,13 +156,13 @@ def _scrambled(row: Array) -> Array:
     return (x ^ (x >> 15)) * np.uint32(0x85EBCA6B)
 
 
-@eqx.filter_jit
+@jit_on_any_mesh
 def _summarize(
     X: Matrix, Y: Matrix, code: Operator | None, sketch: Operator | None, start: Any
 ) -> Summary:
     def local(features: Matrix, targets: Matrix, shared: Any, axes: Axes) -> Summary:
         code, S, start = shared
-        is_finite = lax.pmin(all_finite(features, targets), axes)
+        is_finite = least_of(all_finite(features, targets), axes)
         targets = encode(targets, code)
         is_vector, rows = len(targets.shape) == 1, features.shape[0]
         targets = targets if isinstance(targets, SparseMatrix) else targets.reshape(rows, -1)
@@ -181,7 +188,7 @@ def _summarize(
     return dataclasses.replace(summary, code=code, sketch=sketch)
 
 
-@eqx.filter_jit
+@jit_on_any_mesh
 def _merge(a: Summary, b: Summary) -> Summary:
     count = a.count + b.count
     share = b.count.astype(a.X.dtype) / count.astype(a.X.dtype)
@@ -210,7 +217,7 @@ def _merge(a: Summary, b: Summary) -> Summary:
     )
 
 
-@eqx.filter_jit
+@jit_on_any_mesh
 def _fit(summary: Summary, l2: Array, intercept: bool, *, with_fallback: bool) -> LinearModel:
     X, Y, mean_x, mean_y = summary.X, summary.Y, summary.mean_x, summary.mean_y
     if not intercept and summary.ones is None:

@@ -22,7 +22,7 @@ from jcs._src.models.inputs import (
     require_one_model,
 )
 from jcs._src.models.margin.classes import Classes, as_labels
-from jcs._src.sharding import Axes, first_row, on_shards
+from jcs._src.sharding import Axes, first_row, jit_on_any_mesh, on_shards
 from jcs._src.sparse import Matrix, SparseMatrix
 from jcs._src.status import Status, flag, gravest, is_fatal
 
@@ -155,7 +155,7 @@ class TrainingPlan(NamedTuple):
         return jax.nn.relu(jnp.abs(outputs - targets) - self.epsilon).sum()
 
 
-@eqx.filter_jit
+@jit_on_any_mesh
 def _train(
     key: Array, model: Any, X: Matrix, Y: Matrix, classes: Classes | None, plan: TrainingPlan
 ) -> TrainedModel:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jcs._src.kernels.products import inner
 from jcs._src.kernels.target import DENSE_ENTRIES
 from jcs._src.linalg import matmul, power_of_two_scale
-from jcs._src.sharding import Axes, total_rows
+from jcs._src.sharding import Axes, largest_of, least_of, total_rows
 from jcs._src.sparse import Matrix, SparseMatrix, row_block
 
 
@@ -70,7 +70,7 @@ class Centred(eqx.Module):
             largest = jnp.zeros_like(self.mean).at[X.cols].max(jnp.abs(X.values))
         else:
             largest = jnp.abs(X).max(0)
-        return power_of_two_scale(lax.pmax(largest, axes))
+        return power_of_two_scale(largest_of(largest, axes))
 
     def block(self, start: Array | int, size: int) -> Float[Array, "size cols"]:
         """`size` rows from `start` as a dense array. Rows past the end are zero."""
@@ -109,7 +109,7 @@ def origin_of_sparse(X: SparseMatrix, axes: Axes = ()) -> Float[Array, " cols"]:
     far = jnp.full(X.shape[1], jnp.inf, X.dtype)
     least = far.at[X.cols].min(jnp.where(stored, jnp.abs(values), jnp.inf))
     signs = jnp.zeros(X.shape[1], jnp.int32).at[X.cols].add(jnp.sign(values).astype(jnp.int32))
-    signs, least = lax.psum(signs, axes), lax.pmin(least, axes)
+    signs, least = lax.psum(signs, axes), least_of(least, axes)
     return jnp.where(jnp.abs(signs) == total_rows(X, axes), jnp.where(signs > 0, least, -least), 0)
 
 
@@ -122,4 +122,4 @@ def _origin_of_dense(X: Array, axes: Axes) -> Float[Array, " cols"]:
     """The point nearest to zero within the range of five rows."""
     rows = [X[(len(X) - 1) * quarter // 4] for quarter in range(5)]
     low, high = (functools.reduce(extreme, rows) for extreme in (jnp.minimum, jnp.maximum))
-    return jnp.clip(0, lax.pmin(low, axes), lax.pmax(high, axes))
+    return jnp.clip(0, least_of(low, axes), largest_of(high, axes))

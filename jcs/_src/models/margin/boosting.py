@@ -14,6 +14,7 @@ from jcs._src.models.linear import LinearModel
 from jcs._src.models.margin.classes import Classes, as_labels
 from jcs._src.models.margin.machine import MarginSettings, fit_machine
 from jcs._src.operators.random import gaussian
+from jcs._src.sharding import jit_on_any_mesh
 from jcs._src.sparse import Matrix
 from jcs._src.status import Status, flag, gravest, is_fatal
 
@@ -107,7 +108,7 @@ class BoostingRound(NamedTuple):
     status: Int32[Array, ""]
 
 
-@eqx.filter_jit
+@jit_on_any_mesh
 def _boost(
     keys: Array,
     X: Matrix,

@@ -1,22 +1,25 @@
 """Fitting a support vector machine to any loss, and the models that result."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from jcs._src.checks import as_level, nonnegative, static_int
-from jcs._src.linalg import default_rtol, matmul
+from jcs._src.linalg import default_rtol, matmul, reciprocal, sum_of_squares
 from jcs._src.models.inputs import all_finite
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.models.margin.classes import Classes
-from jcs._src.sharding import Axes, on_shards
+from jcs._src.sharding import Axes, jit_on_any_mesh, on_shards
 from jcs._src.solvers.box_dual.design import Features, Gram
 from jcs._src.solvers.box_dual.problem import MarginProblem
 from jcs._src.solvers.box_dual.solve import MarginSolution, solve
+from jcs._src.solvers.centred import magnitudes
 from jcs._src.sparse import Matrix, SparseMatrix
 from jcs._src.status import Status, flag, gravest, is_fatal
 
@@ -121,7 +124,7 @@ class MarginSettings(NamedTuple):
         )
 
 
-@eqx.filter_jit
+@jit_on_any_mesh
 def fit_machine(
     X: Matrix, targets: Array, epsilon: Array | None, settings: MarginSettings, status: Array | int
 ) -> tuple[LinearModel | KernelModel, Array, Array]:
@@ -142,7 +145,7 @@ def fit_machine(
     rows = X, columns, weights
     # With C = 0, a case that has already failed takes no steps to hold up the others.
     shared = epsilon, settings._replace(C=jnp.where(is_fatal(status), 0, C), sample_weight=None)
-    w, b, gap, steps = on_shards(_solve_columns, rows, shared, summary=True)
+    w, b, gap, _, steps = on_shards(_solve_columns, rows, shared, summary=True)
     status = gravest(
         status,
         flag(~all_finite(w, b, gap), Status.NONFINITE),
@@ -177,7 +180,6 @@ def _solve_columns(
         level = _centre(targets.T, weights, axes)
         if settings.kernel is None and not isinstance(X, SparseMatrix):
             origin = _centre(X, weights, axes)
-            X = X - origin[None]
 
     problems = MarginProblem(
         targets - level[:, None],
@@ -189,9 +191,25 @@ def _solve_columns(
     )
     kernel = settings.kernel
     design = Features(X, axes) if kernel is None else Gram(kernel_matrix(kernel, X))
-    found = solve(design, problems, settings.rtol, settings.max_steps)
-    b = found.b + level
-    return found._replace(b=b if origin is None else b - matmul(found.w, origin))
+    moved = design if origin is None else Features(X - origin[None], axes)
+    found = solve(moved, problems, settings.rtol, settings.max_steps)
+    found = found._replace(b=found.b + level)
+    if origin is None:
+        return found
+    found = found._replace(b=found.b - matmul(found.w, origin))
+    given = Features(X, axes), dataclasses.replace(problems, targets=targets), found
+    gap = jax.vmap(_gap_on, (None, 0, 0))(*lax.stop_gradient(given))
+    return found._replace(gap=jnp.maximum(found.gap, gap))
+
+
+def _gap_on(data: Features, problem: MarginProblem, found: MarginSolution) -> Float[Array, ""]:
+    """The gap of a model on the data as it was given, beyond the rounding of its scores."""
+    w, b = found.w, found.b
+    terms = Features(magnitudes(data.X)).scores(jnp.abs(w)) + jnp.abs(b) + jnp.abs(problem.targets)
+    rounding = 2 * jnp.finfo(w.dtype).eps * terms[None]
+    lenient = dataclasses.replace(problem, epsilon=problem.epsilon + rounding)
+    primal = lenient.primal(data.scores(w), b, sum_of_squares(w))
+    return (primal - found.dual) * reciprocal(primal)
 
 
 def _centre(values: Float[Array, "rows columns"], weights: Array, axes: Axes) -> Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jcs._src.sharding import Axes
+from jcs._src.sharding import Axes, largest_of
 
 
 class MarginProblem(eqx.Module):
@@ -32,7 +32,7 @@ class MarginProblem(eqx.Module):
         return lax.psum(x.sum(), self.axes)
 
     def largest(self, x: Array) -> Float[Array, ""]:
-        return lax.pmax(x.max(), self.axes)
+        return largest_of(x.max(), self.axes)
 
     def extent(self, x: Float[Array, " rows"]) -> tuple[Array, Array]:
         """The least and the greatest of x on the rows that have weight, or zeros if none has."""

@@ -1,28 +1,28 @@
 """Gradient steps while they are cheaper, Newton steps if they stall, and the derivative."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int32
 
-from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.loops import each, map_rows, rows_per_block
 from jcs._src.kernels.target import Budget
+from jcs._src.kernels.turns import in_turns
 from jcs._src.solvers.box_dual.ascent import ascend
 from jcs._src.solvers.box_dual.design import MAX_FEATURE_FACTOR, MAX_GRAM_FACTOR, Design
 from jcs._src.solvers.box_dual.interior import direction, evaluate, follow_path, linearise
 from jcs._src.solvers.box_dual.problem import DualityBounds, MarginProblem
-
-SMALL_NEWTON_STEP = 2**20  # operations, below which a batch of problems steps together
 
 
 class MarginSolution(NamedTuple):
     w: Float[Array, "*columns p"]
     b: Float[Array, "*columns"]
     gap: Float[Array, "*columns"]
+    dual: Float[Array, "*columns"]  # the lower bound on the objective
     steps: Int32[Array, "*columns"]
 
 
@@ -34,10 +34,8 @@ def solve(design: Design, problems: MarginProblem, rtol: Array, max_steps: int) 
         w, b = _differentiable(design, problem, (found.w, found.b))
         return found._replace(w=w, b=b)
 
-    columns, rows = problems.targets.shape
-    if columns == 1:  # XLA has quicker code for a product with a vector.
-        return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], problems)))
-    return map_rows(jax.vmap(one), problems, rows_per_block(max(rows, design.size), Budget.STATE))
+    width = max(problems.targets.shape[1], design.size)
+    return map_rows(partial(each, one), problems, rows_per_block(width, Budget.STATE))
 
 
 def _minimise(
@@ -48,10 +46,10 @@ def _minimise(
     patience = max_steps if size is None else min(max_steps, max(50, 2 * size))
     bounds, steps = ascend(design, problem, rtol, patience)
     if patience < max_steps:
-        finish = _batched(_finish, design, problem)
+        finish = _factorising(_finish, design, problem)
         bounds, more = finish(design, problem, bounds, rtol, max_steps - steps)
         steps += more
-    return MarginSolution(bounds.w, bounds.b, bounds.gap, steps)
+    return MarginSolution(bounds.w, bounds.b, bounds.gap, bounds.dual, steps)
 
 
 def _finish(
@@ -69,10 +67,11 @@ def _finish(
     return lax.cond(is_open, newton, lambda: (bounds, jnp.int32(0)))
 
 
-def _batched(fn: Callable[..., Any], design: Design, problem: MarginProblem) -> Callable[..., Any]:
-    """Under vmap, large problems take turns: only those that need a factor then pay for one."""
-    work = len(problem.targets) * (design.factor_size or 0) ** 2
-    return fn if work <= SMALL_NEWTON_STEP else sequential_vmap(fn)
+def _factorising(
+    fn: Callable[..., Any], design: Design, problem: MarginProblem
+) -> Callable[..., Any]:
+    rows, size = len(problem.targets), design.factor_size or 0
+    return in_turns(fn, operations=rows * size**2, entries=rows * design.size)
 
 
 @jax.custom_jvp
@@ -94,7 +93,7 @@ def _implicit_derivative(primals: Any, tangents: Any) -> Any:
             f"{MAX_FEATURE_FACTOR} rows or features, or {MAX_GRAM_FACTOR} rows with a kernel. "
             "Compress the features, or put jax.lax.stop_gradient on the arguments."
         )
-    point, factor, mobility, gain = _batched(_end_of_path, design, problem)(
+    point, factor, mobility, gain = _factorising(_end_of_path, design, problem)(
         *_first_order_only((design, problem))
     )
 
@@ -112,7 +111,8 @@ def _end_of_path(design: Design, problem: MarginProblem) -> tuple[Any, Array, Ar
     path = follow_path(small, problem, eps**0.75, 100)
     # A constant model without loss stays put, unless nothing in the problem pins it down.
     is_loose = (problem.total(problem.caps) == 0) | (problem.intercept and len(problem.signs) == 2)
-    is_defined = (path.bounds.gap <= 1e-3) & ~(is_loose & (path.bounds.primal == 0))
+    has_converged = path.bounds.gap <= min(1e-3, eps**0.4)
+    is_defined = has_converged & ~(is_loose & (path.bounds.primal == 0))
     gain = jnp.where(is_defined, jnp.sign(path.bounds.primal), jnp.nan)
     return path.point, *linearise(small, problem, path), gain
 
