@@ -122,7 +122,7 @@ def test_loops_in_many_threads_do_not_starve_the_pool():
 @pytest.fixture
 def afresh(monkeypatch):
     """Makes `describe` load the kernel again, without disturbing what is cached."""
-    monkeypatch.setattr(build, "load", build.load.__wrapped__)
+    monkeypatch.setattr(build, "_load", build._load.__wrapped__)
     monkeypatch.delenv("JCS_PORTABLE", raising=False)
     return monkeypatch
 
@@ -144,7 +144,7 @@ def test_a_missing_or_broken_library_is_explained(afresh, tmp_path):
     ("fact", "message"), [("ffi_version", "another jaxlib"), ("source_digest", "other sources")]
 )
 def test_a_library_that_does_not_fit_is_left_alone(afresh, fact, message):
-    afresh.setattr(compiler, fact, lambda: "different")
+    afresh.setattr(compiler, fact, lambda *_: "different")
     assert message in build.describe()
 
 

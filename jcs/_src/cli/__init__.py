@@ -10,13 +10,16 @@ from typing import Any, NoReturn
 
 from jcs._src.cli.experiment import CODES, DECODERS, RANKS, Settings, run
 from jcs._src.cli.task import generated_task, read_task
-from jcs._src.kernels.build import describe
+from jcs._src.kernels.build import describe_devices
 from jcs._src.status import SolveError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     args = parser.parse_args(argv)
+    if args.version:
+        print(f"jcs {_version()}\n{describe_devices()}")
+        return 0
     if args.train and not args.test:
         parser.error("give both TRAIN and TEST, or neither")
     try:
@@ -65,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--labels", type=_labels, help="for ARFF: the label XML, or a count (-n for the last n)")
     add("--raw", action="store_true", help="do not scale each row of features to unit norm")
     add("--json", action="store_true", help="print JSON instead of a table")
-    add("--version", action="version", version=f"jcs {_version()}, {describe()}")
+    add("--version", action="store_true", help="show the version, and the path for each device")
     return parser
 
 

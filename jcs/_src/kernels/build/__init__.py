@@ -1,80 +1,150 @@
-"""The optional C++ kernel for CPUs: loading it, and saying why when it is not in use."""
+"""The optional kernels for CPUs and GPUs: loading them, and saying why when they are not in use."""
 
+import contextlib
 import ctypes
 import functools
+import hashlib
 import os
+import sysconfig
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jaxlib
 from jaxtyping import Array
 
 from jcs._src.kernels.build import compiler
 from jcs._src.kernels.target import Target
 
-_TARGETS = (
-    "jcs_fwht",
-    "jcs_sampled_hadamard",
-    "jcs_pursuit",
-    "jcs_coordinate_ascent",
-    "jcs_nearest",
-    "jcs_sparse_times",
-    "jcs_gram",
-    "jcs_optimality",
-    "jcs_inverse_cholesky",
-)
+_TARGETS = {
+    "cpu": (
+        "fwht",
+        "sampled_hadamard",
+        "pursuit",
+        "coordinate_ascent",
+        "nearest",
+        "sparse_times",
+        "gram",
+        "optimality",
+        "inverse_cholesky",
+    ),
+    "cuda": ("fwht", "sampled_hadamard", "pursuit"),
+}
+_PREFIXES = {"cpu": "jcs_", "cuda": "jcs_cuda_"}
+_XLA_PLATFORMS = {"cpu": "cpu", "cuda": "CUDA"}
 _INSTRUCTIONS = {16: "baseline", 32: "AVX2", 64: "AVX-512"}
 
 
 class Library(NamedTuple):
-    """The width of the vectors that the kernel uses, or 0 and the reason that it is not in use."""
+    """The reason that a library is not in use, if any, and the width of a CPU kernel's vectors."""
 
-    vector_bytes: int
+    vector_bytes: int = 0
     obstacle: str = ""
 
 
 def is_portable() -> bool:
     """Whether the user asks for plain XLA on every device."""
-    return os.environ.get("JCS_PORTABLE", "") not in ("", "0")
+    return _is_set("JCS_PORTABLE")
+
+
+def _is_set(variable: str) -> bool:
+    return os.environ.get(variable, "") not in ("", "0")
+
+
+def load(platform: str = "cpu") -> Library:
+    """Registers this platform's kernels with XLA, once, if they are wanted, built and fit."""
+    return _load(platform)
 
 
 @functools.cache
-def load() -> Library:
-    """Registers the kernel with XLA, if it is wanted, built and fits."""
+def _load(platform: str) -> Library:
     if is_portable():
-        return Library(0, "JCS_PORTABLE is set")
-    if not compiler.LIBRARY.exists():
-        return Library(0, "the native kernel was not built; reinstall with a C++ compiler")
+        return Library(obstacle="JCS_PORTABLE is set")
+    if platform == "cpu":
+        if compiler.LIBRARY.exists():
+            return register(compiler.LIBRARY, platform)
+        return Library(obstacle="the native kernel was not built; reinstall with a C++ compiler")
+    if not _is_set("JCS_CUDA"):
+        return Library(obstacle="the CUDA kernels have not yet run on a GPU; JCS_CUDA=1 tries them")
+    with _cached_cuda() as path:
+        if not path.exists() and (failure := compiler.compile_kernel(path, platform)):
+            library = Library(obstacle=f"the CUDA library does not build: {failure}")
+        else:
+            library = register(path, platform)
+    if library.obstacle:
+        warnings.warn(f"JCS_CUDA is set, but jcs uses XLA, as {library.obstacle}", stacklevel=1)
+    return library
+
+
+@contextlib.contextmanager
+def _cached_cuda() -> Iterator[Path]:
+    """Where the CUDA library is or belongs: in the user's cache, unless that cannot be written."""
+    import platformdirs
+
+    facts = compiler.source_digest("cuda"), jaxlib.__version__, *compiler.command("cuda")[1:]
+    key = hashlib.sha256(repr((facts, sysconfig.get_platform())).encode()).hexdigest()[:16]
+    path = platformdirs.user_cache_path("jcs") / f"libjcs_cuda_{key}.so"
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    if os.access(path, os.R_OK) or os.access(path.parent, os.W_OK | os.X_OK):
+        yield path
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder) / path.name
+
+
+def register(path: Path, platform: str) -> Library:
+    """Opens a library that was built for this platform, and hands its kernels to XLA."""
+    subject = "the native kernel" if platform == "cpu" else f"the CUDA library {path}"
     try:
-        library = ctypes.CDLL(str(compiler.LIBRARY))
-        library.jcs_built_for.restype = ctypes.c_char_p
-        version, digest = library.jcs_built_for().decode().split()
+        library = ctypes.CDLL(str(path))
+        version, digest = _text(library.jcs_built_for).split()
         # XLA may put off a registration until it starts, when a misfit would stop all of JAX.
         if version != compiler.ffi_version():
-            return Library(0, "the native kernel was built for another jaxlib; reinstall jcs-jax")
-        if digest != compiler.source_digest():
-            return Library(0, "the native kernel was built from other sources; rebuild it")
-        for name in _TARGETS:
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
+            return Library(obstacle=f"{subject} was built for another jaxlib; reinstall jcs-jax")
+        if digest != compiler.source_digest(platform):
+            return Library(obstacle=f"{subject} was built from other sources; rebuild it")
+        if platform == "cuda" and (reason := _text(library.jcs_obstacle)):
+            return Library(obstacle=f"the CUDA kernels cannot run here: {reason}")
+        for name in (_PREFIXES[platform] + name for name in _TARGETS[platform]):
+            capsule = jax.ffi.pycapsule(library[name])
+            jax.ffi.register_ffi_target(name, capsule, _XLA_PLATFORMS[platform])
     except (OSError, AttributeError, ValueError, RuntimeError) as error:
-        return Library(0, f"the native kernel does not load: {error}")
-    return Library(library.jcs_vector_bytes())
+        return Library(obstacle=f"{subject} does not load: {error}")
+    return Library(library.jcs_vector_bytes() if platform == "cpu" else 0)
+
+
+def _text(function: Any) -> str:
+    function.restype = ctypes.c_char_p
+    return function().decode()
 
 
 def is_usable(platform: str, target: Target) -> bool:
     """Whether the library of kernels for this platform is there to be called."""
-    return platform == "cpu" and not target.simulated and not load().obstacle
+    return not target.simulated and not load(platform).obstacle
 
 
 def call(platform: str, name: str, results: Any, *operands: Array, **attributes: Any) -> Any:
     """Calls a compiled kernel, for results of these shapes and dtypes."""
     if platform == "cpu":
-        attributes["vector_bytes"] = load().vector_bytes
-    return jax.ffi.ffi_call(f"jcs_{name}", results)(*operands, **attributes)
+        attributes["vector_bytes"] = load(platform).vector_bytes
+    return jax.ffi.ffi_call(_PREFIXES[platform] + name, results)(*operands, **attributes)
 
 
 def describe() -> str:
     """Which path runs on CPU, and why, in one line."""
-    vector_bytes, obstacle = load()
+    vector_bytes, obstacle = load("cpu")
     if obstacle:
         return f"portable path ({obstacle})"
     return f"native kernel ({_INSTRUCTIONS[vector_bytes]})"
+
+
+def describe_devices() -> str:
+    """Which path runs on each kind of device, and why, in a line for each."""
+    obstacle = load("cuda").obstacle.partition("\n")[0]
+    gpu = f"XLA ({obstacle})" if obstacle else "XLA and the CUDA kernels (JCS_CUDA is set)"
+    tpu = "XLA (JCS_PORTABLE is set)" if is_portable() else "XLA and the Pallas Hadamard transform"
+    return f"CPU: {describe()}\nGPU: {gpu}\nTPU: {tpu}"

@@ -1,5 +1,6 @@
-"""Compiles the kernel: in place when run as a script, and into the wheel as hatchling's hook.
+"""Compiles the libraries of kernels: as a script, as hatchling's hook, and for CUDA on first use.
 
+`compiler.py` builds the CPU's library in place, and `compiler.py cuda FILE` builds the GPU's.
 The build loads this file by its path, where neither jcs nor jax is installed.
 """
 
@@ -13,11 +14,28 @@ import sys
 import sysconfig
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 HERE = Path(__file__).resolve().parent
 LIBRARY = HERE / "libjcs.so"
-FLAGS = "-std=c++17 -O2 -DNDEBUG -shared -fPIC -pthread -fvisibility=hidden -Wno-psabi"
+
+
+class Recipe(NamedTuple):
+    """How to build a library. `$variable` may name the compiler, and `$variableFLAGS` add flags."""
+
+    variable: str
+    compiler: str
+    flags: str
+    suffixes: tuple[str, str]  # of sources, and of headers
+
+
+RECIPES = {
+    "cpu": Recipe("CXX", "c++", "-fPIC -pthread -fvisibility=hidden -Wno-psabi", (".cc", ".h")),
+    # For every card, since machines with different ones may share a home folder.
+    "cuda": Recipe(
+        "NVCC", "nvcc", "-arch=all-major -Xcompiler -fPIC,-fvisibility=hidden", (".cu", ".cuh")
+    ),
+}
 
 
 def headers() -> Path:
@@ -34,26 +52,32 @@ def ffi_version() -> str:
     return ".".join(re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", text))
 
 
-def source_digest() -> str:
+def source_digest(platform: str = "cpu") -> str:
     """Tells a library that was built from these sources from one that is left over."""
-    sources = sorted([*HERE.glob("*.cc"), *HERE.parent.rglob("*.h")])
+    sources = sorted(p for end in RECIPES[platform].suffixes for p in HERE.parent.rglob(f"*{end}"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
-def compile_kernel(target: Path) -> str | None:
-    """Builds the library with `$CXX` and `$CXXFLAGS`. Returns the reason if that fails."""
+def command(platform: str) -> list[str]:
+    """The compiler and its flags."""
+    variable, compiler, flags, _ = RECIPES[platform]
+    compiler, extra = os.environ.get(variable) or compiler, os.environ.get(f"{variable}FLAGS", "")
+    return shlex.split(f"{compiler} -std=c++17 -O2 -DNDEBUG -shared {flags} {extra}")
+
+
+def compile_kernel(target: Path, platform: str = "cpu") -> str | None:
+    """Builds this platform's library. Returns the reason if that fails."""
+    source = HERE / f"exports{RECIPES[platform].suffixes[0]}"
     try:
-        # A running process may have the old file mapped, so it is replaced and never rewritten.
+        # Other processes may be using or building the file, so it is replaced and never rewritten.
         with tempfile.TemporaryDirectory(dir=target.parent) as folder:
             built = Path(folder) / target.name
-            command = [
-                *shlex.split(os.environ.get("CXX") or "c++"),
-                *FLAGS.split(),
-                *shlex.split(os.environ.get("CXXFLAGS", "")),
-                f'-DJCS_BUILT_FOR="{ffi_version()} {source_digest()}"',
-                *("-I", HERE.parent, "-isystem", headers(), HERE / "exports.cc", "-o", built),
+            arguments = [
+                *command(platform),
+                f'-DJCS_BUILT_FOR="{ffi_version()} {source_digest(platform)}"',
+                *("-I", HERE.parent, "-isystem", headers(), source, "-o", built),
             ]
-            subprocess.run(command, check=True, capture_output=True, errors="replace")
+            subprocess.run(arguments, check=True, capture_output=True, errors="replace")
             built.replace(target)
     except subprocess.CalledProcessError as error:
         return f"{error.cmd[0]} failed.\n{error.stderr}"
@@ -86,4 +110,5 @@ def get_build_hook() -> type:
 
 
 if __name__ == "__main__":
-    sys.exit(compile_kernel(LIBRARY))
+    platform, target = sys.argv[1:] or ("cpu", LIBRARY)
+    sys.exit(compile_kernel(Path(target), platform))

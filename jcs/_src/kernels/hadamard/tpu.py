@@ -79,7 +79,7 @@ def _each_tile(kernel: Any, x: Array, tile: tuple[int, ...], target: Target, *re
     tiles = pl.BlockSpec(tile, lambda *position: position)
     call = pl.pallas_call(
         kernel,
-        jax.ShapeDtypeStruct(x.shape, x.dtype),
+        jax.ShapeDtypeStruct(x.shape, x.dtype, manual_axis_type=jax.typeof(x).manual_axis_type),
         grid=tuple(map(pl.cdiv, x.shape, tile)),
         in_specs=[tiles, *(pl.BlockSpec(a.shape, lambda *_: (0, 0)) for a in rest)],
         out_specs=tiles,

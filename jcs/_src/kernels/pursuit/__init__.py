@@ -7,7 +7,8 @@ indices, inverse factor and coordinates of an active set, and the path's signed 
 """
 
 from jcs._src.kernels.op import Op
-from jcs._src.kernels.pursuit import xla
+from jcs._src.kernels.pursuit import cuda, xla
 
 pursuit_op = Op("pursuit", xla.pursuit, shared=2)
 pursuit_op.implement("cpu")
+pursuit_op.implement("cuda", supports=cuda.supports)
