@@ -19,7 +19,8 @@ class Status(enum.IntEnum):
 
     Attributes:
         OK: The answer is what was asked for.
-        MAX_STEPS: The steps or the room in the support ran out. The answer is the best so far.
+        MAX_STEPS: The steps or the room in the support ran out, or the answer failed its check
+            of optimality. It is the best so far.
         RANK_DEFICIENT: Too few independent columns. The answer is the best that they allow.
         NONFINITE: An input held NaN or infinity. The answer is NaN.
         INVALID_ARGUMENT: A traced argument was out of range. The answer is NaN.
@@ -33,8 +34,8 @@ class Status(enum.IntEnum):
 
 
 _ADVICE = {
-    Status.MAX_STEPS: "the solver stopped before it converged. Raise max_steps or max_k, "
-    "loosen the tolerance, or use float64",
+    Status.MAX_STEPS: "the solver stopped before it could prove its answer. Raise max_steps or "
+    "max_k, loosen the tolerance, or use float64",
     Status.RANK_DEFICIENT: "the matrix has too few independent columns for what was asked. "
     "Lower k, take more measurements, or add some l2",
     Status.NONFINITE: "an input holds NaN or infinity, or overflowed. Clean or rescale the data; "

@@ -8,6 +8,10 @@ import scipy.optimize
 from sklearn.linear_model import lars_path
 
 import jcs
+from jcs._src.recovery import primal_dual
+from jcs._src.recovery.certificate import Answer
+from tests.hostile import oracles
+from tests.hostile.oracles import least_objective, objective
 from tests.support import assert_close, assert_gradient_matches, assert_lowers_for_accelerators
 
 
@@ -195,3 +199,106 @@ def test_basis_pursuit_follows_the_donoho_tanner_curve():
     success = swept(keys, ms.repeat(2 * trials), ks.repeat(trials))
     below, above = np.asarray(success).reshape(3, 2, trials).mean(axis=2).T
     assert (below > 0.5).all() and (above < 0.5).all()
+
+
+@pytest.mark.parametrize("offset", [10, 100])
+def test_coherent_columns(offset):
+    A = np.exp(-(((np.arange(67)[:, None] - np.arange(131) / 2) / 3) ** 2) / 2)
+    for seed in range(10, 22):
+        y = offset + np.random.default_rng(seed).standard_normal(67)
+        penalty = np.abs(y @ A).max() / 2
+        found = jcs.check(jcs.lasso(A, y, penalty))
+        assert objective(A, y, np.asarray(found.x, float), penalty) < 1.0001 * least_objective(
+            A, y, penalty
+        )
+        assert_close(found.residual_norm, np.linalg.norm(y - A @ np.asarray(found.x)))
+
+        x = np.asarray(jcs.check(jcs.basis_pursuit(A, y, noise=20.0)).x)
+        assert_close(np.linalg.norm(y - A @ x), 20, 1e-3)
+        assert_close(np.abs(x).sum(), oracles.least_l1(A, y, 20), 1e-3)
+
+        x = np.asarray(jcs.check(jcs.lasso_lars(A, y, 10)).x)
+        assert_lasso_is_optimal(A, y, x, np.abs((y - A @ x) @ A).max(), 1e-4)
+
+
+def test_one_row_on_another_scale():
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        A = rng.standard_normal((67, 131)) / 10
+        A[0] *= 1e5
+        x = rng.permutation(np.pad(rng.standard_normal(10), (0, 121)))
+        y = A @ x
+        found = jcs.check(jcs.lasso(A, y, 0.05))
+        assert objective(A, y, np.asarray(found.x, float), 0.05) <= objective(A, y, x, 0.05)
+        assert_close(jcs.check(jcs.basis_pursuit(A, y)).x, x, 1e-2)
+
+
+@pytest.mark.parametrize("decoder", [jcs.lasso, jcs.basis_pursuit, jcs.lasso_lars, jcs.lasso_path])
+def test_an_answer_that_is_off_fails_its_check(decoder, monkeypatch):
+    exact = Answer.of
+    monkeypatch.setattr(Answer, "of", lambda *given: exact(*given[:-1], 0.9 * given[-1]))
+    A, y = generic(0, 5, 7)  # no other test has this shape, so none meets the spoilt program
+    settings = {jcs.lasso: [0.1], jcs.lasso_lars: [3]}.get(decoder, [])
+    assert decoder(A, y, *settings).status == jcs.Status.MAX_STEPS
+
+
+def test_the_residual_norm_is_that_of_the_values_returned():
+    y = np.array([1, 1.5e-6, 1.5e-6, 1.5e-6])  # the small ones are fitted, and then zeroed
+    found = jcs.omp(np.eye(4), y, 4)
+    assert_close(found.x, [1, 0, 0, 0], 1e-9)
+    assert_close(found.residual_norm, np.linalg.norm(y[1:]))
+
+
+@pytest.mark.parametrize("linear_steps", [20_000, 1])
+def test_a_derivative_is_right_or_nan(linear_steps, monkeypatch, x64):
+    monkeypatch.setattr(primal_dual, "LINEAR_STEPS", linear_steps)
+    rng = np.random.default_rng(0)
+    A = (rng.standard_normal((100, 256)) + 1j * rng.standard_normal((100, 256))) / 200**0.5
+    x = rng.standard_normal(256) / np.arange(1, 257) + 0j
+
+    def loss(y):
+        max_steps = 1000 if linear_steps > 1 else 25
+        error = jcs.basis_pursuit(A, y, noise=0.01, max_steps=max_steps).x - x
+        return (error * error.conj()).real.sum()
+
+    if linear_steps > 1:
+        assert_gradient_matches(loss, A @ x, rtol=1e-4, step=1e-5)
+    else:
+        both = jax.jit(lambda y: (jax.grad(loss)(y), jax.jvp(loss, (y,), (y,))[1]))
+        assert all(np.isnan(slope).all() for slope in both(A @ x))
+
+
+@pytest.mark.slow
+def test_slow_is_not_infeasible():
+    rng = np.random.default_rng(0)
+    A = np.float32(rng.integers(0, 2, (1100, 2200)))
+    x = np.float32(rng.permutation(np.pad(rng.standard_normal(30), (0, 2170))))
+    found = jcs.basis_pursuit(A, A @ x, max_steps=3000)
+    assert found.status <= jcs.Status.MAX_STEPS
+    assert_close(found.x, x, 1e-3)
+
+
+class Subsampled(jcs.Operator):
+    """Some rows of the Fourier matrix. JAX can transpose neither product."""
+
+    shape, dtype = (12, 32), np.dtype(np.complex64)
+
+    def matmat(self, X):
+        def product(X):
+            return np.complex64(np.fft.fft(X, axis=0, norm="ortho")[ROWS])
+
+        shape = jax.ShapeDtypeStruct((12, X.shape[1]), self.dtype)
+        return jax.pure_callback(product, shape, X, vmap_method="sequential")
+
+    def rmatmat(self, Y):
+        spread = jnp.zeros((32, Y.shape[1]), self.dtype).at[ROWS].set(Y)
+        return jnp.fft.ifft(spread, axis=0, norm="ortho")
+
+
+ROWS = np.random.default_rng(0).permutation(32)[:12]
+
+
+def test_an_operator_that_jax_cannot_transpose():
+    x = np.zeros(32, np.complex64)
+    x[[3, 20]] = 1j, 2
+    assert_close(jcs.check(jcs.basis_pursuit(Subsampled(), Subsampled() @ x)).x, x, 1e-3)

@@ -2,19 +2,40 @@
 
 import abc
 import dataclasses
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Inexact, Int32
+from jaxtyping import Array, Bool, Float, Inexact, Int32
 
 from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.pursuit.rows import combine_rows
+from jcs._src.kernels.select import argmax
 from jcs._src.linalg import abs2, reciprocal, scale
 from jcs._src.recovery.dictionary import tolerance
 from jcs._src.recovery.signal import Flag, Index, Scalar, Signal, length
+
+
+class Reflection(NamedTuple):
+    """A Householder reflection of rows, after which the one in `slot` takes the pivot's place."""
+
+    mirror: Inexact[Array, " w"]
+    pivot: Index
+    slot: Index
+    is_gone: Bool[Array, " w"]
+
+    def conj(self) -> "Reflection":
+        return self._replace(mirror=self.mirror.conj())
+
+    def __call__(self, rows: Inexact[Array, "w m"]) -> tuple[Array, Inexact[Array, " m"]]:
+        """The rows that are kept, and the one that is discarded."""
+        along = combine(self.mirror.conj(), rows)
+        is_pivot = jnp.arange(len(rows), dtype=jnp.int32) == self.pivot
+        moved, lost = (rows[i] - self.mirror[i] * along for i in (self.slot, self.pivot))
+        kept = jnp.where(is_pivot[:, None], moved[None], rows - jnp.outer(self.mirror, along))
+        return jnp.where(self.is_gone[:, None], 0, kept), lost
 
 
 class ActiveSet(eqx.Module):
@@ -98,27 +119,29 @@ class ActiveSet(eqx.Module):
         )
         return active, spike, added
 
-    def _reflected(self, slot: Index, wanted: Flag) -> tuple[Self, Array, Array, Array]:
+    def _reflected(self, slot: Index, wanted: Flag) -> tuple[Self, Reflection, Array]:
         """Reflects the qᵢ so that only one involves the atom in `slot`, and discards that one.
 
-        Also returned are the mirror, the mask of the slot, and the coordinate lost.
+        Also returned are the reflection and the coordinate lost.
         """
-        is_gone = (jnp.arange(len(self.indices), dtype=jnp.int32) == slot) & wanted
+        slots = jnp.arange(len(self.indices), dtype=jnp.int32)
         column = jnp.where(wanted, self.inverse_factor[:, slot], 0)
-        phase = jnp.where(column[slot] == 0, 1, jnp.sign(column[slot]))
-        mirror = column + jnp.where(is_gone, scale(phase, length(column)), 0)
+        # Any other pivot would spread the errors of the large rows over the small ones (Powell and
+        # Reid 1969), and each atom added later would magnify them.
+        pivot = jnp.where(wanted, argmax(jnp.abs(column)), slot)
+        phase = jnp.where(column[pivot] == 0, 1, jnp.sign(column[pivot]))
+        mirror = column + jnp.where(slots == pivot, scale(phase, length(column)), 0)
         mirror = scale(mirror, 2**0.5 * reciprocal(length(mirror)))
-        inverse_factor = self.inverse_factor - jnp.outer(
-            mirror, combine(mirror.conj(), self.inverse_factor)
-        )
-        coordinates = self.coordinates - mirror.conj() * (mirror * self.coordinates).sum()
+        is_gone = (slots == slot) & wanted
+        reflection = Reflection(mirror, pivot, slot, is_gone)
+        coordinates, lost = reflection.conj()(self.coordinates[:, None])
         active = dataclasses.replace(
             self,
             indices=jnp.where(is_gone, self.n, self.indices),
-            inverse_factor=jnp.where(is_gone[:, None] | is_gone[None], 0, inverse_factor),
-            coordinates=jnp.where(is_gone, 0, coordinates),
+            inverse_factor=jnp.where(is_gone[None], 0, reflection(self.inverse_factor)[0]),
+            coordinates=coordinates[:, 0],
         )
-        return active, mirror, is_gone, jnp.where(is_gone, coordinates, 0).sum()
+        return active, reflection, jnp.where(wanted, lost[0], 0)
 
 
 class BasisSet(ActiveSet):
@@ -126,6 +149,7 @@ class BasisSet(ActiveSet):
 
     basis: Inexact[Array, "w m"]
     residual: Inexact[Array, " m"]
+    traffic: Float[Array, " m"]  # the largest terms summed in each row, which set its rounding
 
     def add(self, signal: Signal, index: Index, wanted: Flag) -> tuple[Self, Flag]:
         atom = signal.D.atoms(index[None])[0].astype(signal.y.dtype)
@@ -142,13 +166,13 @@ class BasisSet(ActiveSet):
         active = dataclasses.replace(active, basis=basis)
         # Projecting on all the qᵢ keeps the residual orthogonal to them however small it gets.
         _, residual = active._split(self.residual - q * along * spike.sum())
-        return dataclasses.replace(active, residual=residual), added
+        traffic = jnp.maximum(self.traffic, jnp.abs(residual))
+        return dataclasses.replace(active, residual=residual, traffic=traffic), added
 
     def drop(self, slot: Index, wanted: Flag) -> tuple[Self, Scalar]:
-        active, mirror, is_gone, lost = self._reflected(slot, wanted)
-        reflection = combine(mirror.conj(), self.basis)
-        residual = self.residual + lost * (self.basis[slot] - mirror[slot] * reflection)
-        basis = jnp.where(is_gone[:, None], 0, self.basis - jnp.outer(mirror, reflection))
+        active, reflection, lost = self._reflected(slot, wanted)
+        basis, q = reflection(self.basis)
+        residual = self.residual + lost * q
         return dataclasses.replace(active, basis=basis, residual=residual), abs2(lost)
 
     def correlations(self, signal: Signal) -> Array:
@@ -161,7 +185,16 @@ class BasisSet(ActiveSet):
         return length(self.residual)
 
     def is_resolved(self, signal: Signal, correlation: Scalar) -> Flag:
-        return (length(self.residual) > signal.negligible) & (correlation >= 0)
+        rounding = jnp.minimum(self.rounding(self.residual), signal.negligible)
+        return (length(self.residual) > rounding) & (correlation >= 0)
+
+    def rounding(self, direction: Inexact[Array, " m"]) -> Scalar:
+        """The most rounding error that the residual can have along a direction.
+
+        Judging by ‖y‖ alone would let one large row pass all the others off as rounding error.
+        """
+        along = (jnp.abs(direction) * self.traffic).sum() * reciprocal(length(direction))
+        return tolerance(along.dtype) * along
 
     def solution(self, signal: Signal, shrinkage: Array | float = 0) -> tuple[Array, Scalar]:
         atoms = signal.D.atoms(self.indices).astype(signal.y.dtype)
@@ -202,7 +235,7 @@ class GramSet(ActiveSet):
         return gram_growth_limit(self.inverse_factor.dtype)
 
     def drop(self, slot: Index, wanted: Flag) -> tuple[Self, Scalar]:
-        active, _, _, lost = self._reflected(slot, wanted)
+        active, _, lost = self._reflected(slot, wanted)
         return active, abs2(lost)
 
     def correlations(self, signal: Signal) -> Array:
@@ -233,7 +266,7 @@ def empty_set(signal: Signal, capacity: int) -> ActiveSet:
     indices = jnp.full(width, D.n, jnp.int32)
     common = indices, jnp.zeros((width, width), y.dtype), jnp.zeros(width, y.dtype), D.n
     if D.gram is None:
-        return BasisSet(*common, jnp.zeros((width, len(y)), y.dtype), y)
+        return BasisSet(*common, jnp.zeros((width, len(y)), y.dtype), y, jnp.abs(y))
     return GramSet(*common)
 
 

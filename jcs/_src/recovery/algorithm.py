@@ -7,10 +7,11 @@ import equinox as eqx
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, Int32
 
+from jcs._src.kernels.loops import replace_if
 from jcs._src.operators.base import Operator
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.equations import least_squares
-from jcs._src.recovery.signal import Index, Scalar, Signal
+from jcs._src.recovery.signal import Index, Scalar, Signal, length
 
 
 class SearchResult(NamedTuple):
@@ -24,6 +25,15 @@ class SearchResult(NamedTuple):
     penalty: Float[Array, "*knots"] | None = None  # on the lasso path
     certificate: Array | None = None  # whatever else `equations` needs
 
+    def denoised(self, signal: Signal) -> "SearchResult":
+        """Without the values that are rounding error, and with the residual norm of the others."""
+        values = signal.denoised(self.values)
+        is_changed = ((values == 0) & (self.indices < signal.D.n)).any()
+        residual_norm = replace_if(
+            is_changed, self.residual_norm, lambda: length(signal.residual(self.indices, values))
+        )
+        return self._replace(values=values, residual_norm=residual_norm)
+
 
 class Algorithm(eqx.Module):
     """The static half of a decoder. `decode` adds batching, scaling, statuses and gradients."""
@@ -32,6 +42,7 @@ class Algorithm(eqx.Module):
 
     uses_gram: ClassVar[bool] = False  # whether `search` can work on the Gram matrix
     stops_short_on_gram: ClassVar[bool] = True  # if so, what is not OK is searched again without
+    is_certified: ClassVar[bool] = False  # whether `search` checks its values, which must then stay
 
     @abc.abstractmethod
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:

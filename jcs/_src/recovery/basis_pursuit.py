@@ -1,6 +1,6 @@
 """Basis pursuit."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ def basis_pursuit(
             traced.
         rtol: The relative duality gap and excess residual at which iterating stops. By default,
             3e-5 in single precision and 1e-9 in double.
-        max_steps: The most knots (by default 8·min(m, n) + 32) or iterations (20,000).
+        max_steps: The most knots (by default 16·min(m, n) + 1024) or iterations (20,000).
 
     Returns:
         A `Recovery`. If no x meets the bound, the status is RANK_DEFICIENT, and x is the
@@ -61,16 +61,20 @@ def basis_pursuit(
 class BasisPursuit(Algorithm):
     max_steps: int | None = eqx.field(static=True)
 
+    is_certified: ClassVar[bool] = True
+
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
-        end, found = follow(signal, self.width, jnp.int32(self.width), self.max_steps, noise=level)
-        # Rounding error in Ax grows with the terms that cancel in it.
-        slack = signal.negligible * jnp.maximum(jnp.abs(found.values).sum(), 8)
-        is_infeasible = ~end.goes_on & (found.residual_norm > level + slack)
+        end = follow(signal, self.width, jnp.int32(self.width), self.max_steps, noise=level)
+        answer = end.answer(signal)
+        # At λ = 0 the residual vanishes, but the dual point of the last knot still serves.
+        penalty = jnp.where(end.penalty > 0, end.penalty, end.previous)
+        is_solved = end.arrived & answer.solves_basis_pursuit(signal, level, penalty)
+        is_infeasible = end.arrived & (end.active.residual_norm(signal) > answer.bound(level))
         status = gravest(
-            flag(end.goes_on, Status.MAX_STEPS),
+            flag(~is_solved, Status.MAX_STEPS),
             flag(is_infeasible | end.is_blocked, Status.RANK_DEFICIENT),
         )
-        return found._replace(status=status)
+        return end.result(answer, status)
 
     def equations(self, A: Operator, y: Array, level: Scalar, found: SearchResult) -> Any:
         return *on_segment(A, y, found, noise=level)[:2], None

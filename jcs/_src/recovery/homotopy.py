@@ -4,6 +4,10 @@ Between two knots the support and its signs are fixed, and everything is linear 
 coefficients are fit − λ·drift, and the correlations with the residual are rest + λ·slope. Both
 are computed afresh on each segment, so errors do not pile up, ties are segments of length zero,
 and a column in the span of the support has rest = 0 and never enters.
+
+Among coherent columns, rounding puts events out of order. So λ falls only from a point that is
+optimal. At any other, a step is one of the active-set method of Osborne, Presnell and Turlach
+(2000), which lowers the objective from anywhere. That also lets λ skip the rest of a long path.
 """
 
 from typing import NamedTuple
@@ -17,33 +21,39 @@ from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.select import argmax
 from jcs._src.linalg import matmul, norm, reciprocal, safe_sqrt
 from jcs._src.operators.base import Operator
-from jcs._src.recovery.active_set import ActiveSet, empty_set
+from jcs._src.recovery.active_set import ActiveSet, BasisSet, GramSet, empty_set
 from jcs._src.recovery.algorithm import SearchResult
-from jcs._src.recovery.dictionary import Dictionary
+from jcs._src.recovery.certificate import Answer, gap_allowed, penalty_weights
+from jcs._src.recovery.dictionary import tolerance
 from jcs._src.recovery.equations import Factors
 from jcs._src.recovery.signal import Flag, Index, Scalar, Signal, length
 from jcs._src.recovery.warm_start import warm_start
+
+MAX_DOUBT = 1024  # tolerances are widened so far before a dependent column ends the path
 
 
 class Knot(NamedTuple):
     """A point on the path. λ is in units of the largest column norm."""
 
     active: ActiveSet
-    signed_weights: Float[
-        Array, " w"
-    ]  # the sign of each coefficient, times its weight in the penalty
+    signed_weights: Float[Array, " w"]  # each coefficient's sign, times its weight in the penalty
+    values: Float[Array, " w"]  # the coefficients, which never have the other sign
     penalty: Scalar
+    previous: Scalar  # the penalty from which the last step set out
     boundary: Index  # the column that enters or leaves here, or n if the path ended between knots
     steps: Index
+    doubt: Scalar  # widens the tolerances while rounding error keeps the path from moving on
     arrived: Flag  # at the penalty or the noise level asked for
     is_blocked: Flag  # a column should enter, but has no room or is dependent
+    is_overdue: Flag  # on the Gram matrix, which corrects nothing: it should have entered before
 
     @classmethod
     def first(cls, signal: Signal, width: int) -> "Knot":
         active = empty_set(signal, max(width, 1))
         above = 2 * length(signal.y)  # no correlation is so large
-        no, zeros = jnp.bool_(False), jnp.zeros_like(active.coordinates)
-        return cls(active, zeros, above, jnp.int32(signal.D.n), jnp.int32(0), no, no)
+        no, zeros, one = jnp.bool_(False), jnp.zeros_like(active.coordinates), jnp.ones_like(above)
+        none, steps = jnp.int32(signal.D.n), jnp.int32(0)
+        return cls(active, zeros, zeros, above, above, none, steps, one, no, no, no)
 
     @property
     def goes_on(self) -> Flag:
@@ -54,11 +64,20 @@ class Knot(NamedTuple):
         """How the residual grows with λ, in the active set's coordinates."""
         return overlaps(self.active.inverse_factor, self.signed_weights)
 
-    def solution(self, signal: Signal) -> tuple[Array, Scalar]:
-        """The coefficients and the residual norm."""
-        values, residual_norm = self.active.solution(signal, self.penalty * self.direction)
-        is_inside = (values * self.signed_weights > 0) & (self.active.indices != self.boundary)
-        return jnp.where(is_inside, values, 0), residual_norm
+    def answer(self, signal: Signal) -> Answer:
+        """The coefficients as they will be returned."""
+        fresh, _ = self.active.solution(signal, self.penalty * self.direction)
+        is_inside = (fresh * self.signed_weights > 0) & (self.active.indices != self.boundary)
+        values = jnp.where(is_inside, fresh, 0)
+        if isinstance(self.active, BasisSet):
+            # Nearly dependent columns have large errors that cancel: none may be zeroed alone.
+            is_sound = jnp.abs(fresh - values).max() <= signal.negligible
+            values = jnp.where(is_sound, values, self.values)
+        return Answer.of(signal, self.active, self.signed_weights, values)
+
+    def result(self, answer: Answer, status: Index) -> SearchResult:
+        found = self.active.indices, answer.values, answer.residual_norm, self.steps, status
+        return SearchResult(*found, certificate=self.boundary)
 
 
 def advance(
@@ -71,79 +90,154 @@ def advance(
 ) -> Knot:
     """Moves to the next knot, or to the given penalty or residual norm if that comes first."""
     D, active, direction = signal.D, knot.active, knot.direction
-    weights = _weights(D)
+    now, goal = _course(signal, knot, direction, penalty, noise)
+    column, signed_weight, entry = _next_entry(
+        signal, knot, direction, now, needs_dual=noise is not None
+    )
+    fit, drift = active.values, combine(direction, active.inverse_factor)
+    slot, exit, share = _next_exit(signal, knot, fit, drift, now)
 
-    def crossing(gap: Array, rate: Array) -> Array:
-        """The λ at which λ·rate falls to `gap`, or −1 if that takes until λ = 0."""
-        at = jnp.where(knot.penalty * rate > gap, gap / rate, knot.penalty)
-        return jnp.where(gap > signal.negligible / 4, at, -1)
-
-    rest, slope = active.correlations(signal), active.correlate(signal, direction)
-    entries = D.excluding(crossing(jnp.abs(rest), weights - jnp.sign(rest) * slope), active.indices)
-    signs = jnp.sign(knot.signed_weights)
-    exits = crossing(-signs * active.values, -signs * combine(direction, active.inverse_factor))
-    column, slot = argmax(entries), argmax(exits)
-    event = jnp.maximum(entries[column], exits[slot])
-
-    goal = jnp.zeros_like(event) if penalty is None else penalty * reciprocal(D.norms.max())
-    if noise is not None:
-        spare = noise**2 - active.residual_norm(signal) ** 2
-        goal = jnp.where(spare >= 0, jnp.sqrt(spare) / jnp.maximum(length(direction), 1e-30), 0)
+    event = jnp.maximum(entry, exit)
     arrived = ~(event > goal)
-    leaves = ~arrived & (exits[slot] >= entries[column])
+    leaves = ~arrived & (exit >= entry)
     enters = ~arrived & ~leaves
+    reached = jnp.minimum(jnp.maximum(event, goal), now)
+    values = share * (fit - reached * drift) + (1 - share) * knot.values
+
+    is_cramped = (active.size >= k) & (k < min(D.operator.shape))
 
     # A loop of one turn or none: unlike `lax.cond`, it also skips the work under `vmap`.
     def leave(state: tuple[ActiveSet, Flag]) -> tuple[ActiveSet, Flag]:
         return state[0].drop(slot, state[1])[0], jnp.bool_(False)
 
     moved, _ = lax.while_loop(lambda state: state[1], leave, (active, leaves))
-    moved, added = moved.add(signal, column, enters & (active.size < k))
-    signed_weights = jnp.where(
-        active.in_use, knot.signed_weights, jnp.sign(rest[column]) * weights[column]
-    )
+    may_add = enters & ~is_cramped & (isinstance(active, BasisSet) | (entry <= now))
+    moved, added = moved.add(signal, column, may_add)
+    signed_weights = jnp.where(active.in_use, knot.signed_weights, signed_weight)
+    signed_weights = jnp.where(moved.in_use, signed_weights, 0)
+
+    is_refused = enters & ~added
+    may_skip = penalty is not None or noise is not None
+    # After a skip, many overdue exits at one λ are progress. Any other may be part of a cycle.
+    is_progress = (exit > now) & (active.indices[slot] != knot.boundary) & may_skip
+    is_undone = leaves & ~is_progress
+    doubt = jnp.where(is_undone, 1.5 * knot.doubt, knot.doubt)
+    doubt = jnp.where(is_refused, 4 * doubt, jnp.where(reached < now, knot.doubt / 2, doubt))
+    may_retry = isinstance(active, BasisSet) & ~is_cramped & (knot.doubt < MAX_DOUBT)
     return Knot(
         active=moved,
-        signed_weights=jnp.where(moved.in_use, signed_weights, 0),
-        penalty=jnp.minimum(jnp.maximum(event, goal), knot.penalty),
+        signed_weights=signed_weights,
+        values=jnp.where(values * signed_weights > 0, values, 0),
+        penalty=reached,
+        previous=now,
         boundary=jnp.where(arrived, D.n, jnp.where(leaves, active.indices[slot], column)),
         steps=knot.steps + 1,
+        doubt=jnp.maximum(doubt, 1),
         arrived=arrived,
-        is_blocked=enters & ~added,
+        is_blocked=is_refused & ~may_retry,
+        is_overdue=is_refused & (entry > now) & isinstance(active, GramSet),
     )
 
 
-def follow(
-    signal: Signal, width: int, k: Index, max_steps: int | None, **goal: Scalar
-) -> tuple[Knot, SearchResult]:
-    """Follows the path to its goal, with at most k non-zeros. The caller sets the status."""
+def _course(
+    signal: Signal, knot: Knot, direction: Array, penalty: Scalar | None, noise: Scalar | None
+) -> tuple[Scalar, Scalar]:
+    """The λ to set out from, and the λ at which this segment would meet the goal."""
+    active, now = knot.active, knot.penalty
+    # The support of a blur slides along for thousands of knots, which only `lasso_path` must visit.
+    is_winding = knot.steps > 3 * active.size + 32
+    if penalty is not None:
+        goal = penalty * reciprocal(signal.D.norms.max())
+    elif noise is not None:
+        assert isinstance(active, BasisSet)
+        noise = jnp.maximum(noise, jnp.where(is_winding, active.rounding(active.residual), 0))
+        spare = noise**2 - active.residual_norm(signal) ** 2
+        goal = safe_sqrt(spare) / jnp.maximum(length(direction), 1e-30)
+    else:
+        return now, jnp.zeros_like(now)
+    ahead = jnp.where(goal > 0, goal, jnp.where(now < knot.previous, now / 4, now))
+    return jnp.where(is_winding, ahead, now), goal
+
+
+def _next_entry(
+    signal: Signal, knot: Knot, direction: Array, now: Scalar, *, needs_dual: bool
+) -> tuple[Index, Scalar, Scalar]:
+    """The next column to enter, its signed weight, and its λ: above `now` if it is overdue.
+
+    Once all of the residual is rounding error, only a proof that ‖x‖₁ is least needs any more.
+    """
+    active, weights = knot.active, penalty_weights(signal.D)
+    rest, slope = active.correlations(signal), active.correlate(signal, direction)
+    if isinstance(active, BasisSet):
+        size, unit = active.residual_norm(signal), knot.doubt * tolerance(now.dtype) / 4
+        least_rest = jnp.where(active.is_resolved(signal, size), unit * size, jnp.inf)
+        size += now * length(direction)
+        matters = needs_dual | (size > active.rounding(active.residual))
+        least_excess = jnp.where(matters, unit * size, jnp.inf)
+        # A column that has just left is at its limit, give or take rounding.
+        has_left = jnp.arange(active.n, dtype=jnp.int32) == knot.boundary
+        least_excess += jnp.where(has_left, gap_allowed(now) * now * weights, 0)
+    else:
+        least_rest, least_excess = signal.negligible / 4, gap_allowed(now) * now
+
+    excess = jnp.abs(rest + now * slope) - now * weights
+    entries = _crossing(jnp.abs(rest), weights - jnp.sign(rest) * slope, now, least_rest)
+    entries = jnp.where(excess > least_excess, 2 * now + excess, entries)
+    entries = signal.D.excluding(entries, active.indices)
+    column = argmax(entries)
+    entry, side = entries[column], rest[column]
+    if isinstance(active, BasisSet):
+        side += jnp.where(entry > now, now, 0) * slope[column]
+    return column, jnp.sign(side) * weights[column], entry
+
+
+def _next_exit(
+    signal: Signal, knot: Knot, fit: Array, drift: Array, now: Scalar
+) -> tuple[Index, Scalar, Scalar]:
+    """The next slot to leave, and its λ, which is infinite if it is overdue.
+
+    The coefficients can then go only a share of the way to the segment, which is also returned.
+    """
+    signs, least = jnp.sign(knot.signed_weights), knot.doubt * signal.negligible
+    exits = _crossing(-signs * fit, -signs * drift, now, least)
+    if isinstance(knot.active, GramSet):  # what goes wrong here fails its check, and is redone
+        return argmax(exits), exits.max(), jnp.ones_like(now)
+    target = fit - now * drift
+    # A column that has just entered is at zero give or take rounding, so only its heading counts.
+    is_overdue = (signs * target < -least) & ((knot.active.indices != knot.boundary) | (exits > 0))
+    shares = jnp.where(is_overdue, knot.values * reciprocal(knot.values - target), 1)
+    slot = argmax(jnp.where(is_overdue.any(), jnp.where(is_overdue, -shares, -2), exits))
+    return slot, jnp.where(is_overdue[slot], jnp.inf, exits[slot]), shares[slot]
+
+
+def _crossing(gap: Array, rate: Array, now: Scalar, least: Scalar) -> Array:
+    """The λ at which λ·rate falls to `gap`, or −1 if the gap is too small to be told from 0."""
+    is_ahead = now * rate > gap
+    at = jnp.where(is_ahead, gap / jnp.where(rate == 0, 1, rate), now)
+    return jnp.where(gap > least, at, -1)
+
+
+def follow(signal: Signal, width: int, k: Index, max_steps: int | None, **goal: Scalar) -> Knot:
+    """Follows the path to its goal, with at most k non-zeros."""
     limit = max_steps or step_limit(k)
     start = Knot.first(signal, width)
     if not (goal or max_steps):
         active, signed_weights, penalty = warm_start(
-            signal, start.active, k, _weights(signal.D), start.penalty
+            signal, start.active, k, penalty_weights(signal.D), start.penalty
         )
         start = start._replace(
             active=active, signed_weights=signed_weights, penalty=penalty, steps=active.size
         )
-    end = lax.while_loop(
+    return lax.while_loop(
         lambda knot: knot.goes_on & (knot.steps < limit),
         lambda knot: advance(signal, knot, k, **goal),
         start,
     )
-    values, residual_norm = end.solution(signal)
-    found = SearchResult(end.active.indices, values, residual_norm, end.steps, jnp.int32(0))
-    return end, found._replace(certificate=end.boundary)
-
-
-def _weights(D: Dictionary) -> Float[Array, " n"]:
-    """Over unit atoms, ‖x‖₁ becomes a weighted norm."""
-    return D.norms.max() * reciprocal(D.norms)
 
 
 def step_limit(k: Index) -> Index:
-    """Paths seldom have twice as many knots as non-zeros, though in theory they can have 3ᵏ."""
-    return 8 * k + 32
+    """Paths seldom have twice as many knots as non-zeros, unless the columns are coherent."""
+    return 16 * k + 1024
 
 
 def on_segment(

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike
 from jcs._src.operators.base import Operator
 from jcs._src.recovery.algorithm import Algorithm, SearchResult
 from jcs._src.recovery.arguments import DecodingProblem, optional_int
+from jcs._src.recovery.certificate import Answer
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.homotopy import follow, on_segment
 from jcs._src.recovery.primal_dual import PATH_LIMIT, PrimalDual
@@ -36,7 +37,7 @@ def lasso(
         y: One signal of length m, or a batch of shape (..., m).
         penalty: One number, or one for each signal. It may be traced.
         max_k: Room for non-zeros. If the solution has more, the status is MAX_STEPS and the
-            result is the last knot that fits. By default there is room for any solution.
+            result is the last point that fits. By default there is room for any solution.
         rtol: The relative duality gap at which iterating stops; see `basis_pursuit`.
         max_steps: The most knots or iterations; see `basis_pursuit`.
 
@@ -64,7 +65,7 @@ def lasso_lars(
     """The lasso at the knot where a (k+1)th variable first enters (Efron et al. 2004).
 
     For real data. The coefficients are shrunk, unless `refit` replaces them by least squares on
-    the same support. `max_steps` caps the knots, by default at 8k + 32. The other arguments are
+    the same support. `max_steps` caps the knots, by default at 16k + 1024. The other arguments are
     those of `omp`.
 
     Examples:
@@ -79,14 +80,18 @@ def lasso_lars(
 class Lasso(Algorithm):
     max_steps: int | None = eqx.field(static=True)
 
+    is_certified: ClassVar[bool] = True
+
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         room = jnp.int32(self.width)
-        end, found = follow(signal, self.width, room, self.max_steps, penalty=level)
+        end = follow(signal, self.width, room, self.max_steps, penalty=level)
+        answer = end.answer(signal)
+        is_solved = end.arrived & answer.solves_lasso(signal, end.penalty)
         status = gravest(
-            flag(~end.arrived, Status.MAX_STEPS),
+            flag(~is_solved, Status.MAX_STEPS),
             flag(end.is_blocked & (end.active.size < room), Status.RANK_DEFICIENT),
         )
-        return found._replace(status=status)
+        return end.result(answer, status)
 
     def equations(self, A: Operator, y: Array, level: Scalar, found: SearchResult) -> Any:
         return *on_segment(A, y, found, penalty=level)[:2], None
@@ -97,15 +102,18 @@ class LassoLars(Algorithm):
     refit: bool = eqx.field(static=True)
 
     uses_gram: ClassVar[bool] = True
+    is_certified: ClassVar[bool] = True
 
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
-        end, found = follow(signal, self.width, k, self.max_steps)
-        is_short = ~end.goes_on & (end.active.size < k) & (found.residual_norm > signal.negligible)
-        status = gravest(flag(end.goes_on, Status.MAX_STEPS), flag(is_short, Status.RANK_DEFICIENT))
+        end = follow(signal, self.width, k, self.max_steps)
+        answer = end.answer(signal)
+        is_solved = ~end.goes_on & ~end.is_overdue & answer.solves_lasso(signal, end.penalty)
+        is_short = ~end.goes_on & (end.active.size < k) & (answer.residual_norm > answer.rounding)
+        status = gravest(flag(~is_solved, Status.MAX_STEPS), flag(is_short, Status.RANK_DEFICIENT))
         if self.refit:
-            values, residual_norm = end.active.solution(signal)
-            found = found._replace(values=values, residual_norm=residual_norm)
-        return found._replace(status=status)
+            values, _ = end.active.solution(signal)
+            answer = Answer.of(signal, end.active, end.signed_weights, values)
+        return end.result(answer, status)
 
     def equations(self, A: Operator, y: Array, level: Scalar, found: SearchResult) -> Any:
         if self.refit:

@@ -1,6 +1,6 @@
 """The whole lasso path."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -75,12 +75,15 @@ def lasso_path(
 class Path(Algorithm):
     knots: int = eqx.field(static=True)
 
+    is_certified: ClassVar[bool] = True
+
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         room = jnp.int32(self.width)
 
         def describe(knot: Knot) -> tuple[Array, ...]:
-            penalty = knot.penalty * signal.D.norms.max()
-            return knot.active.indices, *knot.solution(signal), penalty, knot.boundary
+            answer, penalty = knot.answer(signal), knot.penalty * signal.D.norms.max()
+            point = knot.active.indices, answer.values, answer.residual_norm
+            return *point, penalty, knot.boundary, answer.solves_lasso(signal, knot.penalty)
 
         def step(state: tuple[Knot, Index, Any]) -> tuple[Knot, Index, Any]:
             previous, count, log = state
@@ -99,14 +102,14 @@ class Path(Algorithm):
             return knot.goes_on & (count < self.knots) & (knot.steps < 2 * self.knots + room)
 
         first = Knot.first(signal, self.width)
-        blank = jax.eval_shape(describe, first)
+        blank = first.active.indices, first.values, level, level, first.boundary, first.arrived
         log = jax.tree.map(lambda x: jnp.zeros((self.knots, *x.shape), x.dtype), blank)
         end, count, log = lax.while_loop(goes_on, step, (first, jnp.int32(0), log))
 
         filled = jnp.minimum(jnp.arange(self.knots, dtype=jnp.int32), count - 1)
-        indices, values, residual_norm, penalty, boundary = (x[filled] for x in log)
+        indices, values, residual_norm, penalty, boundary, is_solved = (x[filled] for x in log)
         status = gravest(
-            flag(end.goes_on, Status.MAX_STEPS),
+            flag(end.goes_on | ~is_solved.all(), Status.MAX_STEPS),
             flag(end.is_blocked & (end.active.size < room), Status.RANK_DEFICIENT),
         )
         return SearchResult(indices, values, residual_norm, count, status, penalty, boundary)

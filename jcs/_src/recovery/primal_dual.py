@@ -5,13 +5,13 @@ The primal-dual hybrid gradient method (Chambolle and Pock 2011) finds a saddle 
 the two step sizes (Lu and Yang 2024), makes it converge linearly in practice.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.sparse.linalg import cg
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
@@ -20,12 +20,14 @@ from jcs._src.linalg import norm, reciprocal, safe_sqrt, scale
 from jcs._src.operators.base import Operator
 from jcs._src.recovery.algorithm import Algorithm, SearchResult
 from jcs._src.recovery.arguments import DecodingProblem, optional_int
+from jcs._src.recovery.cgls import cgls
 from jcs._src.recovery.dictionary import Dictionary, tolerance
 from jcs._src.recovery.signal import Flag, Index, Scalar, Signal, length
 from jcs._src.status import Status, flag, gravest
 
 PATH_LIMIT = 1024  # up to this rank, following the lasso path is exact and affordable
 ROUND = 25  # iterations between looks at the duality gap
+LINEAR_STEPS = 20_000  # for the derivative's linear system, unless `max_steps` is more
 
 
 class Point(NamedTuple):
@@ -49,6 +51,8 @@ class PrimalDual(Algorithm):
     rtol: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
+    is_certified: ClassVar[bool] = True
+
     @classmethod
     def of(
         cls, problem: DecodingProblem, rtol: float | None, max_steps: int | None, *, is_lasso: bool
@@ -70,16 +74,22 @@ class PrimalDual(Algorithm):
             y, noise, penalty, miss = signal.y, zero, level * reciprocal(D.norms[0]), zero
         else:
             # No x can explain the part of y outside the range of A, and u would chase it for ever.
-            y = _onto_range(signal)
-            miss = length(signal.y - y)
-            is_outside = miss > self.rtol * length(signal.y)
-            y, miss = jnp.where(is_outside, y, signal.y), jnp.where(is_outside, miss, 0)
+            enough = self.rtol * length(signal.y)
+            fit = cgls(D.synthesize, D.correlate, signal.y, enough, 2000)
+            is_outside = fit.is_done & (length(fit.residual) > enough)
+            outside = jnp.where(is_outside, fit.residual, 0)
+            y, miss = signal.y - outside, length(outside)
             noise, penalty = safe_sqrt(level**2 - miss**2), zero
 
         end = self._iterate(D, y, noise, penalty)
         x, u = end.answer
+        # Thousands of values that are each negligible can add up to more than `rtol`.
+        denoised = signal.denoised(x)
+        is_harmless = _error(D, y, noise, penalty, Point(denoised, u)) <= self.rtol
+        x = jnp.where(is_harmless, denoised, x)
         status = gravest(
-            flag(end.error > self.rtol, Status.MAX_STEPS), flag(miss > level, Status.RANK_DEFICIENT)
+            flag(~(is_harmless | (end.error <= self.rtol)), Status.MAX_STEPS),
+            flag(miss > level, Status.RANK_DEFICIENT),
         )
         residual_norm = length(signal.y - D.synthesize(x))
         indices = jnp.arange(D.n, dtype=jnp.int32)
@@ -94,13 +104,7 @@ class PrimalDual(Algorithm):
                 x, scale(_shrink(u, length(u), balance * noise), 1 / (1 + balance * penalty))
             )
 
-        def error(point: Point) -> Scalar:
-            residual, cost = length(y - D.synthesize(point.x)), jnp.abs(point.x).sum()
-            u = scale(point.u, 1 / jnp.maximum(jnp.abs(D.correlate(point.u)).max(), 1))
-            bound = -(u.conj() * y).sum().real - noise * length(u) - penalty * length(u) ** 2 / 2
-            cost += residual**2 / 2 * reciprocal(penalty)
-            excess = jnp.where(penalty > 0, 0, residual - noise) * reciprocal(length(y))
-            return jnp.maximum(jnp.abs(cost - bound) * reciprocal(cost), excess)
+        error = functools.partial(_error, D, y, noise, penalty)
 
         def one_round(state: State) -> State:
             def halpern(age: Index, point: Point) -> Point:
@@ -121,7 +125,7 @@ class PrimalDual(Algorithm):
             )
 
             dx, du = _distances(answer, state.anchor)
-            ratio = jnp.where((dx > 0) & (du > 0), du / dx, state.balance)
+            ratio = jnp.where((dx > 0) & (du > 0), du * reciprocal(dx), state.balance)
             balance = jnp.sqrt(
                 state.balance * jnp.clip(ratio, state.balance / 16, state.balance * 16)
             )
@@ -152,32 +156,57 @@ class PrimalDual(Algorithm):
         # Working with u/‖u‖ puts all the blocks of the Jacobian on one scale.
         stretch = jnp.where(support.any(), length(solution.u), 1)
 
-        def conditions(point: Point) -> Point:
+        # A small xⱼ turns quickly, so its steps across its phase are shortened to match.
+        phase = jnp.where(support, scale(solution.x, reciprocal(jnp.abs(solution.x))), 1)
+        across = jnp.sqrt(jnp.minimum(jnp.abs(solution.x) * stretch, 1))
+
+        def balanced(v: Array) -> Array:
+            if not is_complex(v.dtype):
+                return v
+            turned = v * phase.conj()
+            return phase * lax.complex(turned.real, turned.imag * across)
+
+        def moved(reals: Array) -> Point:
+            step = _from_reals(reals, len(x))
+            u = scale(solution.u, 1 / stretch) + step.u
+            return Point(jnp.where(support, solution.x + balanced(step.x), 0), u)
+
+        def conditions(reals: Array) -> Array:
+            point = moved(reals)
             x = jnp.where(support, point.x, 1)
             signs = scale(x, 1 / (jnp.abs(x) * stretch))
             slack = level * (
                 reciprocal(gain) * stretch if self.is_lasso else reciprocal(norm(point.u))
             )
-            return Point(
-                jnp.where(support, A.H @ point.u + signs, 0),
-                A @ jnp.where(support, point.x, 0) - y - scale(point.u, slack),
-            )
+            stationarity = balanced(jnp.where(support, A.H @ point.u + signs, 0))
+            return _as_reals(Point(stationarity, A @ point.x - y - scale(point.u, slack)))
 
         def least_squares(jacobian: Any, b: Array) -> Array:
-            # The Jacobian is symmetric, indefinite and perhaps singular; its square suits CG.
-            options = {"tol": tolerance(y.dtype), "maxiter": self.max_steps}
-            return cg(lambda v: jacobian(jacobian(v)), jacobian(b), **options)[0]
+            # The Jacobian is symmetric, indefinite and perhaps singular.
+            size = norm(b.ravel())
+            limit = max(self.max_steps, LINEAR_STEPS)
+            fit = cgls(jacobian, jacobian, b * reciprocal(size), tolerance(b.dtype), limit)
+            return jnp.where(fit.is_done, fit.x * size, jnp.nan)
 
-        solution = solution._replace(u=scale(solution.u, 1 / stretch))
         root = lax.custom_root(
-            lambda reals: _as_reals(conditions(_from_reals(reals, len(x)))),
-            _as_reals(solution),
+            conditions,
+            jnp.zeros_like(_as_reals(solution)),
             lambda _, guess: guess,
             lambda jacobian, b: lax.custom_linear_solve(jacobian, b, least_squares, symmetric=True),
         )
-        x = jnp.where(support, _from_reals(root, len(x)).x, 0)
+        x = moved(root).x
         values = x.at[found.indices].get(mode="fill", fill_value=0)
         return scale(values, size * reciprocal(gain)), norm(y - A @ x) * size, None
+
+
+def _error(D: Dictionary, y: Array, noise: Scalar, penalty: Scalar, point: Point) -> Scalar:
+    """The relative duality gap, or the excess of the residual if that is more."""
+    residual, cost = length(y - D.synthesize(point.x)), jnp.abs(point.x).sum()
+    u = scale(point.u, 1 / jnp.maximum(jnp.abs(D.correlate(point.u)).max(), 1))
+    bound = -(u.conj() * y).sum().real - noise * length(u) - penalty * length(u) ** 2 / 2
+    cost += residual**2 / 2 * reciprocal(penalty)
+    excess = jnp.where(penalty > 0, 0, residual - noise) * reciprocal(length(y))
+    return jnp.maximum(jnp.abs(cost - bound) * reciprocal(cost), excess)
 
 
 def _as_reals(point: Point) -> Array:
@@ -208,9 +237,3 @@ def _spectral_norm(A: Operator, dtype: DTypeLike) -> Scalar:
     start = jax.random.normal(jax.random.key(0), A.shape[1:], real_dtype(dtype)).astype(dtype)
     v = lax.fori_loop(0, 50, lambda _, v: direction(A.H @ direction(A @ v)), start)
     return norm(A @ v)
-
-
-def _onto_range(signal: Signal) -> Array:
-    D, tol = signal.D, tolerance(signal.y.dtype)
-    x, _ = cg(lambda x: D.correlate(D.synthesize(x)), signal.correlations, tol=tol, maxiter=2000)
-    return D.synthesize(x)

@@ -121,8 +121,10 @@ def _search_one(
     size = power_of_two_scale(jnp.abs(y).max())
     signal = Signal.of(D, scale(y, 1 / size))
     found = algorithm.search(signal, k, level / size)
+    if not algorithm.is_certified:
+        found = found.denoised(signal)
 
-    is_zero = (jnp.abs(found.values) <= signal.negligible) | (found.indices >= D.n)
+    is_zero = (found.values == 0) | (found.indices >= D.n)
     values = scale(scale(found.values, D.inverse_norms(found.indices)), size)
     room = [(0, 0)] * (values.ndim - 1) + [(0, max(algorithm.width - values.shape[-1], 0))]
     values = jnp.pad(jnp.where(is_zero, 0, values), room)

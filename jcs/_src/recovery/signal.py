@@ -31,3 +31,10 @@ class Signal(eqx.Module):
 
     def correlations_at(self, indices: Int32[Array, " w"]) -> Inexact[Array, " w"]:
         return self.correlations.at[indices].get(mode="fill", fill_value=0)
+
+    def denoised(self, values: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+        """Coefficients of unit atoms, without those that are mere rounding error."""
+        return jnp.where(jnp.abs(values) <= self.negligible, 0, values)
+
+    def residual(self, indices: Int32[Array, " w"], values: Array) -> Inexact[Array, " m"]:
+        return self.y - self.D.combine(indices, values)
