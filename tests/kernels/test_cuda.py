@@ -84,7 +84,7 @@ def test_the_cache_is_keyed_by_flags_jaxlib_and_sources(afresh, builds):
     assert (count_after_a_start(), count_after_a_start()) == (1, 1)
     afresh.setenv("NVCCFLAGS", os.environ.get("NVCCFLAGS", "") + " -lineinfo")
     assert count_after_a_start() == 2
-    afresh.setattr("jaxlib.__version__", "another")
+    afresh.setattr("jaxlib.version.__version__", "another")
     assert count_after_a_start() == 3
     afresh.setattr(compiler, "source_digest", lambda _: "another")
     assert count_after_a_start() == 4

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jaxlib
+import jaxlib.version
 from jaxtyping import Array
 
 from jcs._src.kernels.build import compiler
@@ -84,8 +84,9 @@ def _cached_cuda() -> Iterator[Path]:
     """Where the CUDA library is or belongs: in the user's cache, unless that cannot be written."""
     import platformdirs
 
-    facts = compiler.source_digest("cuda"), jaxlib.__version__, *compiler.command("cuda")[1:]
-    key = hashlib.sha256(repr((facts, sysconfig.get_platform())).encode()).hexdigest()[:16]
+    sources, flags = compiler.source_digest("cuda"), compiler.command("cuda")[1:]
+    facts = sources, flags, jaxlib.version.__version__, sysconfig.get_platform()
+    key = hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
     path = platformdirs.user_cache_path("jcs") / f"libjcs_cuda_{key}.so"
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)

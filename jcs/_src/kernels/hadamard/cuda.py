@@ -17,7 +17,7 @@ BLOCKS = 1024  # enough to keep every multiprocessor busy to the end
 
 
 def supports_fwht(x: Any, *, axis: int, **_: Any) -> bool:
-    _, n, inner = _around(x.shape, axis)
+    n, inner = _around(x.shape, axis)[1:]
     return x.dtype == np.float32 and x.size > 0 and inner == 1 and n <= 2**TILE_BITS
 
 
@@ -33,7 +33,7 @@ def supports_sampled(
     """One operator, whose results for a narrow strip of columns fit in a tile."""
     if transposed or rows.ndim > 1 or x.dtype != np.float32 or not (x.size and rows.size):
         return False
-    _, n, inner = _around(x.shape, axis)
+    n, inner = _around(x.shape, axis)[1:]
     return n < 2**31 and _bits(rows.size) + min(_bits(inner), NARROWEST_BITS) <= TILE_BITS
 
 
