@@ -33,8 +33,7 @@ def abs2(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def sum_of_squares(x: Float[Array, "..."]) -> Float[Array, ""]:
-    """As a product, this compiles to one loop, where a sum takes three."""
-    return matmul(x.ravel(), x.ravel())
+    return (x * x).sum()
 
 
 def next_power_of_two(n: int) -> int:
