@@ -1,0 +1,84 @@
+"""Factorisations of one large matrix, as loops over panels of columns.
+
+Every turn has the same shapes, with masks for the part that is done, so a program does not grow
+with the order. Nearly all the arithmetic is in products.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from jcs._src.kernels.factor import columnwise
+from jcs._src.kernels.factor.columnwise import positions, repeat
+from jcs._src.linalg import matmul
+
+BLOCK = 128  # the side of a TPU's matrix unit
+
+
+def adjoint(A: Inexact[Array, "*batch m n"]) -> Inexact[Array, "*batch n m"]:
+    return A.mT.conj()
+
+
+def cholesky(A: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    n = len(A)
+    A = jnp.pad(A, (0, -n % BLOCK))  # the padding has no pivots, but nothing depends on it
+    column = positions(A, 1)
+
+    def eliminate(turn: Array, L: Array) -> Array:
+        first = turn * BLOCK
+        done = jnp.where(column < first, _panel(L, first, 0), 0)
+        panel = _panel(L, first, 1) - matmul(L, adjoint(done))
+        return lax.dynamic_update_slice_in_dim(L, columnwise.cholesky(panel, first), first, 1)
+
+    return repeat(len(A) // BLOCK, eliminate, jnp.tril(A))[:n, :n]
+
+
+def solve_triangular(
+    T: Inexact[Array, "n n"], b: Inexact[Array, "n k"], lower: bool, transposed: bool
+) -> Inexact[Array, "n k"]:
+    n, column, is_forward = len(T), positions(T, 1), lower != transposed
+
+    def substitute(turn: Array, x: Array) -> Array:
+        first = jnp.minimum(turn * BLOCK, n - BLOCK)  # the last block overlaps the one before
+        first = first if is_forward else n - BLOCK - first
+        rows = _panel(T, first, 1).T if transposed else _panel(T, first, 0)
+        is_known = column < first if is_forward else column >= first + BLOCK
+        rest = _panel(b, first, 0) - matmul(jnp.where(is_known, rows, 0), x)
+        block = columnwise.solve_triangular(_panel(rows, first, 1), rest, is_forward, False)
+        return lax.dynamic_update_slice_in_dim(x, block, first, 0)
+
+    return repeat(-(-n // BLOCK), substitute, jnp.zeros_like(b))
+
+
+def qr(A: Inexact[Array, "m n"]) -> tuple[Array, Array]:
+    """The reflections of a panel make one map I − VTVᴴ (Schreiber and Van Loan 1989)."""
+    m, n = A.shape
+    A = jnp.pad(A, ((0, 0), (0, -n % BLOCK)))
+    count, identity = A.shape[1] // BLOCK, jnp.eye(BLOCK, dtype=A.dtype)
+
+    def clear(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (A, Ts), first = state, turn * BLOCK
+        panel, taus = columnwise.householder(_panel(A, first, 1), first)
+        V, _ = columnwise.unpack(panel, first)
+        couplings = identity + taus.T * jnp.triu(matmul(adjoint(V), V), 1)
+        T = columnwise.solve_triangular(couplings, identity * taus, False, False)
+        A = jnp.where(positions(A, 1) > first, _reflected(A, V, adjoint(T)), A)
+        A = lax.dynamic_update_slice_in_dim(A, panel, first, 1)
+        return A, lax.dynamic_update_slice_in_dim(Ts, T, first, 0)
+
+    packed, Ts = repeat(count, clear, (A, jnp.zeros((A.shape[1], BLOCK), A.dtype)))
+
+    def reflect(turn: Array, Q: Array) -> Array:
+        first = (count - 1 - turn) * BLOCK
+        V, _ = columnwise.unpack(_panel(packed, first, 1), first)
+        return _reflected(Q, V, _panel(Ts, first, 0))
+
+    return repeat(count, reflect, jnp.eye(m, n, dtype=A.dtype)), jnp.triu(packed[:n, :n])
+
+
+def _reflected(A: Array, V: Array, T: Array) -> Array:
+    return A - matmul(V, matmul(T, matmul(adjoint(V), A)))
+
+
+def _panel(A: Array, first: Array, axis: int) -> Array:
+    return lax.dynamic_slice_in_dim(A, first, BLOCK, axis, allow_negative_indices=False)
