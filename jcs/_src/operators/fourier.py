@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Inexact, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, float_dtype, is_complex, real_dtype
 from jcs._src.kernels.fourier import fft
+from jcs._src.kernels.fourier.xla import product_modulo
 from jcs._src.linalg import norm, safe_sqrt, scale
 from jcs._src.operators.base import Operator, RowwiseOperator
 from jcs._src.operators.hadamard import draw_distinct
@@ -83,7 +84,7 @@ class FourierRows(RowwiseOperator):
         return fft(x) if is_complex(self.dtype) else hartley(x)
 
     def _atoms(self, indices: Array) -> Array:
-        steps = _product_modulo(indices[:, None], self.rows[None], self.n)
+        steps = product_modulo(indices[:, None], self.rows[None], self.n)
         angles = steps.astype(real_dtype(self.dtype)) * (2 * np.pi / self.n)
         cos, sin = jnp.cos(angles), jnp.sin(angles)
         waves = lax.complex(cos, -sin) if is_complex(self.dtype) else cos + sin
@@ -92,17 +93,6 @@ class FourierRows(RowwiseOperator):
     @property
     def _has_cheap_atoms(self) -> bool:
         return True
-
-
-def _product_modulo(a: Array, b: Array, n: int) -> Array:
-    """a·b mod n for a, b < n, taking as many bits of b at a time as 32-bit integers allow."""
-    a, b = a.astype(jnp.uint32), b.astype(jnp.uint32)
-    width = min(32 - n.bit_length(), 16)
-    product = jnp.zeros((), jnp.uint32)
-    for shift in reversed(range(0, n.bit_length(), width)):
-        digit = (b >> shift) & (2**width - 1)
-        product = ((product << width) % n + a * digit % n) % n
-    return product
 
 
 @eqx.filter_jit
