@@ -137,9 +137,11 @@ def test_ridge(name):
         l2 = float(rng.choice([0, 2**-10, 1]))
         model = fit(np.float32(X), np.float32(y), l2=np.float32(l2))
         w, b = np.asarray(model.weights, float)[: shape[1]], float(model.intercept)
-        loss = np.sum((S @ (X @ w + b - y)) ** 2) + l2 * w @ w
         mean_x, mean_y = intercept * X.mean(0), intercept * y.mean()
         centred = S @ (y - mean_y)
+        # The intercept comes from the exact means, so its error counts without the sketch.
+        loss = np.sum((S @ (X - mean_x) @ w - centred) ** 2) + l2 * w @ w
+        loss += len(y) * (b + mean_x @ w - mean_y) ** 2
         # Float32 cannot hold the intercept more closely than this.
         rounding = len(y) * (2 * EPS * (np.abs(mean_x) @ np.abs(w) + abs(mean_y))) ** 2
         # Nor weights that cancel, but that excuses only so much.

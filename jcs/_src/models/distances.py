@@ -4,6 +4,7 @@
 to the data, and the pairs that are still in doubt are measured from their differences.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -83,7 +84,7 @@ def _remeasured(
         )
         if isinstance(Z, SparseMatrix):
             return end
-        return replace_if(doubts.any(), end, lambda: _from_differences(x, Z))
+        return replace_if(doubts.any(), end, partial(_from_differences, x, Z))
 
     # NaN among the points spoils every distance, and measuring again would not help.
     is_wide = (x_squares + z_squares.max() > MAX_ERROR * length**2).any()

@@ -191,7 +191,7 @@ def _solve_columns(
     )
     kernel = settings.kernel
     design = Features(X, axes) if kernel is None else Gram(kernel_matrix(kernel, X))
-    moved = design if origin is None else Features(X - origin[None], axes)
+    moved = design if origin is None else Features(jnp.asarray(X) - origin[None], axes)
     found = solve(moved, problems, settings.rtol, settings.max_steps)
     found = found._replace(b=found.b + level)
     if origin is None:

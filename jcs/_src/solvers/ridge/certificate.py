@@ -61,7 +61,7 @@ def is_negligible(excess: Array, objective: Array, squared_targets: Array) -> Ar
 
 
 def _mix(Y: Centred, axes: Axes) -> Float[Array, "q 1"]:
-    return (_shares(Y) / Y.column_sizes(axes))[:, None]
+    return (jnp.asarray(_shares(Y)) / Y.column_sizes(axes))[:, None]
 
 
 def _shares(Y: Centred) -> np.ndarray:
