@@ -95,7 +95,11 @@ class Answer(NamedTuple):
         is_over = jnp.abs(correlations) > limits
         share = jnp.where(is_over, limits * reciprocal(jnp.abs(correlations)), 1).min()
         miss = jnp.abs(wanted - share * correlations.at[active.indices].get(mode="clip"))
-        return share * u, (jnp.abs(self.values) * jnp.maximum(miss - blur, 0)).sum()
+        slackness = (jnp.abs(self.values) * jnp.maximum(miss - blur, 0)).sum()
+        # Where huge terms cancel, a column left out can matter by less than that rounding.
+        cancelling = jnp.maximum(jnp.abs(self.values).sum() - 32 * length(signal.y), 0)
+        has_all = active.size == D.usable.sum(dtype=jnp.int32)
+        return share * u, slackness + jnp.where(has_all, 0, cancelling * blur / 4)
 
     def _is_stationary(self, signal: Signal, penalty: Scalar) -> Flag:
         """The optimality conditions, through the Gram matrix and Aᵀy.
