@@ -9,7 +9,7 @@ from jcs._src.kernels.target import forced, standard
 from tests.support import assert_close
 
 
-@pytest.mark.parametrize(("name", "n"), [("cpu", 131), ("tpu", 1000), ("tpu", 65537)])
+@pytest.mark.parametrize(("name", "n"), [("cpu", 131), ("tpu", 1000), ("tpu", 512), ("tpu", 65537)])
 def test_values_and_gradients_match_numpy(name, n):
     x, weights = np.random.default_rng(0).standard_normal((2, 2, n), np.float32)
 

@@ -8,13 +8,10 @@ from jcs._src.checks import common_dtype
 from jcs._src.kernels.fourier import xla
 from jcs._src.kernels.op import Op, mapped_first
 
-MAX_DENSE_LENGTH = 128  # up to which a TPU takes any transform as one product
-
 
 def fft(x: Inexact[Array, "*batch n"]) -> Complex[Array, "*batch n"]:
     """Along the last axis, without normalisation."""
-    n = x.shape[-1]
-    if n <= MAX_DENSE_LENGTH or n.bit_count() == 1:
+    if x.shape[-1] <= xla.RADIX:
         return jnp.fft.fft(x)
     return fft_op(x.astype(common_dtype(x.dtype, np.complex64)))
 
