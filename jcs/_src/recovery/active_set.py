@@ -251,7 +251,7 @@ class GramSet(ActiveSet):
         return correlation > signal.negligible
 
     def solution(self, signal: Signal, shrinkage: Array | float = 0) -> tuple[Array, Scalar]:
-        values = combine(self.coordinates - shrinkage, self.inverse_factor)
+        values = signal.denoised(combine(self.coordinates - shrinkage, self.inverse_factor))
         return values, length(signal.y - self._mix(values, signal.D.table))
 
     def _mix(self, weights: Array, table: Array | None) -> Array:

@@ -42,6 +42,7 @@ class Algorithm(eqx.Module):
 
     uses_gram: ClassVar[bool] = False  # whether `search` can work on the Gram matrix
     stops_short_on_gram: ClassVar[bool] = True  # if so, what is not OK is searched again without
+    ends_in_gram_set: ClassVar[bool] = False  # on the Gram matrix: its `solution` is denoised
     is_certified: ClassVar[bool] = False  # whether `search` checks its values, which must then stay
 
     @abc.abstractmethod

@@ -73,6 +73,7 @@ class OMP(Algorithm):
     is_noisy: bool = eqx.field(static=True)  # if not, no step needs the residual's norm
 
     uses_gram: ClassVar[bool] = True
+    ends_in_gram_set: ClassVar[bool] = True
 
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         def step(state: Pursuit) -> Pursuit:

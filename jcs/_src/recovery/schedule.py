@@ -121,7 +121,7 @@ def _search_one(
     size = power_of_two_scale(jnp.abs(y).max())
     signal = Signal.of(D, scale(y, 1 / size))
     found = algorithm.search(signal, k, level / size)
-    if not algorithm.is_certified:
+    if not (algorithm.is_certified or (algorithm.ends_in_gram_set and D.gram is not None)):
         found = found.denoised(signal)
 
     is_zero = (found.values == 0) | (found.indices >= D.n)
