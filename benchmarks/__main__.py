@@ -10,11 +10,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+
 from benchmarks import harness, report
+from jcs._src.kernels.target import forced, standard
 
 HERE = Path(__file__).parent
-RESULTS = HERE / "results.json"
-PAGE = HERE.parent / "docs" / "benchmarks.md"
 # The first three would slow the peers; the last would hide our compile time.
 UNSET = (
     "OPENBLAS_CORETYPE",
@@ -26,58 +27,83 @@ UNSET = (
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help="run only benchmarks whose names start so")
-    parser.add_argument("--quick", action="store_true", help="small sizes; writes nothing")
-    parser.add_argument("--dry", action="store_true", help="full sizes; writes nothing")
-    parser.add_argument("--child", help=argparse.SUPPRESS)
+    add = parser.add_argument
+    add("names", nargs="*", help="run only benchmarks whose names start so")
+    add("--device", choices=harness.BENCHMARKS, default="cpu", help="whose table to fill")
+    add("--quick", action="store_true", help="small sizes; writes nothing")
+    add("--dry", action="store_true", help="full sizes; writes nothing")
+    add("--rehearse", action="store_true", help="like --quick, but with the CPU as the device")
+    add("--child", help=argparse.SUPPRESS)
     args = parser.parse_args()
-    if args.child:
-        return run_here(args.child, args.quick)
-
     for module in pkgutil.iter_modules([str(HERE)]):
-        importlib.import_module(f"benchmarks.{module.name}")
-    names = [name for name in harness.BENCHMARKS if name.startswith(tuple(args.names or [""]))]
+        if not module.ispkg:  # the peers' own code needs their packages
+            importlib.import_module(f"benchmarks.{module.name}")
+    if args.child:
+        return report_to_parent(args.device, args.child, args.quick)
+
+    known = harness.BENCHMARKS[args.device]
+    names = [name for name in known if name.startswith(tuple(args.names or [""]))]
     if not names:
-        parser.error(f"no such benchmark; choose from {', '.join(harness.BENCHMARKS)}")
+        parser.error(f"no such benchmark; choose from {', '.join(known)}")
     failed = []
     for name in names:
-        result = run_apart(name, args.quick)
+        result = (rehearse if args.rehearse else run_apart)(args.device, name, args.quick)
         if result is None:
             failed.append(name)
             continue
-        print(f"{name}\n{report.tables([result]).partition(chr(10))[2].strip()}\n", flush=True)
-        if not (args.quick or args.dry):
-            record(name, result)
+        machine = result.pop("machine")
+        table = report.tables([result], args.device).partition("\n")[2].strip()
+        print(f"{name}\n{table}\n", flush=True)
+        if not (args.quick or args.dry or args.rehearse):
+            record(args.device, machine, name, result)
     if failed:
         sys.exit(f"failed: {', '.join(failed)}")
 
 
-def run_here(name: str, quick: bool) -> None:
-    importlib.import_module(f"benchmarks.{name.partition('.')[0]}")
-    made = harness.BENCHMARKS[name](quick)
+def run_here(device: str, name: str, quick: bool) -> report.Row:
+    made = harness.BENCHMARKS[device][name](quick)
     is_race = isinstance(made, harness.Race)
-    result = harness.run(made, quick) if is_race else dataclasses.asdict(made)
-    print("\nresult:", json.dumps(result, default=float))
+    return {"machine": report.hardware()} | (
+        harness.run(made, quick) if is_race else dataclasses.asdict(made)
+    )
 
 
-def run_apart(name: str, quick: bool) -> report.Row | None:
-    command = [sys.executable, "-m", "benchmarks", "--child", name] + ["--quick"] * quick
+def rehearse(device: str, name: str, _: bool) -> report.Row:
+    jax.config.update("jax_platforms", "cpu")
+    with forced(standard(device)):
+        return run_here(device, name, quick=True)
+
+
+def report_to_parent(device: str, name: str, quick: bool) -> None:
+    if jax.default_backend() != device:
+        sys.exit(f"--device is {device}, but JAX runs on {jax.default_backend()}.")
+    print("\nresult:", json.dumps(run_here(device, name, quick), default=float))
+
+
+def run_apart(device: str, name: str, quick: bool) -> report.Row | None:
+    command = [sys.executable, "-m", "benchmarks", "--device", device, "--child", name]
     env = {key: value for key, value in os.environ.items() if key not in UNSET}
+    # A peer may need the memory of the same card.
+    env |= (
+        {"JAX_PLATFORMS": "cpu"} if device == "cpu" else {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    )
+    command += ["--quick"] * quick
     child = subprocess.run(command, env=env, cwd=HERE.parent, stdout=subprocess.PIPE, text=True)
     if child.returncode:
         return None
     return json.loads(child.stdout.rpartition("\nresult:")[2].splitlines()[0])
 
 
-def record(name: str, result: report.Row) -> None:
+def record(device: str, machine: str, name: str, result: report.Row) -> None:
     """Adds one result to those kept, which are dropped if they came from another machine."""
-    machine = report.hardware()
-    kept = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    suffix = "" if device == "cpu" else f"-{device}"
+    path, page = HERE / f"results{suffix}.json", HERE.parent / f"docs/benchmarks{suffix}.md"
+    kept = json.loads(path.read_text()) if path.exists() else {}
     results = (kept["results"] if kept.get("machine") == machine else {}) | {name: result}
-    results = {name: results[name] for name in harness.BENCHMARKS if name in results}
+    results = {name: results[name] for name in harness.BENCHMARKS[device] if name in results}
     text = json.dumps({"machine": machine, "results": results}, indent=1, ensure_ascii=False)
-    RESULTS.write_text(text + "\n")
-    report.rewrite(PAGE, machine, list(results.values()))
+    path.write_text(text + "\n")
+    report.rewrite(page, machine, list(results.values()), device)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The Walsh-Hadamard transform against fht-cpu, and its portable path against radix 2."""
 
-import os
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 import jcs
 from benchmarks.harness import Race, Study, benchmark, measure
 from jcs._src.kernels import build
+from jcs._src.kernels.target import Target, forced
 
 
 def signals(*shape: int) -> np.ndarray:
@@ -49,12 +50,14 @@ def radix_2(x: jax.Array) -> jax.Array:
 
 
 def against_radix_2(shape: tuple[int, int]) -> Race:
-    os.environ["JCS_PORTABLE"] = "1"  # read at the first transform; the process is ours alone
     x = jnp.asarray(signals(*shape))
+    with forced(Target("cpu", kernels=False)):
+        portable = jax.jit(jcs.fwht).lower(x)
+    compiled = functools.cache(portable.compile)
     return Race(
-        job=f"FWHT {shape[0]}×{shape[1]}, {build.describe()}",
+        job=f"FWHT {shape[0]}×{shape[1]}, portable path",
         peer="radix 2 in JAX",
-        ours=lambda: jcs.fwht(x),
+        ours=lambda: compiled()(x),
         theirs=lambda: radix_2(x),
         compare=lambda ours, theirs: agreement(ours, np.asarray(theirs)),
         target=2.5,

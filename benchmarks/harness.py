@@ -1,8 +1,9 @@
 """What a benchmark is, and how it is measured.
 
-A benchmark is a function of `quick: bool` marked with `@benchmark`. It returns a `Race` against a
-peer, or a `Study` that holds a table. Each runs in a process of its own; import peers inside the
-function. With `quick`, it uses sizes small enough to take a few seconds.
+A benchmark is a function of `quick: bool` marked with `@benchmark`, for a CPU, or `@benchmark_on`.
+It returns a `Race` against a peer, or a `Study` that holds a table. Each runs in a process of its
+own; import peers inside the function.
+With `quick`, it uses sizes small enough to take a few seconds.
 """
 
 import ctypes
@@ -29,6 +30,7 @@ class Race:
         compare: Takes both answers, raises if they disagree, and says in a few words how close.
         target: The speed-up aimed for at full size, if any.
         cold: Whether the time of jcs is that of its first call, compilation included.
+        calls: How often each side does the job. Queued calls hide the wait for an accelerator.
     """
 
     job: str
@@ -38,6 +40,7 @@ class Race:
     compare: Callable[[Any, Any], str]
     target: float | None = None
     cold: bool = False
+    calls: int = 1
 
 
 @dataclass(frozen=True)
@@ -54,13 +57,21 @@ TURNS = 3  # that each side of a race takes after its first
 SETTLE_SECONDS = 0.2  # for the threads of the other side to stop spinning
 
 Benchmark = Callable[[bool], Race | Study]
-BENCHMARKS: dict[str, Benchmark] = {}
+BENCHMARKS: dict[str, dict[str, Benchmark]] = {"cpu": {}, "gpu": {}, "tpu": {}}
 
 
-def benchmark(fn: Benchmark) -> Benchmark:
-    """Lists `fn` under the name `module.function`."""
-    BENCHMARKS[f"{fn.__module__.rpartition('.')[2]}.{fn.__name__}"] = fn
-    return fn
+def benchmark_on(*devices: str) -> Callable[[Benchmark], Benchmark]:
+    """Lists a function for these kinds of device, under the name `module.function`."""
+
+    def register(fn: Benchmark) -> Benchmark:
+        for device in devices:
+            BENCHMARKS[device][f"{fn.__module__.rpartition('.')[2]}.{fn.__name__}"] = fn
+        return fn
+
+    return register
+
+
+benchmark = benchmark_on("cpu")
 
 
 @dataclass(frozen=True)
@@ -100,8 +111,8 @@ def run(race: Race, quick: bool) -> dict[str, Any]:
     return {
         "job": race.job,
         "peer": race.peer,
-        "seconds": elapsed,
-        "peer_seconds": theirs.best,
+        "seconds": elapsed / race.calls,
+        "peer_seconds": theirs.best / race.calls,
         "speed_up": theirs.best / elapsed,
         "target": None if quick else race.target,
         "compile_seconds": max(ours.first - ours.best, 0),

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 import jcs
-from benchmarks.harness import Race, Study, benchmark, measure, peak_memory
+from benchmarks.harness import Race, Study, benchmark, benchmark_on, measure, peak_memory
 
 KEY = jax.random.key(0)
 
@@ -46,23 +46,58 @@ def _tree_race(quick: bool, peer: str, prepare: Callable[..., Callable[[], Any]]
     return Race(job, peer, ours, prepare(X, Y, queries), compare, target=3, cold=True)
 
 
-@benchmark
-def napkinxc(quick: bool) -> Race:
+def _napkinxc(X: Any, Y: Any, queries: Any) -> Callable[[], Any]:
     from napkinxc.models import PLT
 
-    def prepare(X: Any, Y: Any, queries: Any) -> Callable[[], Any]:
-        X, queries = (scipy.sparse.csr_matrix(M, dtype=np.float32) for M in (X, queries))
-        labels = Y.tolil().rows.tolist()
+    X, queries = (scipy.sparse.csr_matrix(M, dtype=np.float32) for M in (X, queries))
+    labels = Y.tolil().rows.tolist()
 
-        def theirs() -> Any:
-            with tempfile.TemporaryDirectory() as folder:
-                model = PLT(folder, threads=os.cpu_count(), seed=0)
-                model.fit(X, labels)
-                return model.predict(queries, top_k=5)
+    def theirs() -> Any:
+        with tempfile.TemporaryDirectory() as folder:
+            model = PLT(folder, threads=os.cpu_count(), seed=0)
+            model.fit(X, labels)
+            return model.predict(queries, top_k=5)
 
-        return theirs
+    return theirs
 
-    return _tree_race(quick, "napkinXC", prepare)
+
+@benchmark
+def napkinxc(quick: bool) -> Race:
+    return _tree_race(quick, "napkinXC", _napkinxc)
+
+
+@benchmark_on("cpu", "gpu", "tpu")
+def citeulike(quick: bool) -> Race:
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    folder, rows = Path(os.environ["JCS_DATA"], "citeulike"), 300 if quick else None
+
+    def read() -> tuple[Any, Any, Any, Any]:
+        train = jcs.data.read(folder / "citeulike8k-train.converted.txt.gz")
+        test = jcs.data.read(folder / "citeulike8k-test.converted.txt.gz", like=train)
+        tfidf = TfidfTransformer(sublinear_tf=True).fit(train.X)
+        X, queries = (tfidf.transform(part.X[:rows]) for part in (train, test))
+        return X, train.Y[:rows], queries, test.Y[:rows]
+
+    def ours() -> float:
+        X, Y, queries, truth = read()
+        code = jcs.hadamard_rows(KEY, 64 if quick else 512, Y.shape[1])
+        model = jcs.check(jcs.fit_compressed_labels(X, Y, code, l2=1.0, intercept=True))
+        return _precision(truth, model.predict(queries, 10), 5)
+
+    def theirs() -> float:
+        *data, truth = read()
+        top = np.asarray(_napkinxc(*data)())
+        return truth[np.arange(len(top))[:, None], top].mean()
+
+    def compare(ours: float, theirs: float) -> str:
+        assert ours >= (0.02 if quick else 0.365), ours
+        return f"precision@5 {ours:.3f}; the peer's {theirs:.3f}"
+
+    job = "citeulike, 8311 labels, from the files to the score, 512 Hadamard rows and OMP"
+    return Race(
+        f"{job}, compilation included", "napkinXC on the CPU", ours, theirs, compare, cold=True
+    )
 
 
 @benchmark

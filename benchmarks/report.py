@@ -7,23 +7,32 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import jax
+
+from jcs._src.kernels import build
+from jcs._src.kernels.target import standard
+
 Row = dict[str, Any]
 MARKER = "<!-- Everything below is written by `python -m benchmarks`. -->"
 
 
 def hardware() -> str:
-    from jcs._src.kernels.build import describe
-
+    software = f"Python {platform.python_version()}, JAX {version('jax')}"
+    if jax.default_backend() != "cpu":
+        kernels = "CUDA kernels" if has_cuda_kernels() else "no CUDA kernels"
+        return f"one {jax.devices()[0].device_kind}; {software}; {kernels}"
     names = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    return (
-        f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}, no accelerator; "
-        f"Python {platform.python_version()}, JAX {version('jax')}; {describe()}"
-    )
+    cores = f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}"
+    return f"{cores}, no accelerator; {software}; {build.describe()}"
 
 
-def tables(results: list[Row]) -> str:
+def has_cuda_kernels() -> bool:
+    return jax.default_backend() == "gpu" and build.is_usable("cuda", standard("gpu"))
+
+
+def tables(results: list[Row], device: str) -> str:
     """The races as one Markdown table, then each study under its title."""
-    races = [_race_row(result) for result in results if "speed_up" in result]
+    races = [_race_row(result, device) for result in results if "speed_up" in result]
     sections = [f"## Speed\n\n{_table(races)}"] if races else []
     sections += [
         f"## {study['title']}\n\n{study['method']}\n\n{_table(study['rows'])}"
@@ -33,14 +42,19 @@ def tables(results: list[Row]) -> str:
     return "\n\n".join(sections)
 
 
-def rewrite(page: Path, machine: str, results: list[Row]) -> None:
-    introduction = page.read_text().partition(MARKER)[0]
-    page.write_text(f"{introduction}{MARKER}\n\nMeasured on {machine}.\n\n{tables(results)}\n")
+def rewrite(page: Path, machine: str, results: list[Row], device: str) -> None:
+    title = (
+        f"# Benchmarks on a {device.upper()}\n\nThe [method](benchmarks.md) is that of a CPU.\n\n"
+    )
+    introduction = page.read_text().partition(MARKER)[0] if page.exists() else title
+    body = tables(results, device)
+    page.write_text(f"{introduction}{MARKER}\n\nMeasured on {machine}.\n\n{body}\n")
 
 
-def _race_row(race: Row) -> Row:
+def _race_row(race: Row, device: str) -> Row:
     target = race["target"]
     verdict = target and f"{target:.2g}" + " **missed**" * (race["speed_up"] < target)
+    memory = f"{race['memory_mb']:.0f} / {race['peer_memory_mb']:.0f}"
     return {
         "Job": race["job"],
         "Peer": race["peer"],
@@ -49,7 +63,7 @@ def _race_row(race: Row) -> Row:
         "Speed-up": f"**{_cell(race['speed_up'])}**",
         "Target": verdict,
         "Compile, s": f"{race['compile_seconds']:.1f}",
-        "MB, jcs / peer": f"{race['memory_mb']:.0f} / {race['peer_memory_mb']:.0f}",
+        **({"MB, jcs / peer": memory} if device == "cpu" else {}),  # it is the host's
         "Answers": race["agreement"],
     }
 

@@ -1,0 +1,1 @@
+"""Methods that we race against, written out for a library that lacks them."""
