@@ -25,7 +25,7 @@ def waited(run: Callable[[], Any]) -> Callable[[], Any]:
 
 
 def omp(A: torch.Tensor, Y: torch.Tensor, k: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """The supports and coefficients, by the batched method of Lubonja and Præsius, on unit atoms."""
+    """Supports and coefficients on unit atoms, by the batched method of Lubonja and Præsius."""
     gram, first = A.T @ A, Y @ A
     correlations, signals = first.clone(), len(Y)
     projections = Y.new_zeros(signals, k, A.shape[1])  # of each orthonormal direction on the atoms

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from jcs._src.kernels.loops import Size, fold_rows
 from jcs._src.kernels.target import Target, by_target
+from jcs._src.kernels.tiled import suits_tiles, tiled_product
 
 # The terms that are left to one product, before a reduction takes over.
 VECTOR_RUN = 2**12
@@ -25,7 +26,8 @@ SHORT_SUM = 2**15  # up to here, cutting a product costs more speed than it gain
 
 def product(a: Array, b: Array) -> Array:
     """`a @ b` for operands of one dtype, cut into runs if the inner axis is long."""
-    return _dot(a, b) if a.shape[-1] <= SHORT_SUM else _long_product(a, b)
+    whole = _dot if a.shape[-1] <= SHORT_SUM else _long_product
+    return by_target(lambda t: tiled_product if suits_tiles(a, b, t) else whole, lambda f: f(a, b))
 
 
 def _dot(a: Array, b: Array) -> Array:

@@ -46,6 +46,7 @@ class Target:
         kernels: Whether anything but plain XLA may run.
         devices: The devices over which XLA, and not `shard_map`, may split an array.
         simulated: Whether the program is shaped for this target, but runs on another.
+        in_tiles: Whether products give up some speed in order to compile quickly.
     """
 
     name: Literal["cpu", "gpu", "tpu"]
@@ -53,6 +54,7 @@ class Target:
     kernels: bool = True
     devices: int = 1
     simulated: bool = False
+    in_tiles: bool = False
 
     @property
     def is_cpu(self) -> bool:

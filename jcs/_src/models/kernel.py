@@ -67,7 +67,7 @@ def as_kernel(kernel: Any, X: Matrix) -> GaussianKernel:
 
 def kernel_matrix(kernel: GaussianKernel, X: Matrix) -> Float[Array, "rows rows"]:
     """The kernel between all rows of X."""
-    return jnp.fill_diagonal(_matrix(kernel, X, X), 1, inplace=False)
+    return jnp.where(jnp.eye(X.shape[0], dtype=bool), 1, _matrix(kernel, X, X))
 
 
 def kernel_times(

@@ -61,14 +61,17 @@ def svd(A: Array, *, target: Target) -> tuple[Array, Array, Array]:
     """For at least as many rows as columns."""
     if _suits_library(A, target):
         return _library(lambda A: tuple(lax.linalg.svd(A, full_matrices=False)), target, A)
-    Q, R = qr(A, target=target)
-    rows, Uh = _batch_innermost(jacobi.orthogonalise, R)
+    if A.shape[-2] > A.shape[-1]:
+        Q, R = qr(A, target=target)
+        U, sigma, Vh = svd(R, target=target)
+        return matmul(Q, U), sigma, Vh
+    rows, Uh = _batch_innermost(jacobi.orthogonalise, A)
     sigma = norm(rows)
     order = jnp.argsort(-sigma)
     # Rows that are zero, or only rounding, have no direction. QR gives them orthogonal ones.
     V, signs = qr(adjoint(_rows(rows, order)), target=target)
     V = jnp.where(jnp.diagonal(signs, 0, -2, -1).real[..., None, :] < 0, -V, V)
-    return matmul(Q, adjoint(_rows(Uh, order))), jnp.take_along_axis(sigma, order, -1), adjoint(V)
+    return adjoint(_rows(Uh, order)), jnp.take_along_axis(sigma, order, -1), adjoint(V)
 
 
 def _rows(A: Array, order: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jcs._src.kernels.loops import replace_if
+from jcs._src.kernels.tiled import seldom_run
 from jcs._src.linalg import matmul, norm
 from jcs._src.sharding import Axes
 from jcs._src.solvers.centred import Centred, as_is
@@ -76,6 +77,7 @@ def _by_cholesky(rows: Rows, l2: Array) -> RidgeSolution:
     return RidgeSolution(apply_inverse(factor, cross), factor, jnp.sqrt(jnp.diagonal(gram) + l2))
 
 
+@seldom_run
 def _by_qr(R: Array, C: Array, l2: Array) -> tuple[RidgeSolution, Bool[Array, ""]]:
     factor, image, norms, has_full_rank = factor_by_qr(R, l2)
     W = matmul(factor, matmul(image.T, C))
@@ -104,6 +106,7 @@ def _solve_wide(X: Array, Y: Array, l2: Array, with_fallback: bool) -> Checked:
     return with_derivative_of(W, matmul(X.T, alpha)), is_solved
 
 
+@seldom_run
 def _wide_by_qr(X: Array, Y: Array, l2: Array) -> tuple[Array, Array, Array, Array]:
     """W, an inverse factor of XXᵀ + l2·I, and whether each is right.
 
