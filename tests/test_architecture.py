@@ -1,6 +1,7 @@
 """The floors of the package, and what importing it may do."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -49,3 +50,41 @@ assert {name: jax.config.values[name] for name in before} == before
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a back end has started
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def mentions(pattern, paths):
+    found = {path: re.findall(pattern, path.read_text(encoding="utf-8")) for path in paths}
+    return {path.relative_to(SOURCE).as_posix(): names for path, names in found.items() if names}
+
+
+def test_only_the_kernel_layer_asks_where_it_runs():
+    asking = (
+        r"default_backend|platform_dependent|local_devices|jax\.devices|\.platform\b|device_kind"
+        r"|\b(?:by_target|candidates|current|forced|standard)\(|\bTarget\b|is_(?:one_)?cpu"
+        r"|optimization_barrier|\bffi\b|pallas|JCS_PORTABLE|JCS_CUDA"
+    )
+    askers = mentions(asking, SOURCE.rglob("*.py"))
+    assert "kernels/target.py" in askers
+    assert {path: names for path, names in askers.items() if not path.startswith("kernels/")} == {}
+
+
+def test_one_file_reaches_down_to_primitives():
+    assert set(mentions(r"jax\.(?:core|extend|interpreters)", SOURCE.rglob("*.py"))) == {
+        "kernels/op.py"
+    }
+
+
+def test_no_loop_outside_the_kernel_layer_has_a_block_size_of_its_own():
+    positions = {"map_rows": 2, "map_dense_rows": 2, "fold_rows": 3, "sum_rows": 3, "with_block": 0}
+    sizes = [
+        (path, node.args[positions[node.func.id]])
+        for path in SOURCE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) in positions
+    ]
+    assert len(sizes) > 10
+    for path, size in sizes:
+        is_fixed = isinstance(size, ast.Constant) or re.match(
+            r"[A-Z_]+\b|2 \*\*", ast.unparse(size)
+        )
+        assert "kernels" in path.parts or not is_fixed, f"{path}:{size.lineno}"

@@ -1,6 +1,6 @@
 """No decoder may say OK of a wrong answer, on problems that are hard in float32.
 
-JCS_HOSTILE_CASES sets about how many problems there are, and `-s` prints the counts.
+JCS_HOSTILE multiplies the number of cases, and `-s` prints the counts.
 """
 
 import collections
@@ -15,9 +15,10 @@ from tests.hostile.problems import COHERENT, SCALED, blur, columns, draw, gaussi
 
 pytestmark = pytest.mark.slow
 
-SCALE = int(os.environ.get("JCS_HOSTILE_CASES", 300)) / 300
+SCALE = int(os.environ.get("JCS_HOSTILE", "1"))
 M, N, K = 67, 131, 12
 BATCH = 24  # enough signals for the Gram matrix to pay
+GREEDY = jcs.omp, jcs.foba, jcs.cosamp, jcs.subspace_pursuit, jcs.htp, jcs.correlation_decode
 RTOL, EPS = 1e-3, float(np.finfo(np.float32).eps)
 
 
@@ -121,7 +122,7 @@ def test_the_path():
     "decoder, is_right",
     [
         (jcs.lasso_lars, is_on_the_path),
-        *((greedy, is_least_squares) for greedy in (jcs.omp, jcs.foba, jcs.cosamp)),
+        *((greedy, is_least_squares) for greedy in GREEDY),
     ],
 )
 def test_a_batch_that_shares_the_gram_matrix(decoder, is_right):

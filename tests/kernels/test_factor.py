@@ -114,7 +114,7 @@ def test_cholesky_and_its_solves_ignore_units_and_the_other_triangle(name, n, dt
             assert_small(T @ x - b, np.abs(T) @ np.abs(x), 10)
         A[0, n // 2, n // 2] *= -1
         failed, sound = factor.cholesky(A)
-    assert np.isnan(np.diagonal(failed)).all() and np.array_equal(sound, L[1])
+    assert np.isnan(failed[-1, -1]) and np.array_equal(sound, L[1])
 
 
 def test_rotations_give_nan_for_that_matrix_alone_that_is_not_finite_or_not_done(monkeypatch):

@@ -27,9 +27,9 @@ def steps(Y, dtype, width, lasso):
         np.full(len(Y), K, np.int32),
         **{"width": K, "lasso": lasso, "limit": 100.0, "vector_bytes": width},
     )
-    indices, mixing, coordinates, pull, penalty = map(np.asarray, results)
-    heading = np.einsum("bij,bj->bi", mixing, pull)
-    values = np.einsum("bi,bij->bj", coordinates - penalty[:, None] * heading, mixing)
+    indices, factor, coordinates, signed_weights, penalty = map(np.asarray, results)
+    direction = np.einsum("bij,bj->bi", factor, signed_weights)
+    values = np.einsum("bi,bij->bj", coordinates - penalty[:, None] * direction, factor)
     x = np.zeros((len(Y), N + 1), dtype)
     np.put_along_axis(x, indices, values, axis=1)
     return (indices < N).sum(axis=1), x[:, :N]

@@ -4,9 +4,8 @@ An array that a compiled function closes over is a constant of the program. XLA 
 that depends on constants alone while it compiles, with an interpreter that takes minutes.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,19 +13,7 @@ from jax import lax
 
 from jcs._src.kernels.op import trace_closure
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
 FOLDED_ENTRIES = 2**12  # an array up to this size is quick to fold
-
-
-def compiled(fn: Function) -> Function:
-    """`eqx.filter_jit`, for a function whose arguments may be constants of the caller's program."""
-
-    @functools.wraps(fn)
-    def unfolded(*args: Any, **kwargs: Any) -> Any:
-        return fn(*_hidden(args), **_hidden(kwargs))
-
-    return cast(Function, eqx.filter_jit(unfolded))
 
 
 def call_unfolded(fn: Callable[..., Any], *args: Any) -> Any:

@@ -1,7 +1,7 @@
 """Products that a TPU compiles quickly.
 
 Its compiler unrolls a product at full precision as far as the chip's memory allows, and takes
-seconds over each. A fall-back holds dozens, and seldom runs, so it loops over small tiles instead.
+seconds over each. A solver with its fall-backs holds dozens, so it loops over tiles instead.
 """
 
 import dataclasses
@@ -19,10 +19,12 @@ from jcs._src.kernels.target import Target, candidates, forced
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 TILE = 256
+LONG_TILE = 512  # for a pass over the data, where the time to run matters too
+LONG_SIDE = 2**13
 
 
-def seldom_run(fn: Function) -> Function:
-    """Marks a function whose time to compile matters more than its time to run."""
+def with_many_products(fn: Function) -> Function:
+    """Marks a function that holds so many products that each must be quick to compile."""
 
     @functools.wraps(fn)
     def marked(*args: Any, **options: Any) -> Any:
@@ -41,7 +43,8 @@ def suits_tiles(a: Array, b: Array, target: Target) -> bool:
 @jax.jit
 def tiled_product(a: Inexact[Array, "m k"], b: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
     (m, k), n = a.shape, b.shape[1]
-    height, depth, width = (min(size, TILE) for size in (m, k, n))
+    side = LONG_TILE if k > LONG_SIDE and min(m, n) >= LONG_TILE else TILE
+    height, depth, width = (min(size, side) for size in (m, k, n))
     a = jnp.pad(a, [(0, -m % height), (0, -k % depth)])
     b = jnp.pad(b, [(0, -k % depth), (0, -n % width)])
 
@@ -56,7 +59,7 @@ def tiled_product(a: Inexact[Array, "m k"], b: Inexact[Array, "k n"]) -> Inexact
         return lax.scan(add, (jnp.zeros_like(a, shape=(height, width)),) * 2, starts(k))[0][0]
 
     def starts(size: int) -> Array:
-        return jnp.arange(0, size, TILE, dtype=jnp.int32)
+        return jnp.arange(0, size, side, dtype=jnp.int32)
 
     tiles = lax.map(lambda i: lax.map(functools.partial(tile, i), starts(n)), starts(m))
     return tiles.swapaxes(1, 2).reshape(len(a), -1)[:m, :n]

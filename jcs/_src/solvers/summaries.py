@@ -13,7 +13,6 @@ from jcs._src.kernels.long_sums import RunningSum
 from jcs._src.kernels.loops import rows_per_block, with_block
 from jcs._src.kernels.tall_qr import tall_qr
 from jcs._src.kernels.target import Budget
-from jcs._src.kernels.tiled import seldom_run
 from jcs._src.linalg import matmul, norm
 from jcs._src.sharding import Axes, first_row
 from jcs._src.solvers.centred import Centred, as_is
@@ -53,7 +52,6 @@ def cross_products(X: Centred, Y: Centred, axes: Axes) -> tuple[Array, Array]:
     return lax.psum(total.value, axes)
 
 
-@seldom_run
 def triangular_form(X: Centred, Y: Centred, axes: Axes) -> tuple[Array, Array]:
     """R and QᵀY for X = QR: a problem of p rows that has the same solutions as the whole."""
     p, q, dtype = X.shape[1], Y.shape[1], X.mean.dtype

@@ -23,7 +23,7 @@ MAX_CPU_ORDER = 1024  # the kernel factorises on one thread
 
 
 def cholesky(A: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
-    """The lower triangle L with LLᴴ = A, or NaN if there is none."""
+    """The lower triangle L with LLᴴ = A. If there is none, its last row ends in NaN."""
     return _apply(cholesky_op, A)
 
 

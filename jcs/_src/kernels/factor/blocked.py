@@ -36,18 +36,27 @@ def cholesky(A: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
 def solve_triangular(
     T: Inexact[Array, "n n"], b: Inexact[Array, "n k"], lower: bool, transposed: bool
 ) -> Inexact[Array, "n k"]:
+    """Reads only rows of T, since XLA would transpose all of it to read columns."""
     n, column, is_forward = len(T), positions(T, 1), lower != transposed
 
     def substitute(turn: Array, x: Array) -> Array:
         first = jnp.minimum(turn * BLOCK, n - BLOCK)  # the last block overlaps the one before
         first = first if is_forward else n - BLOCK - first
-        rows = _panel(T, first, 1).T if transposed else _panel(T, first, 0)
-        is_known = column < first if is_forward else column >= first + BLOCK
-        rest = _panel(b, first, 0) - matmul(jnp.where(is_known, rows, 0), x)
-        block = columnwise.solve_triangular(_panel(rows, first, 1), rest, is_forward, False)
-        return lax.dynamic_update_slice_in_dim(x, block, first, 0)
+        rows, rest = _panel(T, first, 0), _panel(x, first, 0)
+        is_outside = column < first if lower else column >= first + BLOCK
+        outside, inside = jnp.where(is_outside, rows, 0), _panel(rows, first, 1)
+        # The layout that suits the small solve must not spread to T either.
+        inside = lax.optimization_barrier(inside.ravel()).reshape(inside.shape)
+        is_known = _panel(column if is_forward else n - 1 - column, first, 1) < turn * BLOCK
+        if transposed:  # What is known has been taken off already.
+            inside = jnp.where(is_known.T | is_known, jnp.eye(BLOCK, dtype=T.dtype), inside)
+        else:
+            rest = _panel(b, first, 0) - matmul(outside, x)
+        block = columnwise.solve_triangular(inside, rest, lower, transposed)
+        x = lax.dynamic_update_slice_in_dim(x, block, first, 0)
+        return x - matmul(block.T, outside).T if transposed else x
 
-    return repeat(-(-n // BLOCK), substitute, jnp.zeros_like(b))
+    return repeat(-(-n // BLOCK), substitute, b)
 
 
 def qr(A: Inexact[Array, "m n"]) -> tuple[Array, Array]:

@@ -96,9 +96,9 @@ def positions(A: Array, axis: int) -> Int32[Array, "..."]:
 
 def repeat(count: int, step: Any, state: Any) -> Any:
     """`fori_loop`, with a 32-bit counter even under x64."""
-    return lax.scan(lambda c, _: ((c[0] + 1, step(*c)), None), (jnp.int32(0), state), length=count)[
-        0
-    ][1]
+    start = jnp.int32(0), state
+    (_, end), _ = lax.scan(lambda c, _: ((c[0] + 1, step(*c)), None), start, length=count)
+    return end
 
 
 def _reflected(A: Array, v: Array, tau: Array) -> Array:

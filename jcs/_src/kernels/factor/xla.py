@@ -25,9 +25,7 @@ MAX_SMALL_ORDER = 64
 def cholesky(A: Array, *, target: Target) -> Array:
     if _suits_library(A, target):
         return _library(functools.partial(lax.linalg.cholesky, symmetrize_input=False), target, A)
-    L = _by_columns_or_blocks(columnwise.cholesky, blocked.cholesky, A)
-    # A failure spreads to the last pivot.
-    return jnp.tril(jnp.where(jnp.isnan(L[..., -1:, -1:]), jnp.nan, L))
+    return _by_columns_or_blocks(columnwise.cholesky, blocked.cholesky, A)
 
 
 def solve_triangular(T: Array, b: Array, *, target: Target, lower: bool, transposed: bool) -> Array:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jcs._src.kernels.loops import replace_if
-from jcs._src.kernels.tiled import seldom_run
+from jcs._src.kernels.tiled import with_many_products
 from jcs._src.linalg import matmul, norm
 from jcs._src.sharding import Axes
 from jcs._src.solvers.centred import Centred, as_is
@@ -34,6 +34,7 @@ def solve_dense(
     return solve_tall(as_is(X), as_is(Y), l2, (), with_fallback)
 
 
+@with_many_products
 def solve_tall(X: Centred, Y: Centred, l2: Array, axes: Axes, with_fallback: bool) -> Checked:
     """The weights, from p×p summaries of the rows on all devices."""
 
@@ -54,6 +55,7 @@ def solve_tall(X: Centred, Y: Centred, l2: Array, axes: Axes, with_fallback: boo
     return as_zero_of(gradient, W, lambda _, b: (apply_inverse(factor, b), is_solved)), is_solved
 
 
+@with_many_products
 def factorise(problems: list[Rows], l2: Array, with_fallback: bool) -> RidgeSolution:
     """Solves the first of the problems that has full rank, or else the last. It checks nothing."""
     problems = [(*lax.stop_gradient((X, Y)), axes) for X, Y, axes in problems]
@@ -77,7 +79,6 @@ def _by_cholesky(rows: Rows, l2: Array) -> RidgeSolution:
     return RidgeSolution(apply_inverse(factor, cross), factor, jnp.sqrt(jnp.diagonal(gram) + l2))
 
 
-@seldom_run
 def _by_qr(R: Array, C: Array, l2: Array) -> tuple[RidgeSolution, Bool[Array, ""]]:
     factor, image, norms, has_full_rank = factor_by_qr(R, l2)
     W = matmul(factor, matmul(image.T, C))
@@ -86,6 +87,7 @@ def _by_qr(R: Array, C: Array, l2: Array) -> tuple[RidgeSolution, Bool[Array, ""
     return RidgeSolution(W, factor, norms), has_full_rank
 
 
+@with_many_products
 def _solve_wide(X: Array, Y: Array, l2: Array, with_fallback: bool) -> Checked:
     """W = Xᵀα, where (XXᵀ + l2·I)α = Y."""
 
@@ -106,7 +108,6 @@ def _solve_wide(X: Array, Y: Array, l2: Array, with_fallback: bool) -> Checked:
     return with_derivative_of(W, matmul(X.T, alpha)), is_solved
 
 
-@seldom_run
 def _wide_by_qr(X: Array, Y: Array, l2: Array) -> tuple[Array, Array, Array, Array]:
     """W, an inverse factor of XXᵀ + l2·I, and whether each is right.
 
