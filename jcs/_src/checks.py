@@ -158,8 +158,10 @@ def nonnegative(
         if bad.any():
             wanted = "positive" if strict else "zero or positive"
             raise ValueError(f"{name} must be finite and {wanted}, but is {host[bad][0]}.")
-    array = jnp.asarray(array.astype(real_dtype(dtype)))
-    return array, jnp.isfinite(array) & (array > 0 if strict else array >= 0)
+    # On the host, a concrete value compiles nothing.
+    array = (array if is_traced(array) else np.asarray(array)).astype(real_dtype(dtype))
+    is_valid = (array < np.inf) & (array > 0 if strict else array >= 0)
+    return jnp.asarray(array), jnp.asarray(is_valid)
 
 
 def as_level(value: Any, name: str, dtype: DTypeLike) -> Float[Array, ""]:

@@ -76,14 +76,18 @@ class Op:
     `reference(*operands, target, **options)` defines the results, runs anywhere, and is traced for
     no target but the one in use. Options are static. Unless rules are given, `vmap` and
     derivatives are those of the reference. With `shared`, the operands from that position on and
-    all results have one problem a row, so that `vmap` over them only makes more rows.
+    all results have one problem a row, so that `vmap` over them only makes more rows. `results`,
+    which takes the operands' types and the options, spares tracing a reference that a kernel will
+    replace: it gives the results' shapes and dtypes.
     """
 
     ALL: ClassVar[list["Op"]] = []
 
-    def __init__(self, name: str, reference: Rule, *, shared: int | None = None) -> None:
+    def __init__(
+        self, name: str, reference: Rule, *, shared: int | None = None, results: Rule | None = None
+    ) -> None:
         self.ALL.append(self)
-        self.name, self.reference, self.shared = name, reference, shared
+        self.name, self.reference, self.shared, self.results = name, reference, shared, results
         self.kernels: dict[str, Kernel] = {}
         self._specs: Rule | None = None
         self._transposes: dict[int, Rule] = {}
@@ -115,13 +119,16 @@ class Op:
             return self.inline(*operands, **options)
         settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
         call = Call(tuple(sorted(options.items())), (), None, candidates(), settings)
-        likely = _among(call.targets, jax.default_backend())
-        with _tracing(call, likely):
-            trace = functools.partial(self._traced, target=likely, options=call.options)
-            jaxpr, results = jax.make_jaxpr(trace, return_shape=True)(*_bare(types))
-        # A user's operator may print, or close over a traced value. Neither can be put off.
-        if jaxpr.effects or any(map(is_traced, jaxpr.consts)):
-            return self.inline(*operands, **options)
+        if self.results:
+            results = self.results(*types, **options)
+        else:
+            likely = _among(call.targets, jax.default_backend())
+            with _tracing(call, likely):
+                trace = functools.partial(self._traced, target=likely, options=call.options)
+                jaxpr, results = jax.make_jaxpr(trace, return_shape=True)(*_bare(types))
+            # A user's operator may print, or close over a traced value. Neither can be put off.
+            if jaxpr.effects or any(map(is_traced, jaxpr.consts)):
+                return self.inline(*operands, **options)
         results, tree = jax.tree.flatten(results)
         call = call._replace(results=tuple(_bare(results)), tree=tree)
         return tree.unflatten(self._primitive.bind(*operands, call=call))
@@ -231,6 +238,9 @@ class Op:
     def _lower(self, platform: str | None, ctx: Any, *operands: Any, call: Call) -> Any:
         kind = next((name for name, names in PLATFORMS.items() if platform in names), "gpu")
         target = dataclasses.replace(_among(call.targets, kind), devices=_automatic_devices(ctx))
+        # Pallas puts its kernel in the program, but an export must run where our library is absent.
+        if ctx.module_context.lowering_parameters.for_export and target.name != "tpu":
+            target = dataclasses.replace(target, kernels=False)
         run = self._kernel(platform, kind, target, ctx, call) or functools.partial(
             self._traced, target=target, options=call.options
         )
@@ -255,11 +265,14 @@ class Op:
         kernel, options = self.kernels[name], dict(call.options, target=target)
         if not kernel.supports(*_bare(ctx.avals_in), **options):
             return None
-        # Pallas puts its kernel in the program, but an export must run where our library is absent.
-        is_exported = ctx.module_context.lowering_parameters.for_export
-        if name != "tpu" and (is_exported or not build.is_usable(name, target)):
+        if name != "tpu" and not build.is_usable(name, target):
             return None
         return functools.partial(kernel.run, results=call.tree.unflatten(call.results), **options)
+
+
+def rows_like(x: Any, *shape: int, dtype: Any = None) -> jax.ShapeDtypeStruct:
+    """For a rule of `results`: an array with one row of this shape for each row of x."""
+    return jax.ShapeDtypeStruct((x.shape[0], *shape), dtype or x.dtype)
 
 
 def mapped_first(operands: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:

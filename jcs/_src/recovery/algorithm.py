@@ -11,7 +11,7 @@ from jcs._src.kernels.loops import replace_if
 from jcs._src.operators.base import Operator
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.equations import least_squares
-from jcs._src.recovery.signal import Index, Scalar, Signal, length
+from jcs._src.recovery.signal import Flag, Index, Scalar, Signal, length
 
 
 class SearchResult(NamedTuple):
@@ -24,6 +24,7 @@ class SearchResult(NamedTuple):
     status: Int32[Array, ""]
     penalty: Float[Array, "*knots"] | None = None  # on the lasso path
     certificate: Array | None = None  # whatever else `equations` needs
+    is_settled: Flag | None = None  # whether no further search is needed; by default, if it is OK
 
     def denoised(self, signal: Signal) -> "SearchResult":
         """Without the values that are rounding error, and with the residual norm of the others."""
@@ -41,9 +42,28 @@ class Algorithm(eqx.Module):
     width: int = eqx.field(static=True)  # the room for non-zeros in the result
 
     uses_gram: ClassVar[bool] = False  # whether `search` can work on the Gram matrix
-    stops_short_on_gram: ClassVar[bool] = True  # if so, what is not OK is searched again without
     ends_in_gram_set: ClassVar[bool] = False  # on the Gram matrix: its `solution` is denoised
     is_certified: ClassVar[bool] = False  # whether `search` checks its values, which must then stay
+
+    @property
+    def has_shortcut(self) -> bool:
+        return False
+
+    @property
+    def outlasts_shortcut(self) -> bool:
+        """Whether `search` on the Gram matrix settles signals that `shortcut` does not."""
+        return False
+
+    def usual_width(self, m: int) -> int:
+        """How many atoms a signal of length m is likely to take."""
+        return self.width
+
+    def shortcut(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+        """`search` by the operations of `shortcuts.py`, with values that are already denoised.
+
+        It is for real data, and may leave any signal unsettled.
+        """
+        raise NotImplementedError
 
     @abc.abstractmethod
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
@@ -61,6 +81,6 @@ class Algorithm(eqx.Module):
         """
         return *least_squares(A, y, found.indices), None
 
-    def dictionary(self, A: Operator, dtype: DTypeLike, gram_pays: bool) -> Dictionary:
-        """Prepares A for a batch of signals, with its Gram matrix if that pays."""
-        return Dictionary.of(A, dtype, gram=self.uses_gram and gram_pays)
+    def dictionary(self, A: Operator, dtype: DTypeLike, gram: bool) -> Dictionary:
+        """Prepares A for a batch of signals, with or without its Gram matrix."""
+        return Dictionary.of(A, dtype, gram=gram)

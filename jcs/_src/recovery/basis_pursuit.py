@@ -1,17 +1,18 @@
 """Basis pursuit."""
 
-from typing import Any, ClassVar
+from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jcs._src.checks import is_complex
 from jcs._src.operators.base import Operator
-from jcs._src.recovery.algorithm import Algorithm, SearchResult
+from jcs._src.recovery import shortcuts
+from jcs._src.recovery.algorithm import SearchResult
 from jcs._src.recovery.arguments import DecodingProblem, optional_int
+from jcs._src.recovery.certificate import is_least_norm
 from jcs._src.recovery.decode import decode
-from jcs._src.recovery.homotopy import follow, on_segment
+from jcs._src.recovery.homotopy import Homotopy, follow, on_segment
 from jcs._src.recovery.primal_dual import PATH_LIMIT, PrimalDual
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.signal import Index, Scalar, Signal
@@ -58,10 +59,11 @@ def basis_pursuit(
     return decode(BasisPursuit(rank, optional_int(max_steps, "max_steps")), problem)
 
 
-class BasisPursuit(Algorithm):
-    max_steps: int | None = eqx.field(static=True)
-
-    is_certified: ClassVar[bool] = True
+class BasisPursuit(Homotopy):
+    def shortcut(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+        end = shortcuts.follow(signal, "lasso", self.width, jnp.int32(self.width), noise=level)
+        is_settled = (end.boundary == signal.D.n) & is_least_norm(signal, end, level)
+        return shortcuts.result(end, is_settled, on_path=True)
 
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         end = follow(signal, self.width, jnp.int32(self.width), self.max_steps, noise=level)

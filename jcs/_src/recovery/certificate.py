@@ -4,21 +4,19 @@ Any u with |⟨aⱼ, u⟩| ≤ λ for all j bounds the optimum from below. The a
 the gap comes from the atoms and y themselves, so a factor that has drifted cannot vouch for itself.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jcs._src.kernels.follow import Followed
 from jcs._src.kernels.products import combine, overlaps
 from jcs._src.linalg import reciprocal
+from jcs._src.recovery import shortcuts
 from jcs._src.recovery.active_set import ActiveSet, BasisSet, GramSet
-from jcs._src.recovery.dictionary import Dictionary, tolerance
+from jcs._src.recovery.dictionary import tolerance
 from jcs._src.recovery.signal import Flag, Scalar, Signal, length
-
-
-def penalty_weights(D: Dictionary) -> Float[Array, " n"]:
-    """Over unit atoms, ‖x‖₁ becomes a weighted norm."""
-    return D.norms.max() * reciprocal(D.norms)
 
 
 def gap_allowed(x: Array) -> float:
@@ -91,7 +89,7 @@ class Answer(NamedTuple):
         # A correlation is known only to within the rounding of its terms.
         terms = jnp.where(active.size > 0, overlaps(jnp.abs(atoms), jnp.abs(u)).max(), length(u))
         blur = tolerance(u.dtype) / 4 * terms
-        correlations, limits = D.correlate(u), penalty * penalty_weights(D) + blur
+        correlations, limits = D.correlate(u), penalty * D.penalty_weights + blur
         is_over = jnp.abs(correlations) > limits
         share = jnp.where(is_over, limits * reciprocal(jnp.abs(correlations)), 1).min()
         miss = jnp.abs(wanted - share * correlations.at[active.indices].get(mode="clip"))
@@ -111,6 +109,43 @@ class Answer(NamedTuple):
         indices = self.active.indices
         explained = overlaps(signal.D.gram_among(indices), self.values)
         miss = signal.correlations_at(indices) - explained - penalty * self.signed_weights
-        allowed = gap_allowed(miss) * penalty
-        is_resolved = allowed >= signal.negligible / 16
-        return is_resolved & (jnp.abs(miss).max() <= allowed + signal.negligible)
+        return _is_rounding(signal, miss, penalty)
+
+
+def _is_rounding(signal: Signal, miss: Float[Array, " w"], penalty: Scalar) -> Flag:
+    allowed = gap_allowed(miss) * penalty
+    return (allowed >= signal.negligible / 16) & (
+        jnp.abs(miss) <= allowed + signal.negligible
+    ).all()
+
+
+def is_stationary(
+    signal: Signal, end: Followed, penalty: Scalar, dual: Array | None = None
+) -> Flag:
+    """The conditions of `Answer._is_stationary`, on and off the support, for a shortcut's answer.
+
+    The dual point is the residual of its values, or else of the values `dual`.
+    """
+    weights = signal.D.penalty_weights
+    support = end.indices, end.values if dual is None else dual
+    wider, levels = shortcuts.widen(
+        signal, reciprocal(weights), *support, jnp.int32(1), 1, outside=True
+    )
+    signs = jnp.pad(jnp.sign(end.values), (0, 1))
+    is_feasible = ((signs != 0) | (jnp.abs(levels) <= (1 + gap_allowed(levels)) * penalty)).all()
+    miss = jnp.where(signs == 0, 0, (levels - signs * penalty) * weights.at[wider].get(mode="clip"))
+    return is_feasible & _is_rounding(signal, miss, penalty)
+
+
+def is_least_norm(signal: Signal, end: Followed, noise: Scalar) -> Flag:
+    """Whether a shortcut's answer solves basis pursuit: the lasso does, if it meets the bound."""
+    weights = signal.D.penalty_weights.at[end.indices].get(mode="fill", fill_value=0)
+    cost, size = (weights * jnp.abs(end.values)).sum(), end.residual_norm
+    # At λ = 0 the residual vanishes, and the dual point is the direction in which it did.
+    is_end = end.penalty == 0
+    signal = dataclasses.replace(signal, correlations=jnp.where(is_end, 0, signal.correlations))
+    dual, penalty = jnp.where(is_end, -end.drift, end.values), jnp.where(is_end, 1, end.penalty)
+    reach = jnp.where(is_end, jnp.sqrt((weights * jnp.abs(end.drift)).sum()), size / penalty)
+    is_tight = reach * jnp.abs(noise - size) <= gap_allowed(cost) * cost
+    is_least = (cost == 0) | (is_tight & is_stationary(signal, end, penalty, dual))
+    return is_least & (size <= noise * (1 + gap_allowed(cost)) + signal.negligible)

@@ -1,6 +1,6 @@
 """Correlation decoding."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike
 from jcs._src.recovery.algorithm import SearchResult
 from jcs._src.recovery.arguments import DecodingProblem
 from jcs._src.recovery.decode import decode
+from jcs._src.recovery.estimate import Estimate
 from jcs._src.recovery.refit import WholeSupport, refit
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.signal import Index, Scalar, Signal
@@ -28,8 +29,7 @@ def correlation_decode(A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None
 
 
 class Correlation(WholeSupport):
-    uses_gram: ClassVar[bool] = True
-
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
-        support = signal.D.strongest(jnp.abs(signal.correlations), k, max(self.width, 1))
-        return refit(signal, support, k, jnp.int32(1), ran_out=False)
+        empty = Estimate.empty(signal, 1)
+        wider, _ = empty.widened(signal, k, max(self.width, 1))
+        return refit(signal, wider[1:], k, jnp.int32(1), ran_out=False)

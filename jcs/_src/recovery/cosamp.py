@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from jcs._src.checks import static_int
 from jcs._src.recovery.arguments import DecodingProblem
 from jcs._src.recovery.decode import decode
-from jcs._src.recovery.iteration import Estimate, Iteration
+from jcs._src.recovery.estimate import Estimate
+from jcs._src.recovery.iteration import Iteration
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.signal import Index, Signal
 
@@ -50,19 +50,11 @@ def subspace_pursuit(
 
 class CoSaMP(Iteration):
     def improve(self, signal: Signal, estimate: Estimate, k: Index) -> Estimate:
-        return Estimate.of(signal, *_join_and_prune(signal, estimate, k, multiple=2))
+        wider, _ = estimate.widened(signal, 2 * k, 2 * len(estimate.indices))
+        return estimate.fitted(signal, wider, k)
 
 
 class SubspacePursuit(Iteration):
     def improve(self, signal: Signal, estimate: Estimate, k: Index) -> Estimate:
-        return Estimate.fitted(signal, _join_and_prune(signal, estimate, k, multiple=1)[0])
-
-
-def _join_and_prune(
-    signal: Signal, estimate: Estimate, k: Index, multiple: int
-) -> tuple[Array, Array]:
-    D, width = signal.D, len(estimate.indices)
-    new = D.strongest(jnp.abs(estimate.correlations(signal)), multiple * k, multiple * width)
-    is_known = (new[:, None] == estimate.indices[None]).any(axis=1)
-    joined = jnp.concatenate([estimate.indices, jnp.where(is_known, D.n, new)])
-    return Estimate.fitted(signal, joined).pruned(k, width, D.n)
+        wider, _ = estimate.widened(signal, k, len(estimate.indices))
+        return estimate.fitted(signal, estimate.fitted(signal, wider, k).indices, k)

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jcs._src.checks import is_traced
 from jcs._src.kernels.loops import each
 from jcs._src.operators.base import Operator
 from jcs._src.recovery.algorithm import Algorithm, SearchResult
 from jcs._src.recovery.arguments import DecodingProblem
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.schedule import search_all
+from jcs._src.recovery.schedule import STAGES, merged, search_all
+from jcs._src.recovery.signal import Flag
 from jcs._src.sharding import on_shards
 from jcs._src.status import Status, flag, gravest, is_fatal
 
@@ -23,35 +25,55 @@ def decode(algorithm: Algorithm, problem: DecodingProblem) -> Recovery:
     return Recovery(*solve(algorithm, problem)[:5], n=problem.A.shape[1])
 
 
-@eqx.filter_jit
 def solve(algorithm: Algorithm, problem: DecodingProblem) -> SearchResult:
-    """Runs `algorithm` on every signal, on the device that holds it."""
+    """Runs `algorithm` on every signal. An eager call compiles a stage only once it is needed."""
+    if any(map(is_traced, jax.tree.leaves(problem))):
+        return _solve(algorithm, problem, None, None)[0]
+    found, is_done = _solve(algorithm, problem, 0, None)
+    for stage in range(1, STAGES):
+        if is_traced(is_done) or not is_done:
+            found, is_done = _solve(algorithm, problem, stage, found)
+    return found
+
+
+@eqx.filter_jit
+def _solve(
+    algorithm: Algorithm, problem: DecodingProblem, stage: int | None, earlier: SearchResult | None
+) -> tuple[SearchResult, Flag]:
+    """Searches each signal on the device that holds it, and says whether all are settled."""
+    pending = jnp.bool_(True) if earlier is None else jnp.logical_not(earlier.is_settled)
     *batch, m = problem.y.shape
     options = [
         jnp.broadcast_to(option, batch).ravel()
-        for option in (problem.k, problem.level, problem.level_is_valid)
+        for option in (problem.k, problem.level, problem.level_is_valid, pending)
     ]
     found = on_shards(
-        lambda rows, A, _: _solve_rows(algorithm, problem.max_k, A, *rows),
+        lambda rows, A, _: _solve_rows(algorithm, stage, problem.max_k, A, *rows),
         (problem.y.reshape(-1, m), *options),
         problem.A,
         summary=False,
     )
-    return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), found)
+    found = jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), found)
+    found = found if earlier is None else merged(pending, found, earlier)
+    return found, jnp.all(found.is_settled)
 
 
 def _solve_rows(
-    algorithm: Algorithm, max_k: int, A: Operator, y: Array, k: Array, level: Array, valid: Array
+    algorithm: Algorithm, stage: int | None, max_k: int, A: Operator, *rows: Array
 ) -> SearchResult:
+    y, k, level, valid, pending = rows
     valid &= (k >= 0) & (k <= max_k)
     k, level = jnp.where(valid, k, 0), jnp.where(valid, level, 0)
     arrays, static = eqx.partition(A, eqx.is_array)
-    found = search_all(algorithm, static, *lax.stop_gradient((arrays, (y, k, level))))
+    found = search_all(
+        algorithm, static, *lax.stop_gradient((arrays, (y, k, level))), stage, pending
+    )
+    is_settled = found.is_settled | ~valid
     status = gravest(found.status, flag(~valid, Status.INVALID_ARGUMENT))
 
     # A bad signal counts as zero from here on, so that it cannot spoil the gradient of A.
     blank = functools.partial(_replace, is_fatal(status))
-    found = jax.tree.map(lambda x: blank(0, x), found)._replace(
+    found = jax.tree.map(lambda x: blank(0, x), found._replace(is_settled=None))._replace(
         indices=blank(A.shape[1], found.indices)
     )
     values, residual_norm, penalty = _differentiable(
@@ -64,6 +86,7 @@ def _solve_rows(
         found.steps,
         status,
         None if penalty is None else blank(jnp.nan, penalty),
+        is_settled=is_settled,
     )
 
 

@@ -1,14 +1,14 @@
 """The columns of A at unit length, so that no choice depends on their scale."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Int32
 
 from jcs._src.checks import common_dtype, real_dtype
 from jcs._src.kernels.products import combine, overlaps
-from jcs._src.kernels.pursuit.rows import combine_rows
+from jcs._src.kernels.pursuit.rows import combine_rows, entries_among
+from jcs._src.kernels.select import strongest
 from jcs._src.linalg import matmul, reciprocal, scale
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import Dense
@@ -26,6 +26,7 @@ class Dictionary(eqx.Module):
     norms: Float[Array, " n"]
     table: Inexact[Array, "n m"] | None = None  # the atoms, one a row
     gram: Inexact[Array, "n n"] | None = None  # row i holds the correlations of atom i
+    has_shortcuts: bool = eqx.field(static=True, default=False)  # whether `shortcuts.py` may run
 
     @classmethod
     def of(cls, A: Operator, dtype: DTypeLike, *, gram: bool = False) -> "Dictionary":
@@ -44,7 +45,13 @@ class Dictionary(eqx.Module):
     def usable(self) -> Bool[Array, " n"]:
         return self.norms > 0
 
-    def without_gram(self) -> "Dictionary":
+    @property
+    def penalty_weights(self) -> Float[Array, " n"]:
+        """Over unit atoms, ‖x‖₁ becomes a weighted norm."""
+        return self.norms.max() * reciprocal(self.norms)
+
+    def plain(self) -> "Dictionary":
+        """The atoms alone, on which a search is accurate however coherent they are."""
         return Dictionary(self.operator, self.norms, self.table)
 
     def atoms(self, indices: Int32[Array, " w"]) -> Inexact[Array, "w m"]:
@@ -61,10 +68,8 @@ class Dictionary(eqx.Module):
         return combine(values, self.atoms(indices).astype(values.dtype))
 
     def gram_among(self, indices: Int32[Array, " w"]) -> Inexact[Array, "w w"]:
-        """The Gram matrix of some atoms. The index n counts as an atom at right angles to all."""
         assert self.gram is not None
-        block = self.gram.at[indices[:, None], indices[None]].get(mode="fill", fill_value=0)
-        return block + jnp.diag(indices == self.n).astype(block.dtype)
+        return entries_among(self.gram, indices)
 
     def inverse_norms(self, indices: Int32[Array, "*shape"]) -> Float[Array, "*shape"]:
         return reciprocal(self.norms.at[indices].get(mode="fill", fill_value=0))
@@ -84,7 +89,4 @@ class Dictionary(eqx.Module):
 
     def strongest(self, scores: Float[Array, " n"], k: Array, width: int) -> Int32[Array, " w"]:
         """The k best usable atoms, best first, padded to `width` (or to n, if that is less)."""
-        width = min(width, self.n)
-        best, indices = jax.lax.top_k(jnp.where(self.usable, scores, -jnp.inf), width)
-        is_wanted = jnp.arange(width, dtype=jnp.int32) < k
-        return jnp.where(is_wanted & (best > -jnp.inf), indices, self.n)
+        return strongest(jnp.where(self.usable, scores, -jnp.inf), k, min(width, self.n))

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32
 
 from jcs._src.kernels.select import argmax, top_k
 from jcs._src.linalg import abs2
+from jcs._src.recovery import shortcuts
 from jcs._src.recovery.active_set import ActiveSet, GramSet, empty_set
 from jcs._src.recovery.algorithm import Algorithm, SearchResult
 from jcs._src.recovery.arguments import DecodingProblem, optional_int
@@ -54,6 +55,23 @@ class FoBa(Algorithm):
 
     uses_gram: ClassVar[bool] = True
 
+    @property
+    def has_shortcut(self) -> bool:
+        return self.max_steps is None
+
+    @property
+    def outlasts_shortcut(self) -> bool:
+        return True
+
+    def shortcut(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+        """If no column is ever dropped, the best support is the first k."""
+        end = shortcuts.follow(signal, "strong", 2 * self.width, 2 * k)
+        first = end.indices[: max(self.width, 1)]
+        first = jnp.where(jnp.arange(len(first), dtype=jnp.int32) < k, first, signal.D.n)
+        found = refit(signal, first, k, end.steps, ran_out=False)
+        is_over = (end.steps == 2 * k) | (end.residual_norm <= signal.negligible)
+        return found._replace(is_settled=is_over & found.is_settled)
+
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         def moved(state: State, active: ActiveSet, rise: Scalar) -> State:
             excess = state.excess + rise
@@ -92,7 +110,8 @@ class FoBa(Algorithm):
         filled = (end.best < active.n).astype(jnp.float32)
         best = end.best[top_k(filled, min(max(self.width, 1), len(filled)))]
         found = refit(signal, best, k, end.steps, goes_on(end))
-        # On the Gram matrix any early stop is suspect, and this status has it searched again.
+        # On the Gram matrix any early stop is suspect, and is searched again.
         is_short = end.is_stuck & (isinstance(active, GramSet) | (end.active.size < k))
         is_short &= found.residual_norm > signal.negligible
-        return found._replace(status=gravest(found.status, flag(is_short, Status.RANK_DEFICIENT)))
+        status = gravest(found.status, flag(is_short, Status.RANK_DEFICIENT))
+        return found._replace(status=status, is_settled=~is_short & found.is_settled)

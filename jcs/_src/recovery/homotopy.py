@@ -10,8 +10,9 @@ optimal. At any other, a step is one of the active-set method of Osborne, Presne
 (2000), which lowers the objective from anywhere. That also lets λ skip the rest of a long path.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -22,14 +23,29 @@ from jcs._src.kernels.select import argmax
 from jcs._src.linalg import matmul, norm, reciprocal, safe_sqrt
 from jcs._src.operators.base import Operator
 from jcs._src.recovery.active_set import ActiveSet, BasisSet, GramSet, empty_set
-from jcs._src.recovery.algorithm import SearchResult
-from jcs._src.recovery.certificate import Answer, gap_allowed, penalty_weights
+from jcs._src.recovery.algorithm import Algorithm, SearchResult
+from jcs._src.recovery.certificate import Answer, gap_allowed
 from jcs._src.recovery.dictionary import tolerance
 from jcs._src.recovery.equations import Factors
 from jcs._src.recovery.signal import Flag, Index, Scalar, Signal, length
-from jcs._src.recovery.warm_start import warm_start
 
 MAX_DOUBT = 1024  # tolerances are widened so far before a dependent column ends the path
+USUAL_WIDTH = 16  # the non-zeros planned for, where a penalty or a noise level decides
+
+
+class Homotopy(Algorithm):
+    """A decoder that follows the path to one point."""
+
+    max_steps: int | None = eqx.field(static=True)
+
+    is_certified: ClassVar[bool] = True
+
+    @property
+    def has_shortcut(self) -> bool:
+        return self.max_steps is None
+
+    def usual_width(self, m: int) -> int:
+        return min(self.width, max(m // 3, 1), USUAL_WIDTH)
 
 
 class Knot(NamedTuple):
@@ -166,7 +182,7 @@ def _next_entry(
 
     Once all of the residual is rounding error, only a proof that ‖x‖₁ is least needs any more.
     """
-    active, weights = knot.active, penalty_weights(signal.D)
+    active, weights = knot.active, signal.D.penalty_weights
     rest, slope = active.correlations(signal), active.correlate(signal, direction)
     if isinstance(active, BasisSet):
         size, unit = active.residual_norm(signal), knot.doubt * tolerance(now.dtype) / 4
@@ -220,18 +236,10 @@ def _crossing(gap: Array, rate: Array, now: Scalar, least: Scalar) -> Array:
 def follow(signal: Signal, width: int, k: Index, max_steps: int | None, **goal: Scalar) -> Knot:
     """Follows the path to its goal, with at most k non-zeros."""
     limit = max_steps or step_limit(k)
-    start = Knot.first(signal, width)
-    if not (goal or max_steps):
-        active, signed_weights, penalty = warm_start(
-            signal, start.active, k, penalty_weights(signal.D), start.penalty
-        )
-        start = start._replace(
-            active=active, signed_weights=signed_weights, penalty=penalty, steps=active.size
-        )
     return lax.while_loop(
         lambda knot: knot.goes_on & (knot.steps < limit),
         lambda knot: advance(signal, knot, k, **goal),
-        start,
+        Knot.first(signal, width),
     )
 
 

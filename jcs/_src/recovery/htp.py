@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from jcs._src.checks import static_int
+from jcs._src.kernels.select import by_magnitude
 from jcs._src.linalg import reciprocal, scale
 from jcs._src.recovery.arguments import DecodingProblem
 from jcs._src.recovery.decode import decode
-from jcs._src.recovery.iteration import Estimate, Iteration
+from jcs._src.recovery.estimate import Estimate
+from jcs._src.recovery.iteration import Iteration
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.signal import Index, Signal, length
 
@@ -34,10 +36,11 @@ def htp(
 class HTP(Iteration):
     def improve(self, signal: Signal, estimate: Estimate, k: Index) -> Estimate:
         D, width = signal.D, len(estimate.indices)
-        gradient = estimate.correlations(signal)
-        steepest = D.strongest(jnp.abs(gradient), k, width)
-        direction = gradient.at[steepest].get(mode="fill", fill_value=0)
-        image = D.combine(steepest, direction)
+        wider, gradient = estimate.widened(signal, k, width)
+        direction = gradient[width:]  # on the support, which was fitted, the gradient is zero
+        image = D.combine(wider[width:], direction)
         step = (length(direction) * reciprocal(length(image))) ** 2
-        moved = estimate.to_dense(D.n) + scale(gradient, step)
-        return Estimate.fitted(signal, D.strongest(jnp.abs(moved), k, width))
+        moved = jnp.pad(estimate.values, (0, width)) + scale(gradient, step)
+        largest, _ = by_magnitude(wider, moved, width, D.n)
+        is_kept = jnp.arange(width, dtype=jnp.int32) < k
+        return estimate.fitted(signal, jnp.where(is_kept, largest, D.n), k)

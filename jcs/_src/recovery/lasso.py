@@ -6,12 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from jcs._src.kernels.pursuit.plan import follows_exits
+from jcs._src.linalg import reciprocal
 from jcs._src.operators.base import Operator
-from jcs._src.recovery.algorithm import Algorithm, SearchResult
+from jcs._src.recovery import shortcuts
+from jcs._src.recovery.algorithm import SearchResult
 from jcs._src.recovery.arguments import DecodingProblem, optional_int
-from jcs._src.recovery.certificate import Answer
+from jcs._src.recovery.certificate import Answer, is_stationary
 from jcs._src.recovery.decode import decode
-from jcs._src.recovery.homotopy import follow, on_segment
+from jcs._src.recovery.homotopy import Homotopy, follow, on_segment
 from jcs._src.recovery.primal_dual import PATH_LIMIT, PrimalDual
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.signal import Index, Scalar, Signal
@@ -77,10 +80,12 @@ def lasso_lars(
     return decode(LassoLars(problem.max_k, max_steps, bool(refit)), problem)
 
 
-class Lasso(Algorithm):
-    max_steps: int | None = eqx.field(static=True)
-
-    is_certified: ClassVar[bool] = True
+class Lasso(Homotopy):
+    def shortcut(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+        penalty = level * reciprocal(signal.D.norms.max())
+        end = shortcuts.follow(signal, "lasso", self.width, jnp.int32(self.width), penalty=penalty)
+        is_settled = (end.boundary == signal.D.n) & is_stationary(signal, end, penalty)
+        return shortcuts.result(end, is_settled, on_path=True)
 
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         room = jnp.int32(self.width)
@@ -97,12 +102,33 @@ class Lasso(Algorithm):
         return *on_segment(A, y, found, penalty=level)[:2], None
 
 
-class LassoLars(Algorithm):
-    max_steps: int | None = eqx.field(static=True)
+class LassoLars(Homotopy):
     refit: bool = eqx.field(static=True)
 
     uses_gram: ClassVar[bool] = True
-    is_certified: ClassVar[bool] = True
+
+    @property
+    def outlasts_shortcut(self) -> bool:
+        return not follows_exits()
+
+    def usual_width(self, m: int) -> int:
+        return self.width
+
+    def shortcut(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+        end = shortcuts.follow(signal, "lasso", self.width, k)
+        is_full = (end.indices < signal.D.n).sum(dtype=jnp.int32) == k
+        is_settled = jnp.where(
+            end.boundary < signal.D.n,
+            is_full & is_stationary(signal, end, end.penalty),
+            (end.penalty == 0) & (end.residual_norm <= signal.negligible),
+        )
+        if self.refit:
+            indices, values, residual_norm, is_accurate = shortcuts.fit(
+                signal, end.indices, k, len(end.indices)
+            )
+            end = end._replace(indices=indices, values=values, residual_norm=residual_norm)
+            is_settled &= is_accurate
+        return shortcuts.result(end, is_settled, on_path=True)
 
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         end = follow(signal, self.width, k, self.max_steps)

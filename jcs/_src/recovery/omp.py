@@ -1,6 +1,6 @@
 """Orthogonal matching pursuit."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,13 +8,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jcs._src.kernels.select import argmax
+from jcs._src.recovery import shortcuts
 from jcs._src.recovery.active_set import ActiveSet, empty_set
 from jcs._src.recovery.algorithm import Algorithm, SearchResult
 from jcs._src.recovery.arguments import DecodingProblem
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.signal import Flag, Index, Scalar, Signal
-from jcs._src.recovery.warm_start import warm_start
 from jcs._src.status import Status, flag
 
 
@@ -74,16 +74,24 @@ class OMP(Algorithm):
 
     uses_gram: ClassVar[bool] = True
     ends_in_gram_set: ClassVar[bool] = True
+    rule: ClassVar[Literal["greedy", "positive"]] = "greedy"
+
+    @property
+    def has_shortcut(self) -> bool:
+        return True
+
+    def shortcut(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+        noise = level if self.is_noisy else None
+        end = shortcuts.follow(signal, self.rule, self.width, k, noise=noise)
+        is_explained = end.residual_norm <= jnp.maximum(level, signal.negligible)
+        return shortcuts.result(end, (end.steps == k) | is_explained)
 
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         def step(state: Pursuit) -> Pursuit:
             active, added = extend(state.active, signal, jnp.abs(state.active.correlations(signal)))
             return Pursuit(active, state.steps + added.astype(jnp.int32), ~added)
 
-        active = empty_set(signal, max(self.width, 1))
-        if not self.is_noisy:
-            active, _, _ = warm_start(signal, active, k)
-        start = Pursuit(active, active.size, jnp.bool_(False))
+        start = Pursuit(empty_set(signal, max(self.width, 1)), jnp.int32(0), jnp.bool_(False))
         end = lax.while_loop(lambda state: self.goes_on(state, signal, k, level), step, start)
         values, residual_norm = end.active.solution(signal)
         is_short = end.is_stuck & (residual_norm > signal.negligible)
@@ -101,6 +109,7 @@ class NonNegativeOMP(OMP):
     """The active-set method of Lawson and Hanson (1974), stopped at k atoms."""
 
     uses_gram: ClassVar[bool] = False
+    rule: ClassVar[Literal["greedy", "positive"]] = "positive"
 
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         def step(state: Pursuit) -> Pursuit:

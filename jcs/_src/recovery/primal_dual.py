@@ -64,7 +64,7 @@ class PrimalDual(Algorithm):
         max_steps = optional_int(max_steps, "max_steps") or 20_000
         return cls(problem.A.shape[1], is_lasso, float(rtol), max_steps)
 
-    def dictionary(self, A: Operator, dtype: DTypeLike, gram_pays: bool) -> Dictionary:
+    def dictionary(self, A: Operator, dtype: DTypeLike, gram: bool) -> Dictionary:
         """Divides every column by one number, a little above ‖A‖₂."""
         return Dictionary(A, jnp.full(A.shape[1], 1.05 * _spectral_norm(A, dtype)))
 

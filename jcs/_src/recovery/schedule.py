@@ -1,5 +1,10 @@
-"""Running a one-signal search over many signals, or many matrices, at the best speed."""
+"""Running a one-signal search over many signals, or many matrices, at the best speed.
 
+A search has up to three stages: the shortcut, the search on the Gram matrix, and the search on the
+atoms. Each takes only the signals that those before it left unsettled.
+"""
+
+import dataclasses
 import functools
 import itertools
 import math
@@ -10,29 +15,39 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from jcs._src.checks import is_complex
 from jcs._src.kernels.loops import each, map_rows
 from jcs._src.kernels.op import Op, mapped_first
 from jcs._src.kernels.pursuit.plan import SearchSize
-from jcs._src.kernels.select import top_k
+from jcs._src.kernels.select import by_magnitude, top_k
 from jcs._src.linalg import power_of_two_scale, scale
 from jcs._src.operators.stored import Dense
 from jcs._src.recovery.algorithm import Algorithm, SearchResult
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.signal import Signal
 from jcs._src.sharding import on_shards
-from jcs._src.status import Status, flag, gravest, is_fatal
+from jcs._src.status import Status, flag, gravest
 
 Rows = tuple[Array, Array, Array]  # y, k and level, with one signal a row
+Stage = Callable[[Rows], SearchResult]
+
+STAGES = 3
 
 
-def search_all(algorithm: Algorithm, static: Any, arrays: Any, rows: Rows) -> SearchResult:
-    """Searches every row with the operator `eqx.combine(arrays, static)`."""
+def search_all(
+    algorithm: Algorithm, static: Any, arrays: Any, rows: Rows, stage: int | None, pending: Array
+) -> SearchResult:
+    """Searches every row with the operator `eqx.combine(arrays, static)`.
+
+    It runs one `stage`, or else all. After the first, only the `pending` rows of the result count.
+    """
     leaves, tree = jax.tree.flatten(arrays)
     A = eqx.combine(arrays, static)
-    job = Job(algorithm, static, tree, A.shape, isinstance(A, Dense), ())
-    return _search_op(*leaves, *rows, job=job)
+    job = Job(algorithm, static, tree, A.shape, isinstance(A, Dense), stage, ())
+    return _search_op(*leaves, *rows, pending, job=job)
 
 
 class Job(NamedTuple):
@@ -43,15 +58,18 @@ class Job(NamedTuple):
     tree: Any  # of the operator's arrays
     shape: tuple[int, int]
     is_stored: bool
+    stage: int | None
     stacks: tuple[tuple[bool, ...], ...]  # for each `vmap` over matrices, the operands that it maps
 
 
 def _search(*operands: Array, job: Job, **_: Any) -> SearchResult:
-    *leaves, y, k, level = operands
-    size = SearchSize(*job.shape, job.algorithm.width, k.shape[-1], job.is_stored)
+    *leaves, y, k, level, pending = operands
+    widths = job.algorithm.width, job.algorithm.usual_width(job.shape[0])
+    size = SearchSize(*job.shape, *widths, k.shape[-1], job.is_stored)
     if not job.stacks:
         A = eqx.combine(job.tree.unflatten(leaves), job.static)
-        return _search_in_chunks(job.algorithm, A, (y, k, level), size)
+        stages = _stages(job.algorithm, A, y.dtype, size)
+        return _run(stages, job.stage, (y, k, level), pending, size.signals_per_retry)
     cases, fixed = eqx.partition(operands, job.stacks[0])
 
     def one(case: Any) -> SearchResult:
@@ -62,17 +80,17 @@ def _search(*operands: Array, job: Job, **_: Any) -> SearchResult:
 
 
 def _search_mapped(operands: Any, axes: Any, *, job: Job) -> tuple[SearchResult, int]:
-    is_mapped = (*(axis is not None for axis in axes[:-3]), True, True, True)
+    is_mapped = (*(axis is not None for axis in axes[:-4]), True, True, True, True)
     cases, fixed = eqx.partition(tuple(operands), is_mapped)
     mapped = iter(mapped_first(jax.tree.leaves(cases), list(itertools.compress(axes, is_mapped))))
     cases = jax.tree.map(lambda _: next(mapped), cases)
 
     def local(cases: Any, fixed: Any, _: Any) -> SearchResult:
         operands = eqx.combine(cases, fixed)
-        if job.stacks or any(is_mapped[:-3]):
+        if job.stacks or any(is_mapped[:-4]):
             return _search_op(*operands, job=job._replace(stacks=(is_mapped, *job.stacks)))
         # With one matrix, `vmap` is just a larger batch: it shares the Gram matrix and the chunks.
-        found = _search_op(*operands[:-3], *(lax.collapse(x, 0, 2) for x in cases[-3:]), job=job)
+        found = _search_op(*operands[:-4], *(lax.collapse(x, 0, 2) for x in cases[-4:]), job=job)
         return jax.tree.map(lambda x: x.reshape(*cases[-1].shape, *x.shape[1:]), found)
 
     return on_shards(local, cases, fixed, summary=False), 0
@@ -83,59 +101,91 @@ _search_op = Op("search", _search)
 _search_op.def_vmap(_search_mapped)
 
 
-def _search_in_chunks(algorithm: Algorithm, A: Any, rows: Rows, size: SearchSize) -> SearchResult:
-    D = algorithm.dictionary(A, rows[0].dtype, size.gram_pays)
+def _stages(algorithm: Algorithm, A: Any, dtype: DTypeLike, size: SearchSize) -> list[Stage]:
+    is_quick = algorithm.has_shortcut and not is_complex(dtype) and size.suits_shortcuts
+    has_gram = size.shortcuts_need_gram if is_quick else algorithm.uses_gram and size.gram_pays
+    D = dataclasses.replace(algorithm.dictionary(A, dtype, has_gram), has_shortcuts=is_quick)
 
-    def search(D: Dictionary, rows: Rows) -> SearchResult:
-        one = functools.partial(_search_one, algorithm, D)
-        count = size.signals_per_chunk(has_gram=D.gram is not None)
-        return map_rows(lambda chunk: each(one, *chunk), rows, count)
+    def stage(search: Any, D: Dictionary, is_denoised: bool, is_last: bool = False) -> Stage:
+        one = functools.partial(_search_one, search, algorithm.width, D, is_denoised, is_last)
+        count = size.signals_per_chunk(has_gram=D.gram is not None or D.has_shortcuts)
+        return lambda rows: map_rows(lambda chunk: each(one, *chunk), rows, count)
 
-    found = search(D, rows)
-    if D.gram is not None and algorithm.stops_short_on_gram:
-        again = functools.partial(search, D.without_gram())
-        found = _retry(found, rows, again, size.signals_per_retry)
+    stages = [stage(algorithm.shortcut, D, True)] if is_quick else []
+    if has_gram and (not is_quick or algorithm.outlasts_shortcut):
+        is_denoised = algorithm.is_certified or algorithm.ends_in_gram_set or is_quick
+        stages.append(stage(algorithm.search, D, is_denoised))
+    return [*stages, stage(algorithm.search, D.plain(), algorithm.is_certified, is_last=True)]
+
+
+def _run(
+    stages: list[Stage], only: int | None, rows: Rows, pending: Array, retried: int
+) -> SearchResult:
+    if only:
+        shapes = jax.eval_shape(stages[0], rows)
+        found = jax.tree.map(jnp.zeros_like, shapes)._replace(is_settled=~pending)
+        later = stages[only : only + 1]
+    else:
+        found, later = stages[0](rows), stages[1:] if only is None else []
+    for stage in later:
+        found = _retry(found, rows, stage, retried)
     return found
 
 
-def _retry(
-    found: SearchResult, rows: Rows, search: Callable[[Rows], SearchResult], size: int
-) -> SearchResult:
-    """Searches again, a few at a time, the rows that stopped short."""
-    pending = (found.status != Status.OK.value) & ~is_fatal(found.status)
+def _retry(found: SearchResult, rows: Rows, search: Stage, size: int) -> SearchResult:
+    """Searches again, a few at a time, the rows that are not settled."""
 
     def step(state: tuple[SearchResult, Array]) -> tuple[SearchResult, Array]:
         found, pending = state
+        if size == len(pending):
+            return merged(pending, search(rows), found), jnp.zeros_like(pending)
+        # Spare places repeat the first, so that no signal's answer depends on the others.
         chosen = top_k(pending.astype(jnp.float32), size)
+        chosen = jnp.where(pending[chosen], chosen, chosen[0])
         again = search(jax.tree.map(lambda x: x[chosen], rows))
         found = jax.tree.map(lambda x, new: x.at[chosen].set(new), found, again)
         return found, pending.at[chosen].set(False)
 
-    return lax.while_loop(lambda state: state[1].any(), step, (found, pending))[0]
+    assert found.is_settled is not None
+    return lax.while_loop(lambda state: state[1].any(), step, (found, ~found.is_settled))[0]
+
+
+def merged(is_new: Array, new: SearchResult, old: SearchResult) -> SearchResult:
+    """The results for each signal, from one or the other."""
+
+    def choose(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.expand_dims(is_new, range(is_new.ndim, a.ndim)), a, b)
+
+    return jax.tree.map(choose, new, old)
 
 
 def _search_one(
-    algorithm: Algorithm, D: Dictionary, y: Array, k: Array, level: Array
+    search: Callable[[Signal, Array, Array], SearchResult],
+    width: int,
+    D: Dictionary,
+    is_denoised: bool,
+    is_last: bool,
+    y: Array,
+    k: Array,
+    level: Array,
 ) -> SearchResult:
     """Searches at unit scale, then restores the scale and orders the answer."""
     size = power_of_two_scale(jnp.abs(y).max())
     signal = Signal.of(D, scale(y, 1 / size))
-    found = algorithm.search(signal, k, level / size)
-    if not (algorithm.is_certified or (algorithm.ends_in_gram_set and D.gram is not None)):
+    found = search(signal, k, level / size)
+    if not is_denoised:
         found = found.denoised(signal)
 
-    is_zero = (found.values == 0) | (found.indices >= D.n)
     values = scale(scale(found.values, D.inverse_norms(found.indices)), size)
-    room = [(0, 0)] * (values.ndim - 1) + [(0, max(algorithm.width - values.shape[-1], 0))]
-    values = jnp.pad(jnp.where(is_zero, 0, values), room)
-    indices = jnp.pad(jnp.where(is_zero, D.n, found.indices), room, constant_values=D.n)
-    order = top_k(jnp.abs(values), algorithm.width)
-    # NaN in A or y reaches one of these, and so does overflow in the answer.
-    is_finite = jnp.isfinite(signal.negligible + D.norms.sum() + jnp.abs(values).sum())
+    indices, values = by_magnitude(found.indices, values, width, D.n)
+    is_bad = ~jnp.isfinite(signal.negligible + D.norms.sum())  # NaN in A or y reaches one of these
+    overflows = ~jnp.isfinite(jnp.abs(values).sum())
+    is_settled = found.status == Status.OK.value if found.is_settled is None else found.is_settled
     return found._replace(
-        status=gravest(found.status, flag(~is_finite, Status.NONFINITE)),
-        indices=jnp.take_along_axis(indices, order, axis=-1, mode="clip"),
-        values=jnp.take_along_axis(values, order, axis=-1, mode="clip"),
+        status=gravest(found.status, flag(is_bad | overflows, Status.NONFINITE)),
+        indices=indices,
+        values=values,
         residual_norm=found.residual_norm * size,
         penalty=None if found.penalty is None else found.penalty * size,
+        is_settled=is_settled | is_bad | is_last,
     )

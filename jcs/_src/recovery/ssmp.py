@@ -1,7 +1,7 @@
 """Sequential sparse matching pursuit."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,7 +14,8 @@ from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.recovery.arguments import DecodingProblem
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.dictionary import Dictionary
-from jcs._src.recovery.iteration import Estimate, Iteration
+from jcs._src.recovery.estimate import Estimate
+from jcs._src.recovery.iteration import Iteration
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.signal import Index, Scalar, Signal
 
@@ -39,10 +40,13 @@ def ssmp(
 
 
 class SSMP(Iteration):
-    uses_gram: ClassVar[bool] = False
+    @property
+    def has_shortcut(self) -> bool:
+        return False
 
-    def misfit(self, residual: Array) -> Scalar:
-        return jnp.abs(residual).sum()
+    def misfit(self, estimate: Estimate) -> Scalar:
+        assert estimate.residual is not None
+        return jnp.abs(estimate.residual).sum()
 
     def improve(self, signal: Signal, estimate: Estimate, k: Index) -> Estimate:
         D = signal.D
@@ -56,8 +60,8 @@ class SSMP(Iteration):
             residual = residual.at[neighbours[:, best]].add(-changes[best] * weights[:, best])
             return x.at[best].add(changes[best]), residual
 
-        start = estimate.to_dense(D.n), estimate.residual
-        x, _ = lax.fori_loop(jnp.int32(0), 2 * k, update, start)
+        x = jnp.zeros(D.n, signal.y.dtype).at[estimate.indices].set(estimate.values, mode="drop")
+        x, _ = lax.fori_loop(jnp.int32(0), 2 * k, update, (x, estimate.residual))
         scores = jnp.where(x == 0, -jnp.inf, jnp.abs(x))
         support = D.strongest(scores, k, len(estimate.indices))
         return Estimate.of(signal, support, x.at[support].get(mode="fill", fill_value=0))

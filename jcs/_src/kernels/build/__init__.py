@@ -23,7 +23,10 @@ _TARGETS = {
     "cpu": (
         "fwht",
         "sampled_hadamard",
-        "pursuit",
+        "follow",
+        "widen",
+        "fit",
+        "by_magnitude",
         "coordinate_ascent",
         "nearest",
         "sparse_times",
@@ -132,7 +135,9 @@ def call(platform: str, name: str, results: Any, *operands: Array, **attributes:
     """Calls a compiled kernel, for results of these shapes and dtypes."""
     if platform == "cpu":
         attributes["vector_bytes"] = load(platform).vector_bytes
-    return jax.ffi.ffi_call(_PREFIXES[platform] + name, results)(*operands, **attributes)
+    leaves, tree = jax.tree.flatten(results)
+    run = jax.ffi.ffi_call(_PREFIXES[platform] + name, leaves)
+    return tree.unflatten(run(*operands, **attributes))
 
 
 def describe() -> str:

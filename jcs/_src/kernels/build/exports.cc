@@ -1,12 +1,14 @@
 // The library's entry points.
 #include "ascent/cpu.h"
 #include "factor/cpu.h"
+#include "follow/cpu.h"
 #include "gram/cpu.h"
 #include "hadamard/cpu.h"
 #include "nearest/cpu.h"
 #include "optimality/cpu.h"
-#include "pursuit/cpu.h"
+#include "select/cpu.h"
 #include "sparse_product/cpu.h"
+#include "support/cpu.h"
 
 #pragma GCC visibility push(default)
 
@@ -28,9 +30,20 @@ JCS_EXPORT(jcs_sampled_hadamard, SampledHadamard,
            .Arg<Array>().Arg<Array>().Arg<Array>().Ret<Array>()
            .Attr<int64_t>("axis").Attr<bool>("transposed"));
 
-JCS_EXPORT(jcs_pursuit, TakeSteps,
+JCS_EXPORT(jcs_follow, FollowAll,
            .RemainingArgs().RemainingRets()
-           .Attr<int64_t>("width").Attr<bool>("lasso").Attr<double>("limit"));
+           .Attr<int64_t>("width").Attr<std::string_view>("rule").Attr<bool>("by_noise")
+           .Attr<double>("limit"));
+
+JCS_EXPORT(jcs_widen, WidenAll,
+           .RemainingArgs().RemainingRets().Attr<int64_t>("count").Attr<bool>("outside"));
+
+JCS_EXPORT(jcs_fit, FitAll,
+           .RemainingArgs().RemainingRets()
+           .Attr<int64_t>("width").Attr<double>("ridge").Attr<double>("limit"));
+
+JCS_EXPORT(jcs_by_magnitude, SortByMagnitude,
+           .RemainingArgs().RemainingRets().Attr<int64_t>("width").Attr<int64_t>("n"));
 
 JCS_EXPORT(jcs_coordinate_ascent, CoordinateAscent,
            .RemainingArgs().RemainingRets()

@@ -59,6 +59,37 @@ struct Lanes {
     return sum;
   }
 
+  // Folds the lanes in halves, with fold(a, b) leaving its result in a.
+  template <typename Fold>
+  JCS_INLINE static T Reduce(const Vector& v, Fold fold) {
+    if constexpr (Bytes == 16) {
+      T first = v[0];
+      for (Index i = 1; i < kLanes; ++i) fold(first, T(v[i]));
+      return first;
+    } else {
+      using Half = Lanes<T, Bytes / 2>;
+      union {
+        Vector whole;
+        typename Half::Vector halves[2];
+      } parts{v};
+      fold(parts.halves[0], parts.halves[1]);
+      return Half::Reduce(parts.halves[0], fold);
+    }
+  }
+
+  JCS_INLINE static T Dot(const T* a, const T* b, Index count) {
+    Vector sums{}, u, v;
+    T rest = 0;
+    Index j = 0;
+    for (; j + kLanes <= count; j += kLanes) Load(u, a + j), Load(v, b + j), sums += u * v;
+    if constexpr (Bytes > 16) {
+      if (j < count) rest = Lanes<T, 16>::Dot(a + j, b + j, count - j);
+    } else {
+      for (; j < count; ++j) rest += a[j] * b[j];
+    }
+    return Reduce(sums, [](auto& sum, const auto& term) JCS_INLINE { sum += term; }) + rest;
+  }
+
   // The sum of the squares of the values that `step` sets, called as by `Each`.
   template <typename Step>
   JCS_INLINE static T SumOfSquares(Index count, Step step) {

@@ -10,18 +10,6 @@
 
 namespace jcs {
 
-template <typename T, int Bytes>
-JCS_INLINE inline T InnerProduct(const T* a, const T* b, Index count) {
-  using L = Lanes<T, Bytes>;
-  typename L::Vector sums{}, u, v;
-  Index j = 0;
-  for (; j + L::kLanes <= count; j += L::kLanes) {
-    L::Load(u, a + j), L::Load(v, b + j);
-    sums += u * v;
-  }
-  return std::inner_product(a + j, a + count, b + j, L::Sum(sums));
-}
-
 // A task is a few rows, for which it sums X'r, then r'r and y'y.
 template <typename T>
 struct Residuals {
@@ -34,8 +22,8 @@ struct Residuals {
   JCS_INLINE void Run(Index task, Index /*worker*/) const {
     T *own = sums + task * (p + 2), loss = 0, size = 0;
     for (Index i = task * kRows; i < std::min(rows, (task + 1) * kRows); ++i) {
-      const T y = InnerProduct<T, Bytes>(targets + i * q, mix, q);
-      const T r = y - InnerProduct<T, Bytes>(x + i * p, w, p);
+      const T y = Lanes<T, Bytes>::Dot(targets + i * q, mix, q);
+      const T r = y - Lanes<T, Bytes>::Dot(x + i * p, w, p);
       Lanes<T, Bytes>::Add(x + i * p, r, own, p);
       loss += r * r, size += y * y;
     }
@@ -73,7 +61,7 @@ ffi::Error Optimality(ffi::ThreadPool pool, ffi::AnyBuffer x, ffi::AnyBuffer y,
     const Index rank = factor.dimensions()[1], tasks = 1 + (rows - 1) / Residuals<T>::kRows;
     const auto mix = AtUnitScale(Data<T>(shares), Data<T>(y), rows, q);
     std::vector<T> w(p), sums(tasks * (p + 2));
-    for (Index j = 0; j < p; ++j) w[j] = InnerProduct<T, 16>(Data<T>(weights) + j * q, &mix[0], q);
+    for (Index j = 0; j < p; ++j) w[j] = Lanes<T, 16>::Dot(Data<T>(weights) + j * q, &mix[0], q);
     const Residuals<T> job{Data<T>(x), Data<T>(y), mix.data(), w.data(), rows, p, q, sums.data()};
     Workers(pool, vector_bytes, rows * (p + q)).Run(job, tasks, job.kRows * (p + q));
 

@@ -4,11 +4,11 @@
 to k steps for each row of correlations. It stops before anything else: a variable that leaves, an
 atom whose error would grow by `limit`, or nothing left to explain. For each signal it gives the
 indices, inverse factor and coordinates of an active set, and the path's signed weights and penalty.
+With `positive=True`, OMP takes only atoms whose correlation is positive.
 """
 
 from jcs._src.kernels.op import Op
 from jcs._src.kernels.pursuit import cuda, xla
 
 pursuit_op = Op("pursuit", xla.pursuit, shared=2)
-pursuit_op.implement("cpu")
 pursuit_op.implement("cuda", supports=cuda.supports)

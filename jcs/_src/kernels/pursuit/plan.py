@@ -2,21 +2,21 @@
 
 from typing import NamedTuple
 
-from jax.typing import DTypeLike
-
-from jcs._src.checks import is_complex
+from jcs._src.kernels import build
 from jcs._src.kernels.pursuit.rows import rows_written_out
 from jcs._src.kernels.target import Budget, current
 
 MAX_GRAM_WIDTH = 48  # a step reads this many rows of the Gram matrix at most
 
 
-def factorises_supports(dtype: DTypeLike) -> bool:
-    """Whether to fit whole supports by factorising their small Gram matrices, side by side.
+def follows_exits() -> bool:
+    """Whether `follow_op` goes on where a variable leaves the lasso path, as a CPU's kernel does."""
+    return _has_cpu_kernel()
 
-    On a CPU that is no quicker than working on the atoms, and takes longer to compile.
-    """
-    return not current().is_cpu and not is_complex(dtype)
+
+def _has_cpu_kernel() -> bool:
+    target = current()
+    return target.is_one_cpu and target.kernels and build.is_usable("cpu", target)
 
 
 class SearchSize(NamedTuple):
@@ -25,15 +25,37 @@ class SearchSize(NamedTuple):
     m: int
     n: int
     width: int
+    usual_width: int  # how many of them a signal is likely to take
     signals: int
     is_stored: bool  # whether the matrix is already written out
 
     @property
     def gram_pays(self) -> bool:
         """The Gram matrix costs n products with A, and saves one for each step of each signal."""
-        m, n, width, signals, is_stored = self
-        fits = n * (n if is_stored else max(m, n)) <= current().entries(Budget.DENSE)
-        return fits and signals * width >= 2 * n and width <= min(m // 3, MAX_GRAM_WIDTH)
+        return self._may_form_gram and self.signals * self.usual_width >= 2 * self.n
+
+    @property
+    def suits_shortcuts(self) -> bool:
+        """Whether to try `follow_op`, `widen_op` and `fit_op`. In XLA they gain a CPU nothing."""
+        if not _has_cpu_kernel():
+            return self.gram_pays and not current().is_cpu
+        is_cached = self.is_stored and self.m * self.n <= Budget.CHUNK.value
+        is_few = self._may_form_gram or self.signals <= 4
+        return self.gram_pays or (is_cached and is_few and self._is_narrow)
+
+    @property
+    def shortcuts_need_gram(self) -> bool:
+        """Without it a kernel takes its products with A one at a time, which is slower."""
+        return self._may_form_gram and self.signals * self.usual_width >= self.n // 8
+
+    @property
+    def _is_narrow(self) -> bool:
+        return self.usual_width <= min(self.m // 3, MAX_GRAM_WIDTH)
+
+    @property
+    def _may_form_gram(self) -> bool:
+        entries = self.n * (self.n if self.is_stored else max(self.m, self.n))
+        return self._is_narrow and entries <= current().entries(Budget.DENSE)
 
     def signals_per_chunk(self, has_gram: bool) -> int:
         target = current()

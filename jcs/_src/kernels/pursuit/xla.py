@@ -40,6 +40,7 @@ def pursuit(
     lasso: bool,
     limit: float,
     target: Target,
+    positive: bool = False,
 ) -> tuple[Array, ...]:
     signals, n = correlations.shape
     floor = negligible / 4 if lasso else negligible
@@ -67,7 +68,7 @@ def pursuit(
             scores = entering_at(rest, correlate(drift), *levels)
             best = argmax(jnp.where(functools.reduce(jnp.logical_or, in_use), 0, scores))
         else:
-            best = argmax(jnp.abs(rest))
+            best = argmax(rest if positive else jnp.abs(rest))
 
         # Working out the winner's scores again spares writing everyone's to memory.
         inner = gram.at[best[None], indices].get(mode="clip")
@@ -77,7 +78,8 @@ def pursuit(
         pivot = 1 - (overlap * overlap).sum(0)
         is_new = (jnp.arange(width, dtype=slot.dtype) == slot)[:, None]
         row = is_new.astype(gram.dtype) - _combine(overlap, factor)
-        goes_on &= (slot < k) & (jnp.abs(along) > floor) & ((row * row).sum(0) < limit**2 * pivot)
+        strength = along if positive else jnp.abs(along)
+        goes_on &= (slot < k) & (strength > floor) & ((row * row).sum(0) < limit**2 * pivot)
         if lasso:
             reached = entering_at(along, (inner * drift).sum(0), weights[best], penalty, floor)
             stays = (indices == n) | ((values - reached[None] * drift) * signed_weights > 0)
@@ -99,8 +101,7 @@ def pursuit(
     zeros = jnp.zeros((width, signals), gram.dtype)
     empty = jnp.full(zeros.shape, n, jnp.int32), jnp.zeros((width, *zeros.shape), gram.dtype)
     state, done = PursuitState(*empty, zeros, zeros, penalty, jnp.ones(signals, bool)), 0
-    # On a CPU these steps are no quicker than those of the search, which takes them instead.
-    stages = {"cpu": 0, "gpu": STAGES, "tpu": 1}[target.name]
+    stages = STAGES if target.name == "gpu" else 1
     for end in sorted({-(-width * (stage + 1) // stages) for stage in range(stages)}):
         state, done = lax.fori_loop(done, end, functools.partial(step, max(end - 1, 1)), state), end
     return tuple(jnp.moveaxis(x, -1, 0) for x in state[:5])

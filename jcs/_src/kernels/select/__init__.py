@@ -1,9 +1,13 @@
 """Picking entries, and the best of them."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int32
+from jaxtyping import Array, Float, Inexact, Int32
 
+from jcs._src.checks import is_complex
+from jcs._src.kernels.op import Op, rows_like
 from jcs._src.kernels.target import by_target
 
 
@@ -36,3 +40,36 @@ def top_k(scores: Float[Array, "*batch n"], k: int) -> Int32[Array, "*batch k"]:
     if k == scores.shape[-1]:  # XLA would call its general sort, which on CPUs is much slower
         scores = jnp.pad(scores, [(0, 0)] * (scores.ndim - 1) + [(0, 1)], constant_values=-jnp.inf)
     return lax.top_k(scores, k)[1]
+
+
+def strongest(scores: Float[Array, " n"], k: Array, width: int) -> Int32[Array, " width"]:
+    """The indices of the k largest scores above −∞, largest first, and padded with n."""
+    best, indices = lax.top_k(scores, width)
+    is_wanted = jnp.arange(width, dtype=jnp.int32) < k
+    return jnp.where(is_wanted & (best > -jnp.inf), indices, len(scores))
+
+
+def by_magnitude(
+    indices: Int32[Array, "*batch w"], values: Inexact[Array, "*batch w"], width: int, n: int
+) -> tuple[Int32[Array, "*batch width"], Inexact[Array, "*batch width"]]:
+    """The non-zero entries of sparse vectors of length n, largest first, padded with (n, 0)."""
+    rows = (x.reshape(-1, x.shape[-1]) for x in (indices, values))
+    shape = (*indices.shape[:-1], width)
+    indices, values = by_magnitude_op(*rows, width=width, n=n)
+    return indices.reshape(shape), values.reshape(shape)
+
+
+def _by_magnitude(indices: Array, values: Array, *, width: int, n: int, **_: Any) -> Any:
+    is_zero, room = (values == 0) | (indices >= n), [(0, 0), (0, max(width - values.shape[1], 0))]
+    values = jnp.pad(jnp.where(is_zero, 0, values), room)
+    indices = jnp.pad(jnp.where(is_zero, n, indices), room, constant_values=n)
+    order = top_k(jnp.abs(values), width)
+    return tuple(jnp.take_along_axis(x, order, axis=1, mode="clip") for x in (indices, values))
+
+
+def _sorted(*operands: Any, width: int, **_: Any) -> Any:
+    return tuple(rows_like(x, width) for x in operands)
+
+
+by_magnitude_op = Op("by_magnitude", _by_magnitude, shared=0, results=_sorted)
+by_magnitude_op.implement("cpu", supports=lambda _, values, **__: not is_complex(values.dtype))

@@ -1,0 +1,83 @@
+"""Widening and fitting supports in plain XLA, with all signals side by side."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, Int32
+
+from jcs._src.kernels.factor import inverse_cholesky
+from jcs._src.kernels.products import combine, overlaps
+from jcs._src.kernels.pursuit.rows import combine_rows, entries_among, gram_of
+from jcs._src.kernels.select import strongest, top_k
+from jcs._src.linalg import scale, sum_of_squares
+
+SOLVES = 3  # for a fit with a ridge, each of which removes more of its bias
+
+
+def widen(
+    gram: Array, table: Array, scales: Array, *rows: Array, count: int, outside: bool, **_: Any
+) -> tuple[Array, Array]:
+    gram = gram_of(gram, table)
+
+    def one(correlations: Array, indices: Array, values: Array, k: Array) -> tuple[Array, Array]:
+        rest = correlations - combine_rows(gram, indices, values)
+        return joined(rest, scales, indices, k, count, outside)
+
+    return jax.vmap(one)(*rows)
+
+
+def joined(
+    correlations: Inexact[Array, " n"],
+    scales: Float[Array, " n"],
+    indices: Int32[Array, " w"],
+    k: Array,
+    count: int,
+    outside: bool,
+) -> tuple[Array, Array]:
+    """What `widen_op` gives for one signal, from the correlations with its residual."""
+    n, scaled = len(scales), scale(correlations, scales)
+    scores = jnp.where(scales > 0, jnp.abs(scaled), -jnp.inf)
+    new = strongest(scores.at[indices].set(-jnp.inf, mode="drop") if outside else scores, k, count)
+    is_known = (new[:, None] == indices[None]).any(axis=1)
+    wider = jnp.where(k > 0, jnp.concatenate([indices, jnp.where(is_known, n, new)]), n)
+    return wider, scaled.at[wider].get(mode="fill", fill_value=0)
+
+
+def pruned(
+    indices: Int32[Array, " w"], values: Inexact[Array, " w"], k: Array, width: int, n: int
+) -> tuple[Array, Array]:
+    """The indices and values of the k largest coefficients."""
+    order = top_k(jnp.where(indices < n, jnp.abs(values), -1), width)
+    is_kept = jnp.arange(width, dtype=jnp.int32) < k
+    return jnp.where(is_kept, indices[order], n), jnp.where(is_kept, values[order], 0)
+
+
+def fit(
+    gram: Array, table: Array, *rows: Array, width: int, ridge: float, limit: float, **_: Any
+) -> tuple[Array, ...]:
+    gram, n = gram_of(gram, table), len(table)
+
+    def one(y: Array, correlations: Array, negligible: Array, indices: Array, k: Array) -> Any:
+        indices = jnp.where(k > 0, indices, n)
+        among = entries_among(gram, indices) + ridge * jnp.eye(len(indices), dtype=gram.dtype)
+        factor = inverse_cholesky(among)
+        is_accurate = ((factor * factor).sum(1) < limit**2).all()
+
+        def solve(b: Array) -> Array:
+            return combine(overlaps(factor, b), factor)
+
+        wanted = correlations.at[indices].get(mode="fill", fill_value=0)
+        values = solve(wanted)
+        if ridge:
+            for _ in range(SOLVES - 1):
+                values = solve(wanted + ridge * values)
+        else:
+            atoms = table.at[indices].get(mode="fill", fill_value=0)
+            values += solve(overlaps(atoms, y - combine_rows(table, indices, values)))
+            values = jnp.where(jnp.abs(values) > negligible, values, 0)
+        indices, values = pruned(indices, values, jnp.where(is_accurate, k, 0), width, n)
+        misfit = sum_of_squares(y - combine_rows(table, indices, values))
+        return indices, values, jnp.sqrt(misfit), is_accurate
+
+    return jax.vmap(one)(*rows)
