@@ -13,6 +13,7 @@ from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Array
 
 from jcs._src.checks import is_traced
+from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.opaque import call_opaquely
 from jcs._src.sparse import Matrix, SparseMatrix, is_sparse
 
@@ -22,7 +23,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def jit_on_any_mesh(fn: F) -> F:
     """`eqx.filter_jit`, for a function with loops that users may spread over devices by cases."""
-    plain = eqx.filter_jit(fn)
+    plain = quick_jit(fn)
 
     @eqx.filter_jit
     def opaque(*args: Any, **options: Any) -> Any:

@@ -39,6 +39,7 @@ def calls_cuda(fn, *operands, platform="cuda"):
 def afresh(monkeypatch, tmp_path):
     """A new process, as far as the loader knows, of a user who has opted in."""
     monkeypatch.setattr(build, "_load", functools.cache(build._load.__wrapped__))
+    monkeypatch.setattr(build, "_warn_once", functools.cache(build._warn_once.__wrapped__))
     monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path / "cache" / name)
     monkeypatch.delenv("JCS_PORTABLE", raising=False)
     monkeypatch.setenv("JCS_CUDA", "1")
@@ -100,7 +101,7 @@ def test_a_cache_that_cannot_be_written_is_done_without(builds, tmp_path):
 def test_a_failure_is_told_once_and_xla_takes_over(afresh, failure):
     afresh.setenv("NVCC", "false")
     if failure == "does not load":
-        with build._cached_cuda() as path:
+        with build._cached("cuda") as path:
             path.write_text("not a library")
     with pytest.warns(UserWarning, match=failure) as told, forced(Target("gpu", 2**27 + 4)):
         assert not calls_cuda(jcs.fwht, array(len(failure), 8))

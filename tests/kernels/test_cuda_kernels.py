@@ -16,7 +16,7 @@ from jcs._src.kernels.build import compiler
 from jcs._src.kernels.hadamard import sampled_hadamard
 from jcs._src.kernels.pursuit import pursuit_op
 from jcs._src.kernels.target import Target, forced
-from tests.support import assert_close, needs_kernel
+from tests.support import assert_close
 from tests.transforms import reference
 from tests.transforms.reference import along, draw, draw_sampling, matrix
 
@@ -157,9 +157,8 @@ def test_the_lasso_path_is_scikit_learns_until_a_variable_leaves():
         np.testing.assert_allclose(penalty[i], knots[size - 1] * len(A), rtol=1e-3)
 
 
-@needs_kernel
 @pytest.mark.parametrize("lasso", [False, True])
-def test_a_pursuit_stops_where_the_cpu_kernel_does(lasso):
+def test_a_pursuit_stops_where_the_reference_does(lasso):
     _, _, (gram, weights, correlations, negligible, penalty) = problem(60, 530, 11, shared_part=2.0)
     weights += np.linspace(0, 0.2, 530, dtype=np.float32)
     correlations[0], correlations[1], negligible[2] = 0, np.nan, np.nan

@@ -12,13 +12,16 @@ from sklearn.linear_model import orthogonal_mp
 import jcs
 from jcs._src.kernels.ascent import ascent_op
 from jcs._src.kernels.factor import inverse_cholesky_op
+from jcs._src.kernels.follow import follow_op
 from jcs._src.kernels.gram import gram_op
 from jcs._src.kernels.hadamard import fwht_op, sampled_op
 from jcs._src.kernels.nearest import nearest_op
 from jcs._src.kernels.op import Op
 from jcs._src.kernels.optimality import optimality_op
 from jcs._src.kernels.pursuit import pursuit_op
+from jcs._src.kernels.select import by_magnitude_op
 from jcs._src.kernels.sparse_product import times_op
+from jcs._src.kernels.support import fit_op, widen_op
 from jcs._src.kernels.target import Target, forced
 from tests.support import assert_close
 from tests.transforms.reference import draw, draw_sampling
@@ -35,13 +38,37 @@ REFERENCE = Target("gpu", 2**27, kernels=False)
 every_target = pytest.mark.parametrize("target", TARGETS.values(), ids=TARGETS)
 
 
-def pursuit(lasso):
+def atoms():
     A, Y = np.split(draw((20, 139 + 60)), [139], axis=1)
     A /= np.linalg.norm(A, axis=0)
-    Y[:, 0], Y[:, 1], Y[:, 2] = 0, np.nan, A[:, -1]
-    levels = (np.full(60, level, np.float32) for level in (1e-5, 99))
-    operands = A.T @ A, 1 + np.abs(A[0]), Y.T @ A, *levels, np.arange(60, dtype=np.int32)[::-1] % 8
-    return pursuit_op, operands, {"width": 7, "lasso": lasso, "limit": 14.0}
+    Y[:, 0], Y[:, 1] = 0, A[:, -1]
+    ks = np.arange(60, dtype=np.int32)[::-1] % 8
+    return A.T @ A, A.T, 1 + np.abs(A[0]), Y.T, Y.T @ A, np.full(60, 1e-5, np.float32), ks
+
+
+def follow(rule, goal=0.0, by_noise=False):
+    *operands, ks = atoms()
+    ks = ks // 2 if rule == "lasso" else ks  # XLA stops where a variable leaves
+    options = {"width": 7, "rule": rule, "by_noise": by_noise, "limit": 14.0}
+    return follow_op, (*operands, np.full(60, goal, np.float32), ks), options
+
+
+def supports():
+    indices = np.argsort(draw((60, 139)))[:, :9].astype(np.int32)
+    indices[:, 2] = 139
+    return indices, draw((60, 9)) * (indices < 139)
+
+
+def widen(outside):
+    gram, table, scales, _, correlations, _, ks = atoms()
+    operands = gram, table, scales * (np.arange(139) % 5 > 0), correlations, *supports(), ks
+    return widen_op, operands, {"count": 7, "outside": outside}
+
+
+def fit(ridge, limit):
+    gram, table, _, *rows, ks = atoms()
+    options = {"width": 7, "ridge": ridge, "limit": limit}
+    return fit_op, (gram, table, *rows, supports()[0], ks), options
 
 
 def sampling(shape, axis, transposed):
@@ -75,8 +102,17 @@ CASES = {
     "sample rows": sampling((9, 1500), 1, False),
     "sample columns": sampling((1500, 9), 0, False),
     "spread": sampling((9, 33), 1, True),
-    "omp": pursuit(False),
-    "lasso": pursuit(True),
+    "omp": follow("greedy"),
+    "omp to a noise level": follow("greedy", 2.5, by_noise=True),
+    "positive": follow("positive"),
+    "strong": follow("strong"),
+    "lasso": follow("lasso", 1.7),
+    "lasso to a noise level": follow("lasso", 4.0, by_noise=True),
+    "widen": widen(False),
+    "widen outside": widen(True),
+    "fit": fit(0.0, 1.5),
+    "fit with a ridge": fit(0.1, 14.0),
+    "by magnitude": (by_magnitude_op, supports(), {"width": 11, "n": 139}),
     "sparse matrix": sparse(19, False),
     "sparse vector": sparse(1, True),
     "nearest": neighbours(),
@@ -88,7 +124,9 @@ CASES = {
 
 def test_every_operation_with_a_kernel_is_listed():
     # The ascent only proposes a point, and tests/models/test_svm_sparse.py holds it to the optimum.
-    assert {op for op in Op.ALL if op.kernels} == {case[0] for case in CASES.values()} | {ascent_op}
+    # The pursuit's one kernel is in test_cuda_kernels.py.
+    listed = {case[0] for case in CASES.values()} | {ascent_op, pursuit_op}
+    assert {op for op in Op.ALL if op.kernels} == listed
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -101,12 +139,12 @@ def test_every_implementation_agrees_with_the_reference(name):
 
     expected = run(REFERENCE)
     for target in TARGETS.values():
-        results = run(target)
-        if op is pursuit_op and target.is_cpu and (results[0] == len(operands[0])).all():
-            continue  # Without its kernel a CPU takes no steps, and leaves them to the search.
-        for actual, wanted in zip(results, expected, strict=True):
+        for actual, wanted in zip(run(target), expected, strict=True):
             assert actual.dtype == wanted.dtype
-            assert_close(actual, wanted, 1e-9 if actual.dtype == np.int32 else None)
+            if actual.dtype == np.float32:
+                assert_close(actual, wanted)
+            else:
+                np.testing.assert_array_equal(actual, wanted)
 
 
 @pytest.mark.parametrize("name", ["gpu", "tpu"])
@@ -150,17 +188,3 @@ def test_neighbours_stay_exact_where_bfloat16_cannot_tell_the_points_apart():
     with forced(TARGETS["gpu-kernel"]):
         found = jcs.nearest(points, queries, 3)
     np.testing.assert_array_equal(found.indices, np.argsort(cdist(queries, points))[:, :3])
-
-
-@pytest.mark.parametrize("decoder", [jcs.correlation_decode, jcs.cosamp, jcs.htp])
-def test_whole_supports_on_the_gram_matrix_give_what_the_atoms_do(decoder):
-    A, Y = np.split(draw((30, 40 + 48)), [40], axis=1)
-    A[:, 1] = A[:, 0] + 0.01 * A[:, 2]  # too close for the Gram matrix
-    Y = Y.T / 10 + 3 * A.T[np.arange(48) % 40] - 2 * A.T[(7 * np.arange(48) + 3) % 40]
-    Y[1], Y[2] = 0, np.nan
-    ks, results = (np.arange(48) + 2) % 4, []
-    for name in ("cpu-xla", "gpu-kernel"):
-        with forced(TARGETS[name]):
-            results.append(decoder(A, Y, ks, max_k=3))
-    assert results[0].status.tolist() == results[1].status.tolist()
-    np.testing.assert_allclose(results[0].x, results[1].x, 1e-3, 1e-3)

@@ -41,7 +41,7 @@ def operators(X):
     random = ["gaussian", "rademacher", "hadamard_rows", "srht", "sparse_sign", "expander"]
     made = [getattr(jcs, name)(key(), 256, len(X)) for name in random]
     made += [jcs.poisson(key(), 256, len(X), rate=0.1), jcs.random_signs(key(), len(X))]
-    made += [jcs.delsarte_goethals(256, len(X)), jcs.devore(289, len(X)), jcs.as_operator(X.T)]
+    made += [jcs.delsarte_goethals(512, len(X)), jcs.devore(289, len(X)), jcs.as_operator(X.T)]
     return [A @ X for A in made]
 
 
@@ -89,7 +89,7 @@ def graphs():
 A, SIGNALS = floats(300, 1024), floats(8192, 300)
 X, y, Y = floats(65536, 256), floats(65536), floats(65536, 512)
 DECODERS = "omp foba cosamp subspace_pursuit htp correlation_decode projection_decode lasso_lars"
-LENGTHS = {4099: 8192, 65537: 131072, 6000: 8192}  # and the next powers of two
+LENGTHS = {4099: 8192, 6000: 8192}  # and the next powers of two
 
 PROGRAMS = {
     "fwht": (jcs.fwht, floats(16384, 4096)),

@@ -1,4 +1,4 @@
-"""The kernel at every vector width, its threads, and its loader and build."""
+"""The kernel at every vector width, and its threads."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +12,6 @@ from scipy.spatial.distance import cdist
 
 import jcs
 from jcs._src.kernels import build
-from jcs._src.kernels.build import compiler
 from tests.support import assert_close, needs_kernel
 from tests.transforms import reference
 from tests.transforms.reference import along, draw, draw_sampling, matrix
@@ -87,7 +86,12 @@ def test_sparse_products_at_every_vector_width(x64, width, dtype):
         result = jax.ShapeDtypeStruct((M.shape[0], columns), dtype)
         multiply = jax.ffi.ffi_call("jcs_sparse_times", result)
         assert_close(multiply(*entries, W, height=M.shape[0], vector_bytes=width), M @ W)
-    lowered = jax.jit(lambda S, W: S @ W).lower(jcs.SparseMatrix.from_scipy(M), W)
+    many = np.random.default_rng(0).integers(67, size=(2, 300_000), dtype=np.int32)
+    M = scipy.sparse.coo_array((draw(300_000, dtype), many))  # two threads share the entries
+    multiply = jax.ffi.ffi_call("jcs_sparse_times", jax.ShapeDtypeStruct((67, 1), dtype))
+    found = multiply(*many, M.data, W[:67, :1], height=67, vector_bytes=width)
+    assert_close(found, M.astype(float) @ W[:67, :1])
+    lowered = jax.jit(lambda S, W: S @ W).lower(jcs.SparseMatrix.from_scipy(S.T), W)
     assert "@jcs_sparse_times" in lowered.as_text()
 
 
@@ -117,39 +121,3 @@ def test_loops_in_many_threads_do_not_starve_the_pool():
         runs = threads.map(lambda _: jax.device_get(transform_often([x, -x] * 2, 10)), range(4))
     for run in runs:
         assert_close(run, [x, -x] * 2)
-
-
-@pytest.fixture
-def afresh(monkeypatch):
-    """Makes `describe` load the kernel again, without disturbing what is cached."""
-    monkeypatch.setattr(build, "_load", build._load.__wrapped__)
-    monkeypatch.delenv("JCS_PORTABLE", raising=False)
-    return monkeypatch
-
-
-def test_the_portable_path_can_be_forced(afresh):
-    afresh.setenv("JCS_PORTABLE", "1")
-    assert build.describe() == "portable path (JCS_PORTABLE is set)"
-
-
-def test_a_missing_or_broken_library_is_explained(afresh, tmp_path):
-    afresh.setattr(compiler, "LIBRARY", tmp_path / "library.so")
-    assert "was not built" in build.describe()
-    compiler.LIBRARY.write_text("not a library")
-    assert "does not load" in build.describe()
-
-
-@needs_kernel
-@pytest.mark.parametrize(
-    ("fact", "message"), [("ffi_version", "another jaxlib"), ("source_digest", "other sources")]
-)
-def test_a_library_that_does_not_fit_is_left_alone(afresh, fact, message):
-    afresh.setattr(compiler, fact, lambda *_: "different")
-    assert message in build.describe()
-
-
-@pytest.mark.parametrize("program", ["no-such-compiler", "false"])
-def test_a_failed_build_is_reported_and_leaves_nothing(monkeypatch, tmp_path, program):
-    monkeypatch.setenv("CXX", program)
-    assert program in compiler.compile_kernel(tmp_path / "library.so")
-    assert not list(tmp_path.iterdir())

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jcs._src.checks import is_traced
+from jcs._src.kernels.eager import is_eager, quick_jit
 from jcs._src.kernels.loops import each
 from jcs._src.operators.base import Operator
 from jcs._src.recovery.algorithm import Algorithm, SearchResult
@@ -27,16 +27,16 @@ def decode(algorithm: Algorithm, problem: DecodingProblem) -> Recovery:
 
 def solve(algorithm: Algorithm, problem: DecodingProblem) -> SearchResult:
     """Runs `algorithm` on every signal. An eager call compiles a stage only once it is needed."""
-    if any(map(is_traced, jax.tree.leaves(problem))):
+    if not is_eager(problem):
         return _solve(algorithm, problem, None, None)[0]
     found, is_done = _solve(algorithm, problem, 0, None)
     for stage in range(1, STAGES):
-        if is_traced(is_done) or not is_done:
+        if not is_done:
             found, is_done = _solve(algorithm, problem, stage, found)
     return found
 
 
-@eqx.filter_jit
+@quick_jit
 def _solve(
     algorithm: Algorithm, problem: DecodingProblem, stage: int | None, earlier: SearchResult | None
 ) -> tuple[SearchResult, Flag]:

@@ -4,12 +4,16 @@ import contextlib
 import ctypes
 import functools
 import hashlib
+import logging
 import os
+import shutil
 import sysconfig
 import tempfile
 import warnings
 from collections.abc import Iterator
+from importlib import metadata
 from pathlib import Path
+from platform import libc_ver
 from typing import Any, NamedTuple
 
 import jax
@@ -38,6 +42,12 @@ _TARGETS = {
 }
 _PREFIXES = {"cpu": "jcs_", "cuda": "jcs_cuda_"}
 _XLA_PLATFORMS = {"cpu": "cpu", "cuda": "CUDA"}
+_SUBJECTS = {"cpu": "the native kernel", "cuda": "the CUDA library"}
+_REMEDIES = {
+    "cpu": "Install a C++17 compiler (on Debian, `apt install g++`) or name one in CXX, and jcs "
+    "builds the kernel when it next runs. JCS_PORTABLE=1 keeps this path without a warning.",
+    "cuda": "Put the CUDA toolkit's nvcc on the PATH or name it in NVCC, or unset JCS_CUDA.",
+}
 _INSTRUCTIONS = {16: "baseline", 32: "AVX2", 64: "AVX-512"}
 
 
@@ -66,31 +76,40 @@ def load(platform: str = "cpu") -> Library:
 def _load(platform: str) -> Library:
     if is_portable():
         return Library(obstacle="JCS_PORTABLE is set")
-    if platform == "cpu":
-        if compiler.LIBRARY.exists():
-            return register(compiler.LIBRARY, platform)
-        return Library(obstacle="the native kernel was not built; reinstall with a C++ compiler")
-    if not _is_set("JCS_CUDA"):
+    if platform == "cuda" and not _is_set("JCS_CUDA"):
         return Library(obstacle="the CUDA kernels have not yet run on a GPU; JCS_CUDA=1 tries them")
-    with _cached_cuda() as path:
-        if not path.exists() and (failure := compiler.compile_kernel(path, platform)):
-            library = Library(obstacle=f"the CUDA library does not build: {failure}")
-        else:
-            library = register(path, platform)
-    if library.obstacle:
-        warnings.warn(f"JCS_CUDA is set, but jcs uses XLA, as {library.obstacle}", stacklevel=1)
-    return library
+    for path in _installed() if platform == "cpu" else ():
+        if not (library := register(path, platform)).obstacle:
+            return library
+    with _cached(platform) as path:
+        if not path.exists() and (failure := _build(path, platform)):
+            return Library(obstacle=f"{_SUBJECTS[platform]} does not build: {failure}")
+        return register(path, platform)
+
+
+def _installed() -> Iterator[Path]:
+    """What pip built: beside this file, or in the installed copy that a clone hides."""
+    yield compiler.LIBRARY
+    inside = compiler.LIBRARY.relative_to(compiler.HERE.parents[3])
+    for distribution in metadata.distributions(name="jcs-jax"):
+        yield Path(str(distribution.locate_file(inside)))
+
+
+def _build(path: Path, platform: str) -> str | None:
+    if shutil.which(compiler.command(platform)[0]):
+        logging.getLogger("jcs").warning(f"jcs is compiling {path}. This takes up to a minute.")
+    return compiler.compile_kernel(path, platform)
 
 
 @contextlib.contextmanager
-def _cached_cuda() -> Iterator[Path]:
-    """Where the CUDA library is or belongs: in the user's cache, unless that cannot be written."""
+def _cached(platform: str) -> Iterator[Path]:
+    """Where a library is or belongs: in the user's cache, unless that cannot be written."""
     import platformdirs
 
-    sources, flags = compiler.source_digest("cuda"), compiler.command("cuda")[1:]
-    facts = sources, flags, jaxlib.version.__version__, sysconfig.get_platform()
+    sources, flags = compiler.source_digest(platform), compiler.command(platform)[1:]
+    facts = sources, flags, jaxlib.version.__version__, sysconfig.get_platform(), libc_ver()
     key = hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
-    path = platformdirs.user_cache_path("jcs") / f"libjcs_cuda_{key}.so"
+    path = platformdirs.user_cache_path("jcs") / f"libjcs_{platform}_{key}.so"
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
     if os.access(path, os.R_OK) or os.access(path.parent, os.W_OK | os.X_OK):
@@ -102,15 +121,15 @@ def _cached_cuda() -> Iterator[Path]:
 
 def register(path: Path, platform: str) -> Library:
     """Opens a library that was built for this platform, and hands its kernels to XLA."""
-    subject = "the native kernel" if platform == "cpu" else f"the CUDA library {path}"
+    subject = f"{_SUBJECTS[platform]} {path}"
     try:
         library = ctypes.CDLL(str(path))
         version, digest = _text(library.jcs_built_for).split()
         # XLA may put off a registration until it starts, when a misfit would stop all of JAX.
-        if version != compiler.ffi_version():
-            return Library(obstacle=f"{subject} was built for another jaxlib; reinstall jcs-jax")
+        if not _is_accepted(version):
+            return Library(obstacle=f"{subject} was built for a jaxlib that this one cannot serve")
         if digest != compiler.source_digest(platform):
-            return Library(obstacle=f"{subject} was built from other sources; rebuild it")
+            return Library(obstacle=f"{subject} was built from other sources")
         if platform == "cuda" and (reason := _text(library.jcs_obstacle)):
             return Library(obstacle=f"the CUDA kernels cannot run here: {reason}")
         for name in (_PREFIXES[platform] + name for name in _TARGETS[platform]):
@@ -121,6 +140,12 @@ def register(path: Path, platform: str) -> Library:
     return Library(library.jcs_vector_bytes() if platform == "cpu" else 0)
 
 
+def _is_accepted(version: str) -> bool:
+    """XLA takes kernels that were built for an older minor version of its interface."""
+    built, running = ([*map(int, v.split("."))] for v in (version, compiler.ffi_version()))
+    return built[0] == running[0] and built <= running
+
+
 def _text(function: Any) -> str:
     function.restype = ctypes.c_char_p
     return function().decode()
@@ -128,7 +153,18 @@ def _text(function: Any) -> str:
 
 def is_usable(platform: str, target: Target) -> bool:
     """Whether the library of kernels for this platform is there to be called."""
-    return not target.simulated and not load(platform).obstacle
+    if target.simulated:
+        return False
+    obstacle = load(platform).obstacle
+    if obstacle and not is_portable() and (platform == "cpu" or _is_set("JCS_CUDA")):
+        _warn_once(platform, obstacle)
+    return not obstacle
+
+
+@functools.cache
+def _warn_once(platform: str, obstacle: str) -> None:
+    message = f"jcs takes a slower path, as {obstacle}\n{_REMEDIES[platform]}"
+    warnings.warn(message, stacklevel=1)
 
 
 def call(platform: str, name: str, results: Any, *operands: Array, **attributes: Any) -> Any:
@@ -144,7 +180,7 @@ def describe() -> str:
     """Which path runs on CPU, and why, in one line."""
     vector_bytes, obstacle = load("cpu")
     if obstacle:
-        return f"portable path ({obstacle})"
+        return f"portable path ({obstacle.splitlines()[0]})"
     return f"native kernel ({_INSTRUCTIONS[vector_bytes]})"
 
 

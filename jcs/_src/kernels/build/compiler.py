@@ -1,4 +1,4 @@
-"""Compiles the libraries of kernels: as a script, as hatchling's hook, and for CUDA on first use.
+"""Compiles the libraries of kernels: as a script, as hatchling's hook, or on first use.
 
 `compiler.py` builds the CPU's library in place, and `compiler.py cuda FILE` builds the GPU's.
 The build loads this file by its path, where neither jcs nor jax is installed.
@@ -95,7 +95,7 @@ def get_build_hook() -> type:
             self.folder = tempfile.TemporaryDirectory()
             target = LIBRARY if version == "editable" else Path(self.folder.name) / LIBRARY.name
             if failure := compile_kernel(target):
-                self.app.display_warning(f"jcs will run without its native kernel: {failure}")
+                self.app.display_warning(f"jcs will build its kernel on first use: {failure}")
             elif version != "editable":
                 inside = LIBRARY.relative_to(Path(self.root).resolve())
                 build_data["force_include"][str(target)] = inside.as_posix()

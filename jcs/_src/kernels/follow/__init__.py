@@ -6,8 +6,8 @@ limit=)` takes up to k atoms for each row of y. The rules are:
 - "greedy": the steps of OMP.
 - "positive": those among positive correlations, while no coefficient turns negative.
 - "strong": those of OMP, while no squared coefficient is down to half of the last gain.
-- "lasso": the path with these weights, down to the penalty `goal`. Only a CPU's kernel goes on where
-  a variable leaves.
+- "lasso": the path with these weights, down to the penalty `goal`. Only a CPU's kernel goes on
+  where a variable leaves.
 
 With `by_noise`, the goal is instead a residual norm. Every rule stops before an atom whose error
 would grow by `limit`. What comes back is a proposal: the caller judges whether it is the answer.

@@ -10,7 +10,7 @@ MAX_GRAM_WIDTH = 48  # a step reads this many rows of the Gram matrix at most
 
 
 def follows_exits() -> bool:
-    """Whether `follow_op` goes on where a variable leaves the lasso path, as a CPU's kernel does."""
+    """Whether `follow_op` goes on where a variable leaves the lasso path, as it does on a CPU."""
     return _has_cpu_kernel()
 
 

@@ -90,6 +90,25 @@ struct SparseProduct {
   }
 };
 
+// For a vector, reading the entries is all the work. So a task is a share of them, with its own sums.
+template <typename T>
+struct SharedEntries {
+  SparseProduct<T> whole;
+  Index shares;
+  T* partial;  // the products of all shares but the first
+
+  template <int Bytes>
+  JCS_INLINE void Run(Index share, Index worker) const {
+    SparseProduct<T> part = whole;
+    const Index first = whole.entries * share / shares, skip = share * whole.height;
+    part.entries = whole.entries * (share + 1) / shares - first, part.run = whole.height;
+    part.rows += first, part.cols += first, part.values += first;
+    part.bulk += skip, part.additions += skip, part.has_bulk += skip;
+    if (share) part.out = partial + skip - whole.height;
+    part.template Run<Bytes>(0, worker);
+  }
+};
+
 ffi::Error SparseTimes(ffi::ThreadPool pool, ffi::AnyBuffer rows, ffi::AnyBuffer cols,
                        ffi::AnyBuffer values, ffi::AnyBuffer x, ffi::Result<ffi::AnyBuffer> out,
                        Index height, Index vector_bytes) {
@@ -97,18 +116,25 @@ ffi::Error SparseTimes(ffi::ThreadPool pool, ffi::AnyBuffer rows, ffi::AnyBuffer
   return WithReal(x, [&](auto real) {
     using T = decltype(real);
     const Index entries = values.element_count(), width = x.dimensions()[1];
-    // Every thread reads all the coordinates, so a narrow product has work for only a few.
-    const Workers workers(pool, vector_bytes, std::min(entries, 2 * kGrain) * width);
+    // For a matrix every thread reads all the coordinates, so a narrow one has work for only a few.
+    const Workers workers(pool, vector_bytes,
+                          width == 1 ? entries : std::min(entries, 2 * kGrain) * width);
+    const Index shares = width == 1 ? std::clamp<Index>(entries / (4 * height), 1, workers.size) : 1;
     // The pages of a large `calloc` cost nothing until a long row touches them.
     const std::unique_ptr<T, void (*)(void*)> bulk(
-        static_cast<T*>(std::calloc(height * width, sizeof(T))), std::free);
+        static_cast<T*>(std::calloc(shares * height * width, sizeof(T))), std::free);
     if (!bulk) throw std::bad_alloc();
-    std::vector<uint8_t> marks(2 * height);
+    std::vector<uint8_t> marks(2 * shares * height);
     const SparseProduct<T> job{Data<int32_t>(rows), Data<int32_t>(cols), Data<T>(values),
                                Data<T>(x), Data<T>(*out), entries, height, x.dimensions()[0],
                                width, (height + workers.size - 1) / workers.size, bulk.get(),
-                               marks.data(), marks.data() + height};
-    workers.Run(job, workers.size, kGrain);
+                               marks.data(), marks.data() + shares * height};
+    if (width > 1) return workers.Run(job, workers.size, kGrain);
+    std::vector<T> partial((shares - 1) * height);
+    workers.Run(SharedEntries<T>{job, shares, partial.data()}, shares, kGrain);
+    for (Index share = 1; share < shares; ++share) {
+      Lanes<T, 16>::Add(&partial[(share - 1) * height], 1, job.out, height);
+    }
   });
 }
 

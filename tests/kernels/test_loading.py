@@ -1,0 +1,82 @@
+"""Finding the CPU's kernel, building it on first use, and saying so where that cannot be done."""
+
+import functools
+import shutil
+import types
+import warnings
+
+import pytest
+
+from jcs._src.kernels import build
+from jcs._src.kernels.build import compiler
+from jcs._src.kernels.target import Target
+from tests.support import needs_kernel
+
+BUILT = compiler.LIBRARY
+
+
+@pytest.fixture
+def afresh(monkeypatch, tmp_path):
+    """A new process with no compiler, as far as the loader knows. It hands XLA nothing twice."""
+    for name in ("_load", "_warn_once"):
+        monkeypatch.setattr(build, name, functools.cache(getattr(build, name).__wrapped__))
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path / "cache" / name)
+    monkeypatch.setattr("jax.ffi.register_ffi_target", lambda *_: None)
+    monkeypatch.setattr(build.metadata, "distributions", lambda name: [])
+    monkeypatch.delenv("JCS_PORTABLE", raising=False)
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    return monkeypatch
+
+
+def test_the_portable_path_can_be_forced_without_a_warning(afresh):
+    afresh.setenv("JCS_PORTABLE", "1")
+    assert build.describe() == "portable path (JCS_PORTABLE is set)"
+    with warnings.catch_warnings(action="error"):
+        assert not build.is_usable("cpu", Target("cpu"))
+
+
+def test_with_no_library_and_no_compiler_the_remedy_is_told_once(afresh):
+    afresh.setattr(compiler, "LIBRARY", compiler.HERE / "absent.so")
+    with pytest.warns(UserWarning, match=r"no-such-compiler.*\nInstall a C\+\+17 compiler") as told:
+        assert [build.is_usable("cpu", Target("cpu")) for _ in range(2)] == [False, False]
+    assert len(told) == 1
+
+
+@needs_kernel
+@pytest.mark.parametrize(("major", "minor", "fits"), [(0, 1, True), (0, -1, False), (1, 0, False)])
+def test_a_newer_jaxlib_takes_the_library_and_an_older_one_does_not(afresh, major, minor, fits):
+    built = [*map(int, compiler.ffi_version().split("."))]
+    afresh.setattr(compiler, "ffi_version", lambda: f"{built[0] + major}.{built[1] + minor}")
+    assert build.describe().startswith("native kernel") == fits
+
+
+@needs_kernel
+def test_a_library_from_other_sources_or_systems_is_left_alone(afresh, tmp_path):
+    (tmp_path / "broken.so").write_text("not a library")
+    assert "does not load" in build.register(tmp_path / "broken.so", "cpu").obstacle
+    afresh.setattr(compiler, "source_digest", lambda _: "different")
+    assert "other sources" in build.register(BUILT, "cpu").obstacle
+
+
+@needs_kernel
+def test_a_clone_finds_the_library_of_the_copy_that_it_hides(afresh):
+    afresh.setattr(compiler, "LIBRARY", compiler.HERE / "absent.so")
+    installed = types.SimpleNamespace(locate_file=lambda _: BUILT)
+    afresh.setattr(build.metadata, "distributions", lambda name: [installed])
+    assert build.describe().startswith("native kernel")
+
+
+@needs_kernel
+def test_a_missing_library_is_built_once_for_all_later_runs(afresh):
+    afresh.setattr(compiler, "LIBRARY", compiler.HERE / "absent.so")
+    paths = []
+    afresh.setattr(compiler, "compile_kernel", lambda to, _: paths.append(shutil.copy(BUILT, to)))
+    assert [build._load.__wrapped__("cpu").obstacle for _ in range(2)] == ["", ""]
+    assert len(paths) == 1
+
+
+@pytest.mark.parametrize("program", ["no-such-compiler", "false"])
+def test_a_failed_build_is_reported_and_leaves_nothing(monkeypatch, tmp_path, program):
+    monkeypatch.setenv("CXX", program)
+    assert program in compiler.compile_kernel(tmp_path / "library.so")
+    assert not list(tmp_path.iterdir())
