@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -17,6 +16,7 @@ from jcs._src.checks import (
     side_length,
     static_int,
 )
+from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import matmul
 from jcs._src.operators.random import draw_signs
@@ -94,13 +94,13 @@ def _keep(key: PRNGKeyArray, values: Array, k: Array) -> Array:
     return jnp.where((k >= 0) & (k <= n), jnp.where(kept, values, 0), jnp.nan)
 
 
-@eqx.filter_jit
+@quick_jit
 def _signal(key: PRNGKeyArray, n: int, k: Array, dtype: DTypeLike) -> Array:
     key_support, key_values = jax.random.split(key)
     return _keep(key_support, jax.random.normal(key_values, (n,), dtype), k)
 
 
-@eqx.filter_jit
+@quick_jit
 def _classification(
     key: PRNGKeyArray, shape: tuple[int, int], k: Array, dtype: DTypeLike
 ) -> tuple[Array, Array]:
@@ -110,7 +110,7 @@ def _classification(
     return X, jnp.where(margins == 0, 1, jnp.sign(margins))
 
 
-@eqx.filter_jit
+@quick_jit
 def _multilabel(
     key: PRNGKeyArray, shape: tuple[int, int], features: int, k: int, dtype: DTypeLike
 ) -> tuple[Array, Array]:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from jcs._src.checks import (
     require_real,
     require_scalar,
 )
+from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import norm, reciprocal
 from jcs._src.recovery.result import Recovery
@@ -133,7 +133,7 @@ def _relative_error(x: Array, estimate: Array) -> Array:
     return error / jnp.where(error == 0, 1, norm(x))
 
 
-@eqx.filter_jit
+@quick_jit
 def _per_sample(metric: Callable[..., Array], Y: Matrix, scores: Scores, options: Any) -> Array:
     batch = Y.shape[:-1]
 

@@ -1,6 +1,7 @@
 """Compiling what a user calls outside `jit`, where most of the time goes to the compiler."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -12,10 +13,13 @@ from jcs._src.kernels.op import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# On a CPU these halve the time to compile many small loops, which then run about as quickly.
-QUICK_COMPILE: dict[str, Any] = {}
-if jax.__version_info__ < (0, 11):
-    QUICK_COMPILE["xla_cpu_use_fusion_emitters"] = False
+# On a CPU these halve the time to compile many small loops, which then run about as quickly. XLA
+# refuses an option that it no longer knows, so each comes with the first JAX that may lack it.
+QUICK_COMPILE = {
+    "xla_cpu_use_fusion_emitters": (False, (0, 11)),
+    "xla_backend_optimization_level": (1, (0, 12)),
+    "xla_llvm_disable_expensive_passes": (True, (0, 12)),
+}
 
 
 def is_eager(*args: Any) -> bool:
@@ -26,10 +30,40 @@ def is_eager(*args: Any) -> bool:
 
 def quick_jit(fn: Function) -> Function:
     """`eqx.filter_jit`, which compiles an eager call more quickly. Others take no options."""
-    nested, outermost = eqx.filter_jit(fn), eqx.filter_jit(fn, compiler_options=QUICK_COMPILE)
+    nested = eqx.filter_jit(fn)
+    outermost = functools.cache(lambda: eqx.filter_jit(fn, compiler_options=_options()))
 
     @functools.wraps(fn)
     def call(*args: Any, **options: Any) -> Any:
-        return (outermost if is_eager(args, options) else nested)(*args, **options)
+        return (outermost() if is_eager(args, options) else nested)(*args, **options)
 
     return cast(Function, call)
+
+
+def _options() -> dict[str, Any]:
+    is_cpu, chosen = jax.default_backend() == "cpu", os.environ.get("XLA_FLAGS", "")
+    return {
+        name: value
+        for name, (value, until) in QUICK_COMPILE.items()
+        if is_cpu and jax.__version_info__ < until and name not in chosen
+    }
+
+
+def quick_first(
+    quick: Callable[..., Any], full: Callable[..., Any], holds: Callable[[Any], Any]
+) -> Callable[..., Any]:
+    """`full`, which is compiled only once the result of `quick` fails `holds` at these shapes.
+
+    Wherever it holds, the two must give the same result.
+    """
+    compiled = set()
+
+    def call(*args: Any) -> Any:
+        if is_eager(args):
+            shapes = tuple(getattr(x, "shape", None) for x in jax.tree.leaves(args))
+            if shapes not in compiled and holds(result := quick(*args)):
+                return result
+            compiled.add(shapes)
+        return full(*args)
+
+    return call

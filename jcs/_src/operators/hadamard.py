@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, side_length
+from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.hadamard import sampled_hadamard, spread_hadamard
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import next_power_of_two, norm, scale
@@ -106,7 +107,7 @@ def draw_distinct(key: PRNGKeyArray, count: int, total: int) -> Int32[Array, " c
     return top_k(lax.bitcast_convert_type(bits, jnp.float32), count)
 
 
-@eqx.filter_jit
+@quick_jit
 def _draw(key: PRNGKeyArray, size: Size, *, signed: bool) -> HadamardRows:
     order = next_power_of_two(size.n)
     side_length(order, f"the order of a Hadamard matrix for n={size.n}")

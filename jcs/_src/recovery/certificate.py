@@ -120,21 +120,26 @@ def _is_rounding(signal: Signal, miss: Float[Array, " w"], penalty: Scalar) -> F
 
 
 def is_stationary(
-    signal: Signal, end: Followed, penalty: Scalar, dual: Array | None = None
+    signal: Signal, end: Followed, penalty: Scalar | None = None, dual: Array | None = None
 ) -> Flag:
     """The conditions of `Answer._is_stationary`, on and off the support, for a shortcut's answer.
 
-    The dual point is the residual of its values, or else of the values `dual`.
+    The dual point is the residual of its values, or else of the values `dual`. With no penalty, the
+    largest correlation off the support stands for it.
     """
     weights = signal.D.penalty_weights
     support = end.indices, end.values if dual is None else dual
-    wider, levels = shortcuts.widen(
+    _, levels = shortcuts.widen(
         signal, reciprocal(weights), *support, jnp.int32(1), 1, outside=True
     )
-    signs = jnp.pad(jnp.sign(end.values), (0, 1))
-    is_feasible = ((signs != 0) | (jnp.abs(levels) <= (1 + gap_allowed(levels)) * penalty)).all()
-    miss = jnp.where(signs == 0, 0, (levels - signs * penalty) * weights.at[wider].get(mode="clip"))
-    return is_feasible & _is_rounding(signal, miss, penalty)
+    inside, outside = levels[:-1], jnp.abs(levels[-1])
+    penalty = outside if penalty is None else penalty
+    # A value that was negligible is zero, and its correlation may have either sign.
+    wanted = jnp.where(
+        end.values == 0, jnp.clip(inside, -penalty, penalty), jnp.sign(end.values) * penalty
+    )
+    miss = (inside - wanted) * weights.at[end.indices].get(mode="clip")
+    return (outside <= (1 + gap_allowed(miss)) * penalty) & _is_rounding(signal, miss, penalty)
 
 
 def is_least_norm(signal: Signal, end: Followed, noise: Scalar) -> Flag:

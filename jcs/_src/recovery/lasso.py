@@ -119,7 +119,7 @@ class LassoLars(Homotopy):
         is_full = (end.indices < signal.D.n).sum(dtype=jnp.int32) == k
         is_settled = jnp.where(
             end.boundary < signal.D.n,
-            is_full & is_stationary(signal, end, end.penalty),
+            is_full & is_stationary(signal, end),
             (end.penalty == 0) & (end.residual_norm <= signal.negligible),
         )
         if self.refit:

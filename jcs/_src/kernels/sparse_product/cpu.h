@@ -3,6 +3,7 @@
 
 #include <cmath>
 #include <cstdlib>
+#include <cstring>
 #include <vector>
 
 #include "build/workers.h"
@@ -56,13 +57,30 @@ struct SparseProduct {
       const Index end = std::min(entries, start + kShortSum);
       T sum = 0;
       for (Index i = start; i < end; ++i) {
-        const Index row = rows[i];
-        if (IsIndex(cols[i], inner)) sum += values[i] * x[cols[i]];
+        const int32_t row = rows[i];
+        for (; i + 4 < end && IsRun(i, row); i += 4) {
+          sum += (Term(i) + Term(i + 1)) + (Term(i + 2) + Term(i + 3));
+        }
+        if (IsIndex(cols[i], inner)) sum += Term(i);
         if (i + 1 < end && rows[i + 1] == row) continue;
         if (row >= first && row < last) out[row] += sum, CountAddition(row);
         sum = 0;
       }
     }
+  }
+
+  JCS_INLINE T Term(Index i) const { return values[i] * x[cols[i]]; }
+
+  // Whether four entries from i on are inside the matrix, and the next four share this row.
+  JCS_INLINE bool IsRun(Index i, int32_t row) const {
+    using L = Lanes<int32_t, 16>;
+    typedef uint32_t Unsigned __attribute__((vector_size(16)));
+    L::Vector next, columns;
+    L::Load(next, rows + i + 1), L::Load(columns, cols + i);
+    const L::Vector faults = (next ^ row) | (Unsigned(columns) >= uint32_t(inner));
+    uint64_t halves[2];
+    std::memcpy(halves, &faults, sizeof(halves));
+    return !(halves[0] | halves[1]);
   }
 
   template <typename L, typename V, int Count>

@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int32, Shaped
 
 from jcs._src.checks import as_array, is_traced, require_real
+from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.select import argmax
 from jcs._src.models.inputs import require_targets
 from jcs._src.sparse import Matrix, SparseMatrix, is_sparse
@@ -33,7 +34,7 @@ class Classes(eqx.Module):
         """`values` in the labels that were given."""
         return self._named(self.values)
 
-    @eqx.filter_jit
+    @quick_jit
     def signs(self, y: Array, dtype: DTypeLike) -> tuple[Float[Array, "rows *q"], Int32[Array, ""]]:
         """±1 for each row and each one-against-all problem, and a status."""
         matches = y[:, None] == self.values[None]

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from jcs._src.checks import as_level, nonnegative, static_int
+from jcs._src.kernels.eager import quick_first
 from jcs._src.linalg import default_rtol, matmul, reciprocal, sum_of_squares
 from jcs._src.models.inputs import all_finite
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
@@ -93,6 +94,7 @@ class MarginSettings(NamedTuple):
     intercept: bool
     rtol: Float[Array, ""]
     max_steps: int
+    may_factorise: bool = True
 
     @classmethod
     def checked(
@@ -125,14 +127,14 @@ class MarginSettings(NamedTuple):
 
 
 @jit_on_any_mesh
-def fit_machine(
+def _fit_machine(
     X: Matrix, targets: Array, epsilon: Array | None, settings: MarginSettings, status: Array | int
 ) -> tuple[LinearModel | KernelModel, Array, Array]:
     """The function, gaps and steps for the ε-insensitive loss, or with no ε for the hinge loss.
 
     The hinge loss takes targets of ±1. `status` is what the caller has found wrong with them.
     """
-    C, weights, kernel, _, rtol, _ = settings
+    C, weights, kernel, _, rtol, *_ = settings
     columns = targets.reshape(len(targets), -1)
     weights = jnp.ones_like(columns[:, 0]) if weights is None else weights
     levels = [C, weights, rtol] + ([] if epsilon is None else [epsilon])
@@ -155,6 +157,18 @@ def fit_machine(
     w, b, gap = (spoiler * x for x in (w.T.reshape(-1, *shape), b.reshape(shape), gap))
     function = LinearModel(w, b, status) if kernel is None else KernelModel(kernel, X, w, b, status)
     return function, gap.reshape(shape), steps.reshape(shape)
+
+
+def _by_ascent(
+    X: Matrix, targets: Array, epsilon: Any, settings: MarginSettings, status: Any
+) -> Any:
+    return _fit_machine(X, targets, epsilon, settings._replace(may_factorise=False), status)
+
+
+# Most fits need no Newton step, and those are most of the program.
+fit_machine = quick_first(
+    _by_ascent, _fit_machine, lambda fit: int(fit[0].status) != Status.MAX_STEPS
+)
 
 
 def _are_levels(levels: list[Array]) -> Bool[Array, ""]:
@@ -192,7 +206,7 @@ def _solve_columns(
     kernel = settings.kernel
     design = Features(X, axes) if kernel is None else Gram(kernel_matrix(kernel, X))
     moved = design if origin is None else Features(jnp.asarray(X) - origin[None], axes)
-    found = solve(moved, problems, settings.rtol, settings.max_steps)
+    found = solve(moved, problems, settings.rtol, settings.max_steps, settings.may_factorise)
     found = found._replace(b=found.b + level)
     if origin is None:
         return found

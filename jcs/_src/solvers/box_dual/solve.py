@@ -26,11 +26,16 @@ class MarginSolution(NamedTuple):
     steps: Int32[Array, "*columns"]
 
 
-def solve(design: Design, problems: MarginProblem, rtol: Array, max_steps: int) -> MarginSolution:
-    """Solves a stack of problems on one design, in groups of bounded memory."""
+def solve(
+    design: Design, problems: MarginProblem, rtol: Array, max_steps: int, may_factorise: bool
+) -> MarginSolution:
+    """Solves a stack of problems on one design, in groups of bounded memory.
+
+    Without `may_factorise`, it stops where the Newton steps would begin.
+    """
 
     def one(problem: MarginProblem) -> MarginSolution:
-        found = _minimise(*lax.stop_gradient((design, problem, rtol)), max_steps)
+        found = _minimise(*lax.stop_gradient((design, problem, rtol)), max_steps, may_factorise)
         w, b = _differentiable(design, problem, (found.w, found.b))
         return found._replace(w=w, b=b)
 
@@ -39,13 +44,13 @@ def solve(design: Design, problems: MarginProblem, rtol: Array, max_steps: int) 
 
 
 def _minimise(
-    design: Design, problem: MarginProblem, rtol: Array, max_steps: int
+    design: Design, problem: MarginProblem, rtol: Array, max_steps: int, may_factorise: bool
 ) -> MarginSolution:
     size = design.factor_size
     # The Newton steps will cost about as much as this many gradient steps.
     patience = max_steps if size is None else min(max_steps, max(50, 2 * size))
     bounds, steps = ascend(design, problem, rtol, patience)
-    if patience < max_steps:
+    if may_factorise and patience < max_steps:
         finish = _factorising(_finish, design, problem)
         bounds, more = finish(design, problem, bounds, rtol, max_steps - steps)
         steps += more
