@@ -6,6 +6,7 @@ theme:
   name: readthedocs
   highlightjs: false
 exclude_docs: __pycache__/
+not_in_nav: benchmarks-*.md  # written by whoever runs them on an accelerator
 validation:
   omitted_files: warn
   unrecognized_links: warn

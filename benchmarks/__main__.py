@@ -13,6 +13,7 @@ from pathlib import Path
 import jax
 
 from benchmarks import harness, report
+from benchmarks.peers.blas import best_for_spams
 from jcs._src.kernels.target import forced, standard
 
 HERE = Path(__file__).parent
@@ -43,6 +44,8 @@ def main() -> None:
 
     known = harness.BENCHMARKS[args.device]
     names = [name for name in known if name.startswith(tuple(args.names or [""]))]
+    if args.quick and not args.names:  # these share all their code with the planted ones
+        names = [name for name in names if not name.endswith("_on_noise")]
     if not names:
         parser.error(f"no such benchmark; choose from {', '.join(known)}")
     failed = []
@@ -87,6 +90,8 @@ def run_apart(device: str, name: str, quick: bool) -> report.Row | None:
     env |= (
         {"JAX_PLATFORMS": "cpu"} if device == "cpu" else {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     )
+    if name.startswith(("recovery.", "decoders.")) and not quick:
+        env |= best_for_spams()
     command += ["--quick"] * quick
     child = subprocess.run(command, env=env, cwd=HERE.parent, stdout=subprocess.PIPE, text=True)
     if child.returncode:

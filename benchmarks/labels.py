@@ -70,7 +70,7 @@ def napkinxc(quick: bool) -> Race:
 def citeulike(quick: bool) -> Race:
     from sklearn.feature_extraction.text import TfidfTransformer
 
-    folder, rows = Path(os.environ["JCS_DATA"], "citeulike"), 300 if quick else None
+    folder, rows = Path(os.environ["JCS_DATA"], "citeulike"), 1500 if quick else None
 
     def read() -> tuple[Any, Any, Any, Any]:
         train = jcs.data.read(folder / "citeulike8k-train.converted.txt.gz")
@@ -81,7 +81,7 @@ def citeulike(quick: bool) -> Race:
 
     def ours() -> float:
         X, Y, queries, truth = read()
-        code = jcs.hadamard_rows(KEY, 64 if quick else 512, Y.shape[1])
+        code = jcs.hadamard_rows(KEY, 128 if quick else 512, Y.shape[1])
         model = jcs.check(jcs.fit_compressed_labels(X, Y, code, l2=1.0, intercept=True))
         return _precision(truth, model.predict(queries, 10), 5)
 

@@ -1,4 +1,4 @@
-"""The decoders, against SPAMS, scikit-learn and spgl1."""
+"""OMP and LARS at several sizes, against SPAMS and scikit-learn."""
 
 import functools
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jcs
-from benchmarks.harness import Race, Study, benchmark, measure
+from benchmarks.harness import Race, benchmark
 
 CHECKED = 32  # signals compared with a slow reference
 
@@ -21,15 +21,15 @@ def _problem(m: int, n: int, signals: int, A: Any = None) -> tuple[np.ndarray, n
     return A / np.linalg.norm(A, axis=0), rng.standard_normal((signals, m), np.float32)
 
 
-def _spams_omp(A: np.ndarray, Y: np.ndarray, k: int) -> Callable[[], Any]:
+def spams_omp(A: np.ndarray, Y: np.ndarray, k: int, noise: float = 0) -> Callable[[], Any]:
     import spams
 
     # Left to their defaults, `eps` and `lambda1` make SPAMS return all zeros in some runs.
-    options = {"L": k, "eps": 0.0, "lambda1": 0.0, "numThreads": -1}
+    options = {"L": k, "eps": noise**2, "lambda1": 0.0, "numThreads": -1}
     return functools.partial(spams.omp, Y.T, np.asfortranarray(A), **options)
 
 
-def _residual_ratio(A: np.ndarray, Y: np.ndarray, ours: jcs.Recovery, theirs: Any) -> float:
+def residual_ratio(A: np.ndarray, Y: np.ndarray, ours: jcs.Recovery, theirs: Any) -> float:
     return float(np.mean(ours.residual_norm) / np.linalg.norm(Y - theirs.T @ A.T, axis=1).mean())
 
 
@@ -43,22 +43,17 @@ def _omp_race(
         expected = orthogonal_mp(A.astype(float), Y[:CHECKED].T, n_nonzero_coefs=k).T
         some = jax.tree.map(lambda x: x[:CHECKED], jcs.check(ours))
         np.testing.assert_allclose(some.x, expected, atol=1e-3)
-        ratio = _residual_ratio(A, Y, ours, theirs)
+        ratio = residual_ratio(A, Y, ours, theirs)
         assert abs(ratio - 1) < 0.01, ratio
         return f"equals scikit-learn; residual {ratio:.4f} of SPAMS's"
 
     ours = functools.partial(jcs.omp, jnp.asarray(A) if op is None else op, jnp.asarray(Y), k)
     size = f"{len(Y)} signals, {A.shape[0]}×{A.shape[1]}, k={k}"
-    return Race(f"{job}, {size}", "SPAMS", ours, _spams_omp(A, Y, k), compare, target)
+    return Race(f"{job}, {size}", "SPAMS", ours, spams_omp(A, Y, k), compare, target)
 
 
 def _batch(quick: bool) -> tuple[np.ndarray, np.ndarray]:
     return _problem(100, 256, 128) if quick else _problem(300, 1024, 8192)
-
-
-@benchmark
-def omp_10(quick: bool) -> Race:
-    return _omp_race("OMP", *_batch(quick), 10, target=2)
 
 
 @benchmark
@@ -99,13 +94,13 @@ def omp_single(quick: bool) -> Race:
     A, Y = _problem(64, 256, 1)
 
     def compare(ours: jcs.Recovery, theirs: Any) -> str:
-        ratio = _residual_ratio(A, Y, ours, theirs)
+        ratio = residual_ratio(A, Y, ours, theirs)
         assert abs(ratio - 1) < 0.05
         return f"residual {ratio:.4f} of SPAMS's"
 
     ours = functools.partial(jax.jit(lambda A, y: jcs.omp(A, y, 8)), jnp.asarray(A), jnp.asarray(Y))
     return Race(
-        "OMP under `jit`, one signal, 64×256, k=8", "SPAMS", ours, _spams_omp(A, Y, 8), compare
+        "OMP under `jit`, one signal, 64×256, k=8", "SPAMS", ours, spams_omp(A, Y, 8), compare, 1
     )
 
 
@@ -134,46 +129,3 @@ def lars(quick: bool) -> Race:
         compare,
         target=1.2,
     )
-
-
-def _against_omp(name: str, decoder: Callable[..., jcs.Recovery], quick: bool) -> Race:
-    A, Y = _batch(quick)
-
-    def compare(ours: jcs.Recovery, theirs: Any) -> str:
-        ratio = _residual_ratio(A, Y, ours, theirs)
-        assert abs(ratio - 1) < 0.03
-        return f"residual {ratio:.4f} of SPAMS's"
-
-    ours = functools.partial(decoder, jnp.asarray(A), jnp.asarray(Y), 10)
-    job = f"{name}, {len(Y)} signals, {A.shape[0]}×{A.shape[1]}, k=10"
-    return Race(job, "SPAMS's OMP, a simpler method", ours, _spams_omp(A, Y, 10), compare)
-
-
-@benchmark
-def foba(quick: bool) -> Race:
-    return _against_omp("FoBa", jcs.foba, quick)
-
-
-@benchmark
-def cosamp(quick: bool) -> Race:
-    return _against_omp("CoSaMP", jcs.cosamp, quick)
-
-
-@benchmark
-def omp_growth(quick: bool) -> Study:
-    A, Y = _problem(100, 256, 1280) if quick else _problem(300, 1024, 81920)
-    rows = []
-    for signals in (len(Y) // 10, len(Y)):
-        run = functools.partial(jcs.omp, jnp.asarray(A), jnp.asarray(Y[:signals]), 10)
-        taken = measure(run, seconds=0.05 if quick else 1.5)
-        jcs.check(taken.answer)
-        rows.append(
-            {
-                "Signals": signals,
-                "ms": taken.best * 1000,
-                "Added MB": taken.memory,
-                "Compile, s": taken.first - taken.best,
-            }
-        )
-    method = f"{A.shape[0]}×{A.shape[1]}, k=10. The work is linear in the number of signals."
-    return Study("OMP at ten times the signals", method, rows)

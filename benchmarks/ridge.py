@@ -14,14 +14,14 @@ from benchmarks.harness import Race, Study, benchmark, measure, peak_memory
 KEY = jax.random.key(0)
 
 
-def _problem(rows: int, features: int, targets: int) -> tuple[np.ndarray, np.ndarray]:
+def regression(rows: int, features: int, targets: int) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     X = rng.standard_normal((rows, features), np.float32)
     W = rng.standard_normal((features, targets), np.float32) / features**0.5
     return X, X @ W + rng.standard_normal((rows, targets), np.float32)
 
 
-def _sizes(quick: bool) -> tuple[int, int, int, int]:
+def sizes(quick: bool) -> tuple[int, int, int, int]:
     """Rows, features, targets, and rows of the sketch."""
     return (8192, 64, 16, 512) if quick else (131072, 512, 128, 4096)
 
@@ -33,8 +33,8 @@ def _normal_equations(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
 def _sketch_race(
     quick: bool, name: str, draw: Callable[..., Any], peer: str, theirs: Any, target: float
 ) -> Race:
-    rows, features, targets, m = _sizes(quick)
-    X, Y = _problem(rows, features, targets)
+    rows, features, targets, m = sizes(quick)
+    X, Y = regression(rows, features, targets)
     on_device = jax.device_put((X, Y))
 
     def compare(*answers: Any) -> str:
@@ -54,7 +54,7 @@ def _sketch_race(
     )
 
 
-def _count_sketch(key: Any, m: int, n: int) -> jcs.Operator:
+def count_sketch_of(key: Any, m: int, n: int) -> jcs.Operator:
     return jcs.sparse_sign(key, m, n, degree=1)
 
 
@@ -64,7 +64,7 @@ def count_sketch(quick: bool) -> Race:
         SX, SY = (scipy.linalg.clarkson_woodruff_transform(M, m, rng=0) for M in (X, Y))
         return scipy.linalg.lstsq(SX, SY, check_finite=False)[0]
 
-    return _sketch_race(quick, "CountSketch", _count_sketch, "SciPy sketch + lstsq", theirs, 3)
+    return _sketch_race(quick, "CountSketch", count_sketch_of, "SciPy sketch + lstsq", theirs, 3)
 
 
 @benchmark
@@ -75,12 +75,12 @@ def srht(quick: bool) -> Race:
 
 @benchmark
 def preconditioned(quick: bool) -> Race:
-    rows, features, targets, m = _sizes(quick)
-    X, Y = _problem(rows, features, targets)
+    rows, features, targets, m = sizes(quick)
+    X, Y = regression(rows, features, targets)
     on_device = jax.device_put((X, Y))
 
     def ours() -> Any:
-        sketch = _count_sketch(KEY, m, rows)
+        sketch = count_sketch_of(KEY, m, rows)
         return jcs.check(jcs.fit_ridge(*on_device, l2=0, sketch=sketch, precondition=True)).weights
 
     def compare(*answers: Any) -> str:
@@ -104,7 +104,7 @@ def preconditioned(quick: bool) -> Race:
 @benchmark
 def growth(quick: bool) -> Study:
     small, features, m = (1000, 32, 256) if quick else (50_000, 256, 2048)
-    X, Y = _problem(10 * small, features, 16)
+    X, Y = regression(10 * small, features, 16)
     problems = [jax.device_put((X[:rows], Y[:rows])) for rows in (small, 10 * small)]
 
     def cost(draw: Callable[..., Any], X: Any, Y: Any) -> Any:
@@ -114,7 +114,7 @@ def growth(quick: bool) -> Study:
         return measure(fit, seconds=0.05 if quick else 0.4)
 
     rows = []
-    for name, draw in (("CountSketch", _count_sketch), ("SRHT", jcs.srht))[: 1 if quick else 2]:
+    for name, draw in (("CountSketch", count_sketch_of), ("SRHT", jcs.srht))[: 1 if quick else 2]:
         few, many = (cost(draw, *problem) for problem in problems)
         rows.append(
             {

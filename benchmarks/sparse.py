@@ -10,7 +10,7 @@ import jcs
 from benchmarks.harness import Race, benchmark
 
 
-def _race(quick: bool, columns: int, target: float | None = None) -> Race:
+def _race(quick: bool, columns: int, target: float) -> Race:
     rng = np.random.default_rng(0)
     shape = (500, 1000) if quick else (20_000, 50_000)
     S = scipy.sparse.random_array(shape, density=1.5e-3, format="csr", dtype=np.float32, rng=rng)
@@ -33,4 +33,4 @@ def matrix(quick: bool) -> Race:
 
 @benchmark
 def vector(quick: bool) -> Race:
-    return _race(quick, 1)
+    return _race(quick, 1, target=1)

@@ -14,19 +14,19 @@ from benchmarks.harness import Race, benchmark
 
 @benchmark
 def one(quick: bool) -> Race:
-    X, Y = _gaussian(quick, labels=1)
+    X, Y = gaussian(quick, labels=1)
     return _race(f"Hinge SVM, {_size(X)}, C=1", X, Y, [1.0], target=2)
 
 
 @benchmark
 def labels(quick: bool) -> Race:
-    X, Y = _gaussian(quick, labels=64)
+    X, Y = gaussian(quick, labels=64)
     return _race(f"Hinge SVM, {_size(X)}, 64 labels", X, Y, [1.0], target=10)
 
 
 @benchmark
 def values_of_c(quick: bool) -> Race:
-    X, Y = _gaussian(quick, labels=1)
+    X, Y = gaussian(quick, labels=1)
     job = f"Hinge SVM, {_size(X)}, 32 values of C from 0.01 to 10"
     return _race(job, X, Y, np.logspace(-2, 1, 32).tolist(), target=2.5)
 
@@ -53,7 +53,7 @@ def sparse_labels(quick: bool) -> Race:
     return _race(job, X, Y, [1.0])
 
 
-def _gaussian(quick: bool, labels: int) -> tuple[np.ndarray, np.ndarray]:
+def gaussian(quick: bool, labels: int) -> tuple[np.ndarray, np.ndarray]:
     """Rows of about unit length, and the signs of noisy linear functions of them."""
     rows, p = (400, 32) if quick else (5000, 512)
     rng = np.random.default_rng(0)

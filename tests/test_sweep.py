@@ -1,6 +1,7 @@
 """Sweeps on one device: chunks, progress, transformations and checkpoints."""
 
 import functools
+import re
 import signal
 import subprocess
 import sys
@@ -157,3 +158,15 @@ def test_a_sweep_killed_three_times_ends_with_the_uninterrupted_result(tmp_path)
 
     assert [run(4) for _ in range(3)] == [(-signal.SIGKILL, count) for count in (2, 5, 8)]
     assert run(5) == (0, 12)  # only four chunks were left to write
+
+
+@pytest.mark.slow
+def test_a_swept_fit_on_data_that_it_closes_over_is_left_for_run_time():
+    X, Y = (np.random.default_rng(q).standard_normal((800, q), np.float32) for q in (585, 227))
+    l2s = np.geomspace(0.1, 100, 6, dtype=np.float32)
+    swept = jcs.sweep(lambda l2: jcs.fit_ridge(X, Y, l2=l2, intercept=True).weights, batch_size=6)
+    program = jax.jit(swept).lower(l2s).compile()
+    assert not re.search(r"f32\[585,(585|227)\]\S* constant\(", program.as_text())
+    X = X - X.mean(0, dtype=float)
+    expected = [np.linalg.solve(X.T @ X + l2 * np.eye(585), X.T @ Y) for l2 in l2s]
+    np.testing.assert_allclose(program(l2s), expected, atol=1e-4)

@@ -5,10 +5,14 @@ libtpu asks a cloud's metadata address about its machine, so this runs only with
 
 import json
 import math
+import os
 import re
 import socket
 import sys
 import time
+
+# These are compiled as a user's would be. The least effort is four times as quick for the others.
+FULL_EFFORT = {"fwht", "fit_ridge", "gaussian_kernel", "omp"}
 
 
 def main(names):
@@ -26,13 +30,15 @@ def main(names):
     for name in names:
         fn, *arguments = PROGRAMS[name]
         place = rows if name.endswith("sharded") else SingleDeviceSharding(chips[0])
+        is_full = name in FULL_EFFORT or os.environ.get("JCS_FULL_EFFORT")
+        options = {} if is_full else {"exec_time_optimization_effort": -1.0}
         start = time.process_time()
         try:
             shapes = jax.tree.map(
                 lambda x, place=place: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place),
                 arguments,
             )
-            facts = describe(jax.jit(fn).lower(*shapes).compile())
+            facts = describe(jax.jit(fn).lower(*shapes).compile(options))
         except Exception as error:
             facts = {"error": repr(error)[:2000]}
         print(

@@ -37,7 +37,8 @@ def facts(request):
     names = dict.fromkeys(name for test in tests for name in test.callspec.params["names"])
     isolated = ["unshare", "-n", "env", *ENVIRONMENT, f"PYTHONPATH={folder}:{ROOT}"]
     command = [*isolated, sys.executable, "-m", "tests.tpu.compiler", *names]
-    output = subprocess.check_output(command, cwd=ROOT, env={"PATH": os.environ["PATH"]}, text=True)
+    env = {name: os.environ.get(name, "") for name in ("PATH", "JCS_FULL_EFFORT")}
+    output = subprocess.check_output(command, cwd=ROOT, env=env, text=True)
     return {found["name"]: found for found in map(json.loads, output.splitlines())}
 
 
