@@ -111,7 +111,9 @@ def test_eager_jit_vmap_and_batched_calls_agree(decoder):
 
 
 def test_an_eager_call_on_new_values_compiles_nothing(decoder):
-    first = decoder(*problem(), decoder.settings).x
+    A, Y = problem()
+    decoder(A[:, :1] + A / 1000, Y, decoder.settings)  # so coherent that it needs every stage
+    first = decoder(A, Y, decoder.settings).x
     with assert_compiles_nothing():
         second = decoder(*problem(seed=1), decoder.settings[::-1]).x
     assert not np.array_equal(first, second)

@@ -8,7 +8,7 @@ import scipy.optimize
 from sklearn.linear_model import lars_path
 
 import jcs
-from jcs._src.recovery import primal_dual
+from jcs._src.recovery import primal_dual, shortcuts
 from jcs._src.recovery.certificate import Answer
 from tests.hostile import oracles
 from tests.hostile.oracles import least_objective, objective
@@ -237,6 +237,13 @@ def test_one_row_on_another_scale():
 def test_an_answer_that_is_off_fails_its_check(decoder, monkeypatch):
     exact = Answer.of
     monkeypatch.setattr(Answer, "of", lambda *given: exact(*given[:-1], 0.9 * given[-1]))
+    follow = shortcuts.follow
+
+    def spoilt(*args, **options):
+        end = follow(*args, **options)
+        return end._replace(values=0.9 * end.values, drift=0.9 * end.drift)
+
+    monkeypatch.setattr(shortcuts, "follow", spoilt)
     A, y = generic(0, 5, 7)  # no other test has this shape, so none meets the spoilt program
     settings = {jcs.lasso: [0.1], jcs.lasso_lars: [3]}.get(decoder, [])
     assert decoder(A, y, *settings).status == jcs.Status.MAX_STEPS

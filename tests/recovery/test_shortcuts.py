@@ -28,7 +28,9 @@ def kernel(request, x64, width):
 
     def call(op, *operands, **options):
         shared = () if op is by_magnitude_op else ((A.T @ A)[:rows], A.T)
-        arrays = [x.astype(dtype if x.dtype == float else np.int32) for x in (*shared, *operands)]
+        arrays = [
+            x.astype(dtype if x.dtype.kind == "f" else np.int32) for x in (*shared, *operands)
+        ]
         results, tree = jax.tree.flatten(op.results(*arrays, **options))
         found = jax.ffi.ffi_call(f"jcs_{op.name}", results)(*arrays, vector_bytes=width, **options)
         return tree.unflatten(map(np.asarray, found))
@@ -134,10 +136,11 @@ def unsettled(monkeypatch):
     return counts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DECODERS)
 def test_the_shortcuts_settle_most_signals_and_give_what_the_search_does(name, unsettled):
     B = A[:, :40].copy()
-    B[:, 1] = B[:, 0] + 0.01 * B[:, 2]  # too close for the Gram matrix
+    B[:, 1] = B[:, 0] + 0.05 * B[:, 2]  # too close for the Gram matrix, but not so close as to tie
     turns = np.arange(48)
     signals = Y[:48] / 50 + 3 * B.T[turns % 40] + 2 * B.T[(7 * turns + 3) % 40]
     signals[1], signals[2], signals[3] = 0, np.nan, B[:, :2].sum(1) + B[:, 1] - 9 * B[:, 2]

@@ -31,7 +31,7 @@ def is_eager(*args: Any) -> bool:
 def quick_jit(fn: Function) -> Function:
     """`eqx.filter_jit`, which compiles an eager call more quickly. Others take no options."""
     nested = eqx.filter_jit(fn)
-    outermost = functools.cache(lambda: eqx.filter_jit(fn, compiler_options=_options()))
+    outermost = functools.cache(lambda: eqx.filter_jit(fn, **_options()))
 
     @functools.wraps(fn)
     def call(*args: Any, **options: Any) -> Any:
@@ -42,16 +42,15 @@ def quick_jit(fn: Function) -> Function:
 
 def _options() -> dict[str, Any]:
     is_cpu, chosen = jax.default_backend() == "cpu", os.environ.get("XLA_FLAGS", "")
-    return {
+    options = {
         name: value
         for name, (value, until) in QUICK_COMPILE.items()
         if is_cpu and jax.__version_info__ < until and name not in chosen
     }
+    return {"compiler_options": options}
 
 
-def quick_first(
-    quick: Callable[..., Any], full: Callable[..., Any], holds: Callable[[Any], Any]
-) -> Callable[..., Any]:
+def quick_first(quick: Function, full: Function, holds: Callable[[Any], bool]) -> Function:
     """`full`, which is compiled only once the result of `quick` fails `holds` at these shapes.
 
     Wherever it holds, the two must give the same result.
@@ -66,4 +65,4 @@ def quick_first(
             compiled.add(shapes)
         return full(*args)
 
-    return call
+    return cast(Function, call)

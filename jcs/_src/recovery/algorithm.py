@@ -12,6 +12,7 @@ from jcs._src.operators.base import Operator
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.equations import least_squares
 from jcs._src.recovery.signal import Flag, Index, Scalar, Signal, length
+from jcs._src.status import Status
 
 
 class SearchResult(NamedTuple):
@@ -24,7 +25,12 @@ class SearchResult(NamedTuple):
     status: Int32[Array, ""]
     penalty: Float[Array, "*knots"] | None = None  # on the lasso path
     certificate: Array | None = None  # whatever else `equations` needs
-    is_settled: Flag | None = None  # whether no further search is needed; by default, if it is OK
+    verdict: Flag | None = None  # where the status does not tell whether it is settled
+
+    @property
+    def is_settled(self) -> Flag:
+        """Whether no further search is needed."""
+        return self.status == Status.OK.value if self.verdict is None else self.verdict
 
     def denoised(self, signal: Signal) -> "SearchResult":
         """Without the values that are rounding error, and with the residual norm of the others."""

@@ -41,7 +41,7 @@ def _solve(
     algorithm: Algorithm, problem: DecodingProblem, stage: int | None, earlier: SearchResult | None
 ) -> tuple[SearchResult, Flag]:
     """Searches each signal on the device that holds it, and says whether all are settled."""
-    pending = jnp.bool_(True) if earlier is None else jnp.logical_not(earlier.is_settled)
+    pending = jnp.bool_(True) if earlier is None else ~earlier.is_settled
     *batch, m = problem.y.shape
     options = [
         jnp.broadcast_to(option, batch).ravel()
@@ -73,7 +73,7 @@ def _solve_rows(
 
     # A bad signal counts as zero from here on, so that it cannot spoil the gradient of A.
     blank = functools.partial(_replace, is_fatal(status))
-    found = jax.tree.map(lambda x: blank(0, x), found._replace(is_settled=None))._replace(
+    found = jax.tree.map(lambda x: blank(0, x), found._replace(verdict=None))._replace(
         indices=blank(A.shape[1], found.indices)
     )
     values, residual_norm, penalty = _differentiable(
@@ -86,7 +86,7 @@ def _solve_rows(
         found.steps,
         status,
         None if penalty is None else blank(jnp.nan, penalty),
-        is_settled=is_settled,
+        verdict=is_settled,
     )
 
 

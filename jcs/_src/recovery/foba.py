@@ -70,7 +70,7 @@ class FoBa(Algorithm):
         first = jnp.where(jnp.arange(len(first), dtype=jnp.int32) < k, first, signal.D.n)
         found = refit(signal, first, k, end.steps, ran_out=False)
         is_over = (end.steps == 2 * k) | (end.residual_norm <= signal.negligible)
-        return found._replace(is_settled=is_over & found.is_settled)
+        return found._replace(verdict=is_over & found.is_settled)
 
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         def moved(state: State, active: ActiveSet, rise: Scalar) -> State:
@@ -114,4 +114,4 @@ class FoBa(Algorithm):
         is_short = end.is_stuck & (isinstance(active, GramSet) | (end.active.size < k))
         is_short &= found.residual_norm > signal.negligible
         status = gravest(found.status, flag(is_short, Status.RANK_DEFICIENT))
-        return found._replace(status=status, is_settled=~is_short & found.is_settled)
+        return found._replace(status=status, verdict=~is_short & found.is_settled)

@@ -40,4 +40,4 @@ def refit(
         flag(too_few & (residual_norm > signal.negligible), Status.RANK_DEFICIENT),
         flag(ran_out, Status.MAX_STEPS),
     )
-    return SearchResult(indices, values, residual_norm, steps, status, is_settled=is_settled)
+    return SearchResult(indices, values, residual_norm, steps, status, verdict=is_settled)

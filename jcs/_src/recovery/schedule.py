@@ -123,7 +123,7 @@ def _run(
 ) -> SearchResult:
     if only:
         shapes = jax.eval_shape(stages[0], rows)
-        found = jax.tree.map(jnp.zeros_like, shapes)._replace(is_settled=~pending)
+        found = jax.tree.map(jnp.zeros_like, shapes)._replace(verdict=~pending)
         later = stages[only : only + 1]
     else:
         found, later = stages[0](rows), stages[1:] if only is None else []
@@ -146,7 +146,6 @@ def _retry(found: SearchResult, rows: Rows, search: Stage, size: int) -> SearchR
         found = jax.tree.map(lambda x, new: x.at[chosen].set(new), found, again)
         return found, pending.at[chosen].set(False)
 
-    assert found.is_settled is not None
     return lax.while_loop(lambda state: state[1].any(), step, (found, ~found.is_settled))[0]
 
 
@@ -180,12 +179,11 @@ def _search_one(
     indices, values = by_magnitude(found.indices, values, width, D.n)
     is_bad = ~jnp.isfinite(signal.negligible + D.norms.sum())  # NaN in A or y reaches one of these
     overflows = ~jnp.isfinite(jnp.abs(values).sum())
-    is_settled = found.status == Status.OK.value if found.is_settled is None else found.is_settled
     return found._replace(
         status=gravest(found.status, flag(is_bad | overflows, Status.NONFINITE)),
         indices=indices,
         values=values,
         residual_norm=found.residual_norm * size,
         penalty=None if found.penalty is None else found.penalty * size,
-        is_settled=is_settled | is_bad | is_last,
+        verdict=found.is_settled | is_bad | is_last,
     )

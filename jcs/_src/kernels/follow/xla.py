@@ -64,6 +64,7 @@ def follow(
             spread = jnp.cumsum(direction**2) - direction**2
             is_wanted &= left + knots**2 * spread > goal**2
             ends = safe_sqrt((goal**2 - left) * reciprocal(spread))
+            ends = jnp.where((spread == 0) & (left < goal**2), 2 * jnp.sqrt(left), ends)
         else:
             ends = jnp.full_like(knots, goal)
             is_wanted &= (knots > goal) | (not is_path)
@@ -81,7 +82,8 @@ def follow(
         )
         return Followed(
             jnp.pad(indices[:room], (0, width - room), constant_values=n),
-            *(jnp.pad(x[:room], (0, width - room)) for x in (values, combine(direction, factor))),
+            jnp.pad(values[:room], (0, width - room)),
+            jnp.pad(combine(direction, factor)[:room], (0, width - room)),
             jnp.sqrt(misfit(indices[:room], values[:room])),
             penalty,
             size + int(is_path),

@@ -161,7 +161,7 @@ def _fit_machine(
 
 def _by_ascent(
     X: Matrix, targets: Array, epsilon: Any, settings: MarginSettings, status: Any
-) -> Any:
+) -> tuple[LinearModel | KernelModel, Array, Array]:
     return _fit_machine(X, targets, epsilon, settings._replace(may_factorise=False), status)
 
 
