@@ -43,7 +43,9 @@ def solves_basis_pursuit(A, y, x, noise):
 
 
 def is_on_the_path(A, y, x, _):
-    return 0 < np.count_nonzero(x) <= K and solves_lasso(A, y, x, oracles.penalty_of(A, y, x))
+    """At its end the penalty is rounding error, and the path's point is that of basis pursuit."""
+    is_point = solves_lasso(A, y, x, oracles.penalty_of(A, y, x))
+    return 0 < np.count_nonzero(x) <= K and (is_point or solves_basis_pursuit(A, y, x, 0.0))
 
 
 def is_least_squares(A, y, x, _):

@@ -101,8 +101,7 @@ def test_a_cache_that_cannot_be_written_is_done_without(builds, tmp_path):
 def test_a_failure_is_told_once_and_xla_takes_over(afresh, failure):
     afresh.setenv("NVCC", "false")
     if failure == "does not load":
-        with build._cached("cuda") as path:
-            path.write_text("not a library")
+        afresh.setattr(compiler, "compile_kernel", lambda path, _: path.touch())
     with pytest.warns(UserWarning, match=failure) as told, forced(Target("gpu", 2**27 + 4)):
         assert not calls_cuda(jcs.fwht, array(len(failure), 8))
         assert failure in build.describe_devices().splitlines()[1]

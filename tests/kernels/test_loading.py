@@ -1,5 +1,6 @@
 """Finding the CPU's kernel, building it on first use, and saying so where that cannot be done."""
 
+import contextlib
 import functools
 import shutil
 import types
@@ -67,12 +68,17 @@ def test_a_clone_finds_the_library_of_the_copy_that_it_hides(afresh):
 
 
 @needs_kernel
-def test_a_missing_library_is_built_once_for_all_later_runs(afresh):
+def test_a_missing_library_is_built_once_and_again_if_it_is_damaged(afresh):
     afresh.setattr(compiler, "LIBRARY", compiler.HERE / "absent.so")
     paths = []
     afresh.setattr(compiler, "compile_kernel", lambda to, _: paths.append(shutil.copy(BUILT, to)))
     assert [build._load.__wrapped__("cpu").obstacle for _ in range(2)] == ["", ""]
     assert len(paths) == 1
+    paths[0].unlink()
+    damaged = paths[0].with_name("damaged.so")  # the loader remembers what it has opened
+    damaged.touch()
+    afresh.setattr(build, "_cached", lambda _: contextlib.nullcontext(damaged))
+    assert not build._load.__wrapped__("cpu").obstacle and paths[1:] == [damaged]
 
 
 @pytest.mark.parametrize("program", ["no-such-compiler", "false"])

@@ -221,6 +221,23 @@ def test_coherent_columns(offset):
         assert_lasso_is_optimal(A, y, x, np.abs((y - A @ x) @ A).max(), 1e-4)
 
 
+@pytest.mark.parametrize("rank", [32, 24])
+def test_a_winding_path_goes_on_once_its_support_spans_the_columns(rank, x64):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((rank, 64)) * 10 ** rng.uniform(-2, 2, (rank, 1))
+    mix = np.linalg.qr(rng.standard_normal((32, rank)))[0]
+    A, Y = mix @ A, rng.standard_normal((12, rank)) @ mix.T
+    penalties = 1e-6 * np.abs(Y @ A).max(1)
+    exact, shrunk = jcs.check((jcs.basis_pursuit(A, Y), jcs.lasso(A, Y, penalties)))
+    for y, penalty, x, z in zip(
+        Y, penalties, np.asarray(exact.x), np.asarray(shrunk.x), strict=True
+    ):
+        both = np.hstack([A, -A])
+        least = scipy.optimize.linprog(np.ones(128), A_eq=mix.T @ both, b_eq=mix.T @ y).fun
+        assert_close(np.abs(x).sum(), least, 1e-6)
+        assert_close(objective(A, y, z, penalty), oracles.least_objective(A, y, penalty), 1e-6)
+
+
 def test_one_row_on_another_scale():
     for seed in range(8):
         rng = np.random.default_rng(seed)

@@ -170,3 +170,12 @@ def test_a_compiled_call_on_constants_holds_every_stage():
     run = jax.jit(lambda: jcs.omp(B, y, 2))
     assert "@jcs_follow" in run.lower().as_text()
     assert_close(jcs.check(run()).x, [2, -1], 1e-3)
+
+
+def test_the_residual_norm_of_a_long_signal_is_accurate():
+    B, y = np.full((2**22, 2), 0.1, np.float32), np.full((2, 2**22), 0.7, np.float32)
+    B[::2, 1], y[:, ::4] = -0.1, 0.3
+    found = jcs.omp(B, y, 2)
+    assert_close(
+        found.residual_norm, np.linalg.norm(y - np.asarray(found.x, float) @ B.T, axis=1), 1e-5
+    )

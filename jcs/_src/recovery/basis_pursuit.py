@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jcs._src.checks import is_complex
+from jcs._src.linalg import reciprocal
 from jcs._src.operators.base import Operator
 from jcs._src.recovery import shortcuts
 from jcs._src.recovery.algorithm import SearchResult
@@ -15,7 +16,7 @@ from jcs._src.recovery.decode import decode
 from jcs._src.recovery.homotopy import Homotopy, follow, on_segment
 from jcs._src.recovery.primal_dual import PATH_LIMIT, PrimalDual
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.signal import Index, Scalar, Signal
+from jcs._src.recovery.signal import Index, Scalar, Signal, length
 from jcs._src.status import Status, flag, gravest
 
 
@@ -70,6 +71,10 @@ class BasisPursuit(Homotopy):
         answer = end.answer(signal)
         # At λ = 0 the residual vanishes, but the dual point of the last knot still serves.
         penalty = jnp.where(end.penalty > 0, end.penalty, end.previous)
+        # That knot may be rounding error, as the residual is, which must not swamp the direction.
+        is_exact = jnp.maximum(level, end.active.residual_norm(signal)) <= signal.negligible
+        clear = length(signal.y) * reciprocal(length(end.direction))
+        penalty = jnp.where(is_exact, jnp.maximum(penalty, clear), penalty)
         is_solved = end.arrived & answer.solves_basis_pursuit(signal, level, penalty)
         is_infeasible = end.arrived & (end.active.residual_norm(signal) > answer.bound(level))
         status = gravest(

@@ -70,9 +70,9 @@ class Answer(NamedTuple):
     def bound(self, noise: Scalar) -> Scalar:
         """The largest residual norm that counts as `noise`."""
         # Terms that cancel in Ax leave their rounding behind, but a huge x must not excuse itself.
-        cancelled = jnp.minimum(
-            tolerance(noise.dtype) / 8 * length(self.values), 32 * self.rounding
-        )
+        unit = tolerance(noise.dtype)
+        most = max(32, float(jnp.finfo(noise.dtype).eps) ** (2 / 3) / unit) * self.rounding
+        cancelled = jnp.minimum(unit / 8 * length(self.values), most)
         return noise * (1 + gap_allowed(noise)) + 4 * self.rounding + cancelled
 
     def _dual(self, signal: Signal, penalty: Scalar) -> tuple[Float[Array, " m"], Scalar]:

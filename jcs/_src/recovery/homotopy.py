@@ -10,14 +10,17 @@ optimal. At any other, a step is one of the active-set method of Osborne, Presne
 (2000), which lowers the objective from anywhere. That also lets λ skip the rest of a long path.
 """
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jcs._src.kernels.factor import solve_triangular
+from jcs._src.kernels.loops import replace_if
 from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.select import argmax
 from jcs._src.linalg import matmul, norm, reciprocal, safe_sqrt
@@ -132,8 +135,15 @@ def advance(
     signed_weights = jnp.where(active.in_use, knot.signed_weights, signed_weight)
     signed_weights = jnp.where(moved.in_use, signed_weights, 0)
 
-    is_refused = enters & ~added
     may_skip = penalty is not None or noise is not None
+    if may_skip and isinstance(moved, BasisSet):
+        stuck = moved, signed_weights, values, added
+        swap = functools.partial(_exchange, signal, *stuck[:3], column, signed_weight)
+        moved, signed_weights, values, added = replace_if(
+            may_add & ~added & (entry > now), stuck, swap
+        )
+
+    is_refused = enters & ~added
     # After a skip, many overdue exits at one λ are progress. Any other may be part of a cycle.
     is_progress = (exit > now) & (active.indices[slot] != knot.boundary) & may_skip
     is_undone = leaves & ~is_progress
@@ -153,6 +163,36 @@ def advance(
         is_blocked=is_refused & ~may_retry,
         is_overdue=is_refused & (entry > now) & isinstance(active, GramSet),
     )
+
+
+def _exchange(
+    signal: Signal,
+    active: BasisSet,
+    signed_weights: Array,
+    values: Array,
+    column: Index,
+    signed_weight: Scalar,
+) -> tuple[BasisSet, Array, Array, Flag]:
+    """Lets in an overdue column that depends on the support, and says whether that was possible.
+
+    As in the simplex method, it grows while Ax stands still, until another coefficient is zero.
+    """
+    atom, sign = signal.D.atoms(column[None])[0].astype(values.dtype), jnp.sign(signed_weight)
+    rates = sign * combine(overlaps(active.basis, atom), active.inverse_factor)
+    is_cheaper = (rates * signed_weights).sum() > (1 + gap_allowed(atom)) * jnp.abs(signed_weight)
+    shrinks = rates * jnp.sign(signed_weights) > tolerance(atom.dtype) * jnp.abs(rates).max()
+    reach = jnp.where(shrinks, jnp.maximum(values * reciprocal(rates), 0), jnp.inf)
+    slot = argmax(-reach)
+    is_wanted = is_cheaper & shrinks[slot]
+    moved, added = active.drop(slot, is_wanted)[0].add(signal, column, is_wanted)
+    is_new, amount = moved.indices == column, jnp.where(is_wanted, reach[slot], 0)
+    after = (
+        moved,
+        jnp.where(is_new, signed_weight, jnp.where(moved.in_use, signed_weights, 0)),
+        jnp.where(is_new, sign * amount, values - amount * rates),
+    )
+    before = active, signed_weights, values
+    return *jax.tree.map(lambda a, b: jnp.where(added, a, b), after, before), added
 
 
 def _course(

@@ -56,6 +56,7 @@ class Library(NamedTuple):
 
     vector_bytes: int = 0
     obstacle: str = ""
+    is_damaged: bool = False
 
 
 def is_portable() -> bool:
@@ -82,7 +83,9 @@ def _load(platform: str) -> Library:
         if not (library := register(path, platform)).obstacle:
             return library
     with _cached(platform) as path:
-        if not path.exists() and (failure := _build(path, platform)):
+        if path.exists() and not (library := register(path, platform)).is_damaged:
+            return library
+        if failure := _build(path, platform):
             return Library(obstacle=f"{_SUBJECTS[platform]} does not build: {failure}")
         return register(path, platform)
 
@@ -136,7 +139,7 @@ def register(path: Path, platform: str) -> Library:
             capsule = jax.ffi.pycapsule(library[name])
             jax.ffi.register_ffi_target(name, capsule, _XLA_PLATFORMS[platform])
     except (OSError, AttributeError, ValueError, RuntimeError) as error:
-        return Library(obstacle=f"{subject} does not load: {error}")
+        return Library(obstacle=f"{subject} does not load: {error}", is_damaged=True)
     return Library(library.jcs_vector_bytes() if platform == "cpu" else 0)
 
 
@@ -178,7 +181,7 @@ def call(platform: str, name: str, results: Any, *operands: Array, **attributes:
 
 def describe() -> str:
     """Which path runs on CPU, and why, in one line."""
-    vector_bytes, obstacle = load("cpu")
+    vector_bytes, obstacle, _ = load("cpu")
     if obstacle:
         return f"portable path ({obstacle.splitlines()[0]})"
     return f"native kernel ({_INSTRUCTIONS[vector_bytes]})"

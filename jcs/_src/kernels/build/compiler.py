@@ -78,6 +78,8 @@ def compile_kernel(target: Path, platform: str = "cpu") -> str | None:
                 *("-I", HERE.parent, "-isystem", headers(), source, "-o", built),
             ]
             subprocess.run(arguments, check=True, capture_output=True, errors="replace")
+            with built.open("rb") as file:  # Loading what a power cut has cut short would crash.
+                os.fsync(file.fileno())
             built.replace(target)
     except subprocess.CalledProcessError as error:
         return f"{error.cmd[0]} failed.\n{error.stderr}"

@@ -1,6 +1,7 @@
 // Vectors of any width.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 
 // Everything is inlined into one function per instruction set, and so compiled for that set.
@@ -77,13 +78,21 @@ struct Lanes {
     }
   }
 
+  // In runs, so that its error does not grow with `count`.
   JCS_INLINE static T Dot(const T* a, const T* b, Index count) {
+    constexpr Index kRun = 64 * kLanes;
+    double total = 0;
+    for (Index j = 0; j < count; j += kRun) total += ShortDot(a + j, b + j, std::min(kRun, count - j));
+    return T(total);
+  }
+
+  JCS_INLINE static T ShortDot(const T* a, const T* b, Index count) {
     Vector sums{}, u, v;
     T rest = 0;
     Index j = 0;
     for (; j + kLanes <= count; j += kLanes) Load(u, a + j), Load(v, b + j), sums += u * v;
     if constexpr (Bytes > 16) {
-      if (j < count) rest = Lanes<T, 16>::Dot(a + j, b + j, count - j);
+      if (j < count) rest = Lanes<T, 16>::ShortDot(a + j, b + j, count - j);
     } else {
       for (; j < count; ++j) rest += a[j] * b[j];
     }
