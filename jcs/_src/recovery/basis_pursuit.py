@@ -11,7 +11,7 @@ from jcs._src.operators.base import Operator
 from jcs._src.recovery import shortcuts
 from jcs._src.recovery.algorithm import SearchResult
 from jcs._src.recovery.arguments import DecodingProblem, optional_int
-from jcs._src.recovery.certificate import is_least_norm
+from jcs._src.recovery.certificate import gap_allowed, is_least_norm
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.homotopy import Homotopy, follow, on_segment
 from jcs._src.recovery.primal_dual import PATH_LIMIT, PrimalDual
@@ -71,10 +71,10 @@ class BasisPursuit(Homotopy):
         answer = end.answer(signal)
         # At λ = 0 the residual vanishes, but the dual point of the last knot still serves.
         penalty = jnp.where(end.penalty > 0, end.penalty, end.previous)
-        # That knot may be rounding error, as the residual is, which must not swamp the direction.
-        is_exact = jnp.maximum(level, end.active.residual_norm(signal)) <= signal.negligible
-        clear = length(signal.y) * reciprocal(length(end.direction))
-        penalty = jnp.where(is_exact, jnp.maximum(penalty, clear), penalty)
+        # That knot may be mere rounding, and the residual then swamps its part in the dual point.
+        pull, rest = length(end.direction), end.active.residual_norm(signal)
+        is_swamped = penalty * pull < gap_allowed(rest) * rest
+        penalty = jnp.where(is_swamped, length(signal.y) * reciprocal(pull), penalty)
         is_solved = end.arrived & answer.solves_basis_pursuit(signal, level, penalty)
         is_infeasible = end.arrived & (end.active.residual_norm(signal) > answer.bound(level))
         status = gravest(
