@@ -31,17 +31,35 @@ struct Residuals {
   }
 };
 
+// The largest magnitude in each column. A task is one row.
+template <typename T>
+struct Peaks {
+  const T* targets;
+  Index q;
+  T* peaks;  // q + kLine zeros for each worker
+
+  template <int Bytes>
+  JCS_INLINE void Run(Index row, Index worker) const {
+    using L = Lanes<T, Bytes>;
+    const T* from = targets + row * q;
+    T* own = peaks + worker * (q + kLine);
+    L::Each(q, [=](auto& v, Index j) JCS_INLINE {
+      auto largest = v;
+      L::Load(v, from + j), L::Load(largest, own + j);
+      v = v > -v ? v : -v;
+      L::Store(decltype(largest)(v > largest ? v : largest), own + j);
+    });
+  }
+};
+
 // Each share, over a power of two near the largest entry of its column of targets.
 template <typename T>
-std::vector<T> AtUnitScale(const T* shares, const T* targets, Index rows, Index q) {
-  std::vector<T> mix(q);
-  for (Index i = 0; i < rows; ++i) {
-    Lanes<T, 16>::Each(q, [&](auto& v, Index j) JCS_INLINE {
-      auto largest = v;
-      Lanes<T, 16>::Load(v, targets + i * q + j), Lanes<T, 16>::Load(largest, &mix[j]);
-      v = v > -v ? v : -v;
-      Lanes<T, 16>::Store(decltype(largest)(v > largest ? v : largest), &mix[j]);
-    });
+std::vector<T> AtUnitScale(const Workers& workers, const T* shares, const T* targets, Index rows,
+                           Index q) {
+  std::vector<T> mix(workers.size * (q + kLine));
+  workers.Run(Peaks<T>{targets, q, mix.data()}, rows, std::max<Index>(q, 1));
+  for (Index worker = 1; worker < workers.size; ++worker) {
+    for (Index j = 0; j < q; ++j) mix[j] = std::max(mix[j], mix[worker * (q + kLine) + j]);
   }
   constexpr T kTiny = std::numeric_limits<T>::min();
   for (Index j = 0; j < q; ++j) {
@@ -59,11 +77,12 @@ ffi::Error Optimality(ffi::ThreadPool pool, ffi::AnyBuffer x, ffi::AnyBuffer y,
     using T = decltype(real);
     const Index rows = x.dimensions()[0], p = x.dimensions()[1], q = y.dimensions()[1];
     const Index rank = factor.dimensions()[1], tasks = 1 + (rows - 1) / Residuals<T>::kRows;
-    const auto mix = AtUnitScale(Data<T>(shares), Data<T>(y), rows, q);
+    const Workers workers(pool, vector_bytes, rows * (p + q));
+    const auto mix = AtUnitScale(workers, Data<T>(shares), Data<T>(y), rows, q);
     std::vector<T> w(p), sums(tasks * (p + 2));
     for (Index j = 0; j < p; ++j) w[j] = Lanes<T, 16>::Dot(Data<T>(weights) + j * q, &mix[0], q);
     const Residuals<T> job{Data<T>(x), Data<T>(y), mix.data(), w.data(), rows, p, q, sums.data()};
-    Workers(pool, vector_bytes, rows * (p + q)).Run(job, tasks, job.kRows * (p + q));
+    workers.Run(job, tasks, job.kRows * (p + q));
 
     std::vector<double> total(p + 2), step(rank);
     for (Index task = 0; task < tasks; ++task) {
