@@ -20,6 +20,7 @@ QUICK_COMPILE = {
     "xla_backend_optimization_level": (1, (0, 12)),
     "xla_llvm_disable_expensive_passes": (True, (0, 12)),
 }
+LONG_RUN = 2**22  # entries, beyond which the quarter that those loops can lose matters more
 
 
 def is_eager(*args: Any) -> bool:
@@ -28,14 +29,18 @@ def is_eager(*args: Any) -> bool:
     return is_concrete and not is_traced(jax.device_put(np.bool_(False)))
 
 
-def quick_jit(fn: Function) -> Function:
-    """`eqx.filter_jit`, which compiles an eager call more quickly. Others take no options."""
+def quick_jit(fn: Function, entries: Callable[..., int] = lambda *_: 0) -> Function:
+    """`eqx.filter_jit`, which compiles an eager call more quickly. Others take no options.
+
+    `entries(*args)` says how many XLA's own loops will pass over again and again, if that is known.
+    """
     nested = eqx.filter_jit(fn)
     outermost = functools.cache(lambda: eqx.filter_jit(fn, **_options()))
 
     @functools.wraps(fn)
     def call(*args: Any, **options: Any) -> Any:
-        return (outermost() if is_eager(args, options) else nested)(*args, **options)
+        is_brief = entries(*args) <= LONG_RUN and is_eager(args, options)
+        return (outermost() if is_brief else nested)(*args, **options)
 
     return cast(Function, call)
 

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jcs._src.kernels.eager import is_eager, quick_jit
 from jcs._src.kernels.loops import each
 from jcs._src.operators.base import Operator
+from jcs._src.operators.stored import Dense
 from jcs._src.recovery.algorithm import Algorithm, SearchResult
 from jcs._src.recovery.arguments import DecodingProblem
 from jcs._src.recovery.result import Recovery
@@ -36,7 +37,12 @@ def solve(algorithm: Algorithm, problem: DecodingProblem) -> SearchResult:
     return found
 
 
-@quick_jit
+def _entries_without_a_table(_: Algorithm, problem: DecodingProblem, *__: Any) -> int:
+    m, n = problem.A.shape
+    return 0 if isinstance(problem.A, Dense) else problem.y.size // m * n
+
+
+@functools.partial(quick_jit, entries=_entries_without_a_table)
 def _solve(
     algorithm: Algorithm, problem: DecodingProblem, stage: int | None, earlier: SearchResult | None
 ) -> tuple[SearchResult, Flag]:
