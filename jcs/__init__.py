@@ -22,6 +22,7 @@ from jcs._src.operators.hadamard import hadamard_rows, srht
 from jcs._src.operators.random import gaussian, poisson, rademacher
 from jcs._src.operators.sparse_columns import devore, expander, sparse_sign
 from jcs._src.operators.stored import as_operator
+from jcs._src.recovery.amp import amp
 from jcs._src.recovery.basis_pursuit import basis_pursuit
 from jcs._src.recovery.correlation import correlation_decode
 from jcs._src.recovery.cosamp import cosamp, subspace_pursuit
@@ -30,6 +31,7 @@ from jcs._src.recovery.htp import htp
 from jcs._src.recovery.lasso import lasso, lasso_lars
 from jcs._src.recovery.omp import omp
 from jcs._src.recovery.path import LassoPath, lasso_path
+from jcs._src.recovery.ranking import Ranking
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.ssmp import ssmp
 from jcs._src.solvers.nearest import nearest
@@ -76,6 +78,7 @@ __all__ = [
     "subspace_pursuit",
     "htp",
     "ssmp",
+    "amp",
     "correlation_decode",
     "projection_decode",
     "lasso_lars",
@@ -84,6 +87,7 @@ __all__ = [
     "basis_pursuit",
     "Recovery",
     "LassoPath",
+    "Ranking",
     # Learning
     "fit_ridge",
     "summarize",

@@ -39,15 +39,7 @@ class SparseMatrix(eqx.Module):
     @classmethod
     def from_scipy(cls, S: Any) -> "SparseMatrix":
         """Copies a SciPy sparse matrix or array of any format. Duplicate entries are summed."""
-        if not scipy.sparse.issparse(S) or S.ndim != 2:
-            raise TypeError(f"S must be a 2-D SciPy sparse matrix, but is {S!r}.")
-        shape = _checked_shape(S.shape)
-        side_length(max(S.nnz, 1), "the number of entries")
-        summed = S.astype(common_dtype(S.dtype)).tocsr()
-        summed.sum_duplicates()
-        coo = summed.tocoo()
-        rows, cols = (jnp.asarray(index.astype(np.int32)) for index in (coo.row, coo.col))
-        return cls(rows, cols, jnp.asarray(coo.data), shape)
+        return _from_scipy(S, padded=False)
 
     @classmethod
     def from_coo(cls, rows: Any, cols: Any, values: Any, shape: tuple[int, int]) -> "SparseMatrix":
@@ -97,11 +89,12 @@ def is_sparse(value: Any) -> bool:
     return isinstance(value, SparseMatrix) or scipy.sparse.issparse(value)
 
 
-def as_sparse(value: Any, *beside: DTypeLike) -> SparseMatrix:
+def as_sparse(value: Any, *beside: DTypeLike, padded: bool = True) -> SparseMatrix:
+    """With `padded`, SciPy matrices of one shape and about as many entries share a program."""
     dtype = common_dtype(value.dtype, *beside)
     if isinstance(value, SparseMatrix):
         return value.astype(dtype)
-    return SparseMatrix.from_scipy(value.astype(dtype, copy=False))
+    return _from_scipy(value.astype(dtype, copy=False), padded)
 
 
 def as_matrix(value: Any, name: str, *beside: DTypeLike) -> Matrix:
@@ -128,6 +121,20 @@ def map_dense_rows(fn: Callable[[Array], Array], X: Matrix, size: Size) -> Array
     # The sum is the block's first row, and 0 if X has no rows.
     index = jnp.arange(X.shape[0], dtype=jnp.int32)
     return map_rows(lambda i: fn(row_block(X, i[:1].sum(), len(i))), index, size)
+
+
+def _from_scipy(S: Any, padded: bool) -> SparseMatrix:
+    if not scipy.sparse.issparse(S) or S.ndim != 2:
+        raise TypeError(f"S must be a 2-D SciPy sparse matrix, but is {S!r}.")
+    shape = _checked_shape(S.shape)
+    summed = S.astype(common_dtype(S.dtype)).tocsr()
+    summed.sum_duplicates()
+    coo = summed.tocoo()
+    # Zeros at the place of the last entry fill up to one of four sizes in each octave.
+    spare = -coo.nnz % 2 ** max(coo.nnz.bit_length() - 3, 0) if padded else 0
+    side_length(max(coo.nnz + spare, 1), "the number of entries")
+    rows, cols = (np.pad(index.astype(np.int32), (0, spare), "edge") for index in coo.coords)
+    return SparseMatrix(*map(jnp.asarray, (rows, cols, np.pad(coo.data, (0, spare)))), shape)
 
 
 def _checked_shape(shape: Any) -> tuple[int, int]:

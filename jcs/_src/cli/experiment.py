@@ -1,100 +1,43 @@
-"""Fitting, decoding and scoring, for compressed labels and for one-against-all."""
+"""`jcs TRAIN TEST`: compressed labels beside one-against-all, with the settings given."""
 
-import dataclasses
-import functools
+import argparse
+import json
 import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
-from jcs._src.cli.task import Task
-from jcs._src.metrics import precision_at_k
+from jcs._src.cli import methods
+from jcs._src.cli.task import Task, generated_task, read_task
+from jcs._src.kernels.target import DENSE_ENTRIES
+from jcs._src.linalg import default_rtol
+from jcs._src.metrics.ranked import precision_at_k
 from jcs._src.models.labels import fit_compressed_labels
-from jcs._src.models.principal import principal_code
-from jcs._src.models.projection import projection_decode
 from jcs._src.models.ridge import fit_ridge
-from jcs._src.operators.base import Operator
-from jcs._src.operators.hadamard import hadamard_rows, srht
-from jcs._src.operators.random import gaussian, rademacher
-from jcs._src.operators.sparse_columns import expander, sparse_sign
-from jcs._src.recovery.correlation import correlation_decode
-from jcs._src.recovery.cosamp import cosamp, subspace_pursuit
-from jcs._src.recovery.foba import foba
-from jcs._src.recovery.htp import htp
-from jcs._src.recovery.lasso import lasso_lars
-from jcs._src.recovery.omp import omp
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.ssmp import ssmp
-from jcs._src.status import Status, check
+from jcs._src.solvers.ridge.solve import MAX_SUMMARY_ORDER
 
 RANKS = (1, 3, 5)
 BASELINE_ENTRIES = 2**28  # the most weights or scores that one-against-all may hold
-
-RANDOM_CODES: dict[str, Callable[..., Operator]] = {
-    "hadamard_rows": hadamard_rows,
-    "srht": srht,
-    "gaussian": gaussian,
-    "rademacher": rademacher,
-    "sparse_sign": lambda key, m, n: sparse_sign(key, m, n, degree=min(m, 8)),
-    "expander": lambda key, m, n: expander(key, m, n, degree=min(-(-m // 2), 8)),
-}
-CODES = [*RANDOM_CODES, "principal"]
-DECODERS: dict[str, Callable[..., Recovery]] = {
-    "omp": omp,
-    "nonnegative_omp": functools.partial(omp, nonnegative=True),
-    "foba": foba,
-    "cosamp": cosamp,
-    "subspace_pursuit": subspace_pursuit,
-    "htp": htp,
-    "ssmp": ssmp,
-    "lasso_lars": lasso_lars,
-    "correlation_decode": correlation_decode,
-    "projection_decode": projection_decode,
-}
+ITERATED_ENTRIES = 2**25  # the same where it must iterate, which takes some seconds for so many
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    m: int | None
-    k: int
-    l2: float
-    code: str | None
-    decoder: str | None
-    seed: int
-
-
-def run(task: Task, settings: Settings) -> dict[str, Any]:
-    (rows, features), labels = task.X_train.shape, task.Y_train.shape[1]
-    m = settings.m or min(400, labels if labels <= 32 else max(32, labels // 2))
-    k = min(settings.k, labels)
-    code = settings.code or ("expander" if settings.decoder == "ssmp" else "hadamard_rows")
-    decoder = settings.decoder or ("projection_decode" if code == "principal" else "omp")
-    if m > 2 * labels:
-        raise ValueError(f"--m is {m}, but there are only {labels} labels. Pass a smaller --m.")
-    notes = ["Times include compilation."]
-
-    def fit_compressed() -> Any:
-        if code == "principal":
-            A = principal_code(task.Y_train, m)
-        else:
-            A = RANDOM_CODES[code](jax.random.key(settings.seed), m, labels)
-        X, Y = task.X_train, task.Y_train
-        return fit_compressed_labels(X, Y, A, l2=settings.l2, intercept=True)
-
-    def fit_baseline() -> Any:
-        return fit_ridge(task.X_train, task.Y_train, l2=settings.l2, intercept=True)
-
-    def decode(model: Any) -> Any:
-        return model.predict(task.X_test, k, decoder=DECODERS[decoder])
-
-    compressed, baseline = _evaluate(task, fit_compressed, decode, notes), None
-    if max(features, rows, task.X_test.shape[0]) * labels <= BASELINE_ENTRIES:
-        baseline = _evaluate(task, fit_baseline, lambda model: model.predict(task.X_test), notes)
+def run(args: argparse.Namespace) -> None:
+    if args.train:
+        task = read_task(args.train, args.test, args.labels, args.seed, normalize=not args.raw)
     else:
-        notes.append("One-against-all is left out: it would not fit in memory.")
-    return {
+        task = generated_task(args.seed)
+    X, Y, notes = task.X_train, task.Y_train, ["Times include compilation."]
+    (rows, features), labels = X.shape, Y.shape[1]
+    methods.require_size(args.code, args.m, labels)
+    code = args.code or methods.usual_code(args.decoder)
+    usual_m = labels if labels <= 32 else min(400, max(32, labels // 2))
+    m, k = args.m or (labels if code == "none" else usual_m), min(args.k, labels)
+    decoder = args.decoder or methods.usual_decoder(code)
+    report: dict[str, Any] = {
         "data": {
             "source": task.source,
             "train_rows": rows,
@@ -102,23 +45,64 @@ def run(task: Task, settings: Settings) -> dict[str, Any]:
             "features": features,
             "labels": labels,
         },
-        "settings": dataclasses.asdict(Settings(m, k, settings.l2, code, decoder, settings.seed)),
-        "compressed": compressed,
-        "one_against_all": baseline,
-        "notes": notes,
+        "settings": dict(m=m, k=k, l2=args.l2, code=code, decoder=decoder, seed=args.seed),
     }
+    options: dict[str, Any] = {"l2": args.l2, "intercept": True, "rtol": default_rtol(np.float32)}
+
+    def show(*lines: str) -> None:
+        if not args.json:
+            print(*lines, sep="\n", flush=True)
+
+    def fit_compressed() -> Any:
+        A = methods.make_code(code, m, Y, args.seed)
+        show(*_heading(report))
+        return fit_compressed_labels(X, Y, A, **options)
+
+    report["compressed"] = _evaluate(
+        task,
+        fit_compressed,
+        lambda model: model.predict(task.X_test, k, decoder=methods.DECODERS[decoder]),
+        notes,
+    )
+    show(_row("compressed", report["compressed"]))
+    report["one_against_all"] = None
+    if reason := _why_no_baseline(task):
+        notes.append(f"One-against-all is left out: {reason}.")
+    else:
+        report["one_against_all"] = _evaluate(
+            task,
+            lambda: fit_ridge(X, Y, **options),
+            lambda model: model.predict(task.X_test),
+            notes,
+        )
+        show(_row("one-against-all", report["one_against_all"]))
+    show("", *notes)
+    if args.json:
+        print(json.dumps(report | {"notes": notes}, indent=2))
+
+
+def _why_no_baseline(task: Task) -> str | None:
+    (rows, features), labels = task.X_train.shape, task.Y_train.shape[1]
+    entries = max(features, rows, task.X_test.shape[0]) * labels
+    is_wide = features > MAX_SUMMARY_ORDER and rows * features > DENSE_ENTRIES
+    if entries > BASELINE_ENTRIES:
+        return "it would not fit in memory"
+    if entries > ITERATED_ENTRIES and is_wide and scipy.sparse.issparse(task.X_train):
+        return "it would be slow. To run it, use jcs fit --code none"
+    return None
 
 
 def _evaluate(
     task: Task, fit: Callable[[], Any], predict: Callable[[Any], Any], notes: list[str]
 ) -> dict[str, Any]:
     start = time.perf_counter()
-    model = _noting(jax.block_until_ready(fit()), "fits", notes)
+    model = jax.block_until_ready(fit())
+    notes += methods.status_notes(model, "fits")
     fitted = time.perf_counter()
     scores = jax.block_until_ready(predict(model))
     predicted = time.perf_counter()
     if isinstance(scores, Recovery):
-        _noting(scores, "decoded rows", notes)
+        notes += methods.status_notes(scores, "decoded rows")
     # With fewer labels than the rank, the missing ones count as wrong.
     ranks = {rank: min(rank, task.Y_test.shape[1]) for rank in RANKS}
     return {
@@ -132,11 +116,23 @@ def _evaluate(
     }
 
 
-def _noting(result: Any, what: str, notes: list[str]) -> Any:
-    """Raises if there is no answer, and notes where the answer is only the best available."""
-    codes = np.asarray(result.status)
-    if (codes >= Status.NONFINITE).any():
-        check(result)
-    for code, count in zip(*np.unique(codes[codes > 0], return_counts=True), strict=True):
-        notes.append(f"{count} of {codes.size} {what} ended with status {Status(code).name}.")
-    return result
+def _heading(report: dict[str, Any]) -> list[str]:
+    ranks = "".join(f"{f'P@{rank}':>7}" for rank in RANKS)
+    return [
+        "{source}: {train_rows} training and {test_rows} test rows, {features} features, "
+        "{labels} labels".format(**report["data"]),
+        "code {code}, m={m}, decoder {decoder}, k={k}, l2={l2:g}, seed {seed}".format(
+            **report["settings"]
+        ),
+        "",
+        f"{'':16}{ranks}{'model MB':>10}{'fit s':>8}{'predict s':>11}",
+    ]
+
+
+def _row(name: str, result: dict[str, Any]) -> str:
+    return (
+        f"{name:16}"
+        + "".join(f"{value:7.3f}" for value in result["precision"].values())
+        + f"{result['model_bytes'] / 1e6:10.2f}{result['fit_seconds']:8.2f}"
+        + f"{result['predict_seconds']:11.2f}"
+    )

@@ -7,9 +7,13 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from jcs._src.cli.features import entries, unit_rows
 from jcs._src.generate import sparse_multilabel
+from jcs._src.io.dataset import Dataset
 from jcs._src.io.errors import file_error
 from jcs._src.io.read import read
+
+MAX_HELD_OUT = 2500
 
 
 @dataclass(frozen=True)
@@ -26,36 +30,51 @@ def generated_task(seed: int) -> Task:
     return Task("Generated data (no files given)", X[:5000], Y[:5000], X[5000:], Y[5000:])
 
 
-def read_task(train_path: str, test_path: str, labels: int | str | None, normalize: bool) -> Task:
+def read_task(
+    train_path: str, test_path: str | None, labels: int | str | None, seed: int, normalize: bool
+) -> Task:
+    """With no test file, some rows of the other are held out."""
     train = read(train_path, labels=labels)
-    test = read(test_path, like=train)
-    # A single-label file gives one label for each class.
+    test = train if test_path is None else read(test_path, like=train)
     classes = np.union1d(train.Y, test.Y) if train.Y.ndim == 1 else None
     parts = []
-    for path, data in ((train_path, train), (test_path, test)):
-        if classes is not None and (data.Y % 1).any():
-            raise file_error(path, "the targets are not whole numbers. Use jcs.fit_ridge on them.")
-        X, Y = data.X, data.Y if classes is None else _one_hot(data.Y, classes)
-        if 0 in X.shape + Y.shape:
-            shape = f"{X.shape[0]} rows, {X.shape[1]} features and {Y.shape[1]} labels"
-            raise file_error(path, f"it has {shape}, but needs some of each.")
-        if not np.isfinite(_entries(X)).all():
-            raise file_error(path, "some features are missing or infinite. Fill them in first.")
-        if not np.isin(_entries(Y), (0, 1)).all():
-            raise file_error(path, "some labels are missing, or are neither 0 nor 1.")
-        parts += [_unit_rows(X) if normalize else X, Y]
+    for path, data in ((train_path, train), (test_path or train_path, test)):
+        X = checked_features(path, data)
+        parts += [unit_rows(X) if normalize else X, checked_labels(path, data, classes)]
+    if test_path is None:
+        if not (is_held := held_out(train.X.shape[0], seed)).any():
+            raise file_error(train_path, "it has too few rows to hold some out. Give TEST too.")
+        parts = [M[rows] for rows in (~is_held, is_held) for M in parts[:2]]
     return Task(train_path, *parts)
 
 
-def _entries(matrix: Any) -> np.ndarray:
-    return matrix.data if scipy.sparse.issparse(matrix) else matrix
+def held_out(rows: int, seed: int) -> np.ndarray:
+    """Marks a random fifth of the rows, but no more than an estimate needs."""
+    return np.random.default_rng(seed).permutation(rows) < min(rows // 5, MAX_HELD_OUT)
 
 
-def _one_hot(y: np.ndarray, classes: np.ndarray) -> Any:
-    where = np.arange(len(y)), np.searchsorted(classes, y)
-    return scipy.sparse.csr_array((np.ones(len(y)), where), shape=(len(y), len(classes)))
+def checked_features(path: str, data: Dataset) -> Any:
+    if 0 in data.X.shape:
+        shape = "{} rows and {} features".format(*data.X.shape)
+        raise file_error(path, f"it has {shape}, but needs some of each.")
+    if not np.isfinite(entries(data.X)).all():
+        raise file_error(path, "some features are missing or infinite. Fill them in first.")
+    return data.X
 
 
-def _unit_rows(X: Any) -> Any:
-    norms = np.sqrt((X * X).sum(axis=1))
-    return scipy.sparse.diags_array(1 / np.where(norms > 0, norms, 1)) @ X
+def checked_labels(path: str, data: Dataset, classes: np.ndarray | None) -> Any:
+    """A matrix of 0 and 1. A single-label file gives one label for each of the sorted `classes`."""
+    if classes is not None:
+        if (data.Y % 1).any():
+            raise file_error(path, "the targets are not whole numbers. Use jcs.fit_ridge on them.")
+        return one_hot(np.searchsorted(classes, data.Y), len(classes))
+    if not data.Y.shape[1]:
+        raise file_error(path, "it has 0 labels, but needs some.")
+    if not np.isin(entries(data.Y), (0, 1)).all():
+        raise file_error(path, "some labels are missing, or are neither 0 nor 1.")
+    return data.Y
+
+
+def one_hot(columns: np.ndarray, width: int) -> Any:
+    where = np.arange(len(columns)), columns
+    return scipy.sparse.csr_array((np.ones(len(columns)), where), shape=(len(columns), width))

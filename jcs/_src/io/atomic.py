@@ -11,14 +11,22 @@ from typing import BinaryIO
 from jcs._src.io.errors import StrPath
 
 
-@contextlib.contextmanager
-def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
-    """Yields a hidden file beside `path`, which takes its place once it is whole and on disk."""
+def require_writable(path: StrPath) -> Path:
+    """The file that a write to `path` would replace."""
     target = Path(os.path.realpath(path))  # a link keeps pointing at the file
     if target.exists() and not target.is_file():
         raise OSError(f"{os.fspath(path)} exists and is not a regular file. Pass a file's name.")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder of {os.fspath(path)} does not exist. Create it.")
+    if not os.access(target.parent, os.W_OK):
+        raise PermissionError(f"The folder of {os.fspath(path)} cannot be written. Choose another.")
+    return target
+
+
+@contextlib.contextmanager
+def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
+    """Yields a hidden file beside `path`, which takes its place once it is whole and on disk."""
+    target = require_writable(path)
     draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(8)}.part")
     try:
         with open(draft, "xb") as file:

@@ -67,6 +67,8 @@ class Options:
     n_labels: int | None
     zero_based: bool | None
     like: Dataset | None
+    # A model's features and labels, which a header must match. None stands for any labels.
+    model_widths: tuple[int, int | None] | None = None
 
 
 def csr(values: np.ndarray, rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> Any:

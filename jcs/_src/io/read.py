@@ -52,7 +52,10 @@ def read(
         >>> data.X.toarray().tolist(), data.Y.toarray().tolist()
         ([[0.5, 0.0, 2.0], [0.0, 7.0, 0.0]], [[1.0, 0.0, 1.0], [0.0, 1.0, 0.0]])
     """
-    options = _checked(labels, n_features, n_labels, zero_based, like)
+    return read_with(path, _checked(labels, n_features, n_labels, zero_based, like))
+
+
+def read_with(path: StrPath, options: Options) -> Dataset:
     is_arff, chunks = _sniff(path, MAX_TEXT)
     if is_arff:
         return concatenate(list(read_arff(path, chunks, options)))

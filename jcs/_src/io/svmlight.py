@@ -165,6 +165,9 @@ def settle(path: StrPath, parsed: Iterable[Rows], options: Options) -> Layout:
     dtype = np.dtype(np.float64 if census.has_floats or census.has_unlabelled else np.int64)
     n_features, n_labels, zero_based = options.n_features, options.n_labels, options.zero_based
     like, header = options.like, census.header
+    if options.model_widths:
+        like = None  # the labels may be of any kind, or absent
+        _require_widths(path, census, options.model_widths, bool(zero_based))
 
     if header is not None:
         if like is not None and like.Y.ndim == 1:
@@ -187,6 +190,16 @@ def settle(path: StrPath, parsed: Iterable[Rows], options: Options) -> Layout:
     if n_labels is None and like is None and (census.has_lists or census.has_unlabelled):
         n_labels = census.top_label + 1
     return Layout(n_features, zero_based, n_labels, dtype, 0)
+
+
+def _require_widths(
+    path: StrPath, census: _Census, widths: tuple[int, int | None], zero_based: bool
+) -> None:
+    header, least = census.header, census.top_index + zero_based
+    own = (header.features, header.labels) if header else (max(least, widths[0]), widths[1])
+    for what, found, wanted in zip(("features", "labels"), own, widths, strict=True):
+        if wanted is not None and found != wanted:
+            raise file_error(path, f"it has {found} {what}, but the model was fitted on {wanted}.")
 
 
 def _header_width(path: StrPath, header: Header, own: int, asked: int | None, what: str) -> int:

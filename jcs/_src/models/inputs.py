@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import scipy.sparse
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from jcs._src.checks import as_array, as_inexact, common_dtype, require_real
+from jcs._src.checks import as_array, as_inexact, common_dtype, nonnegative, require_real
 from jcs._src.kernels.target import DENSE_ENTRIES
 from jcs._src.models.precision import warn_if_rounded
 from jcs._src.sparse import Matrix, SparseMatrix, as_matrix, as_sparse, is_sparse
@@ -45,6 +45,18 @@ def require_targets(X: Matrix, shape: tuple[int, ...], name: str) -> None:
             f"X has {X.shape[0]} rows, but {name} has shape {shape}. "
             f"Pass {name} with one value, or one row of values, for each row of X."
         )
+
+
+def as_sample_weight(value: Any, X: Matrix) -> Float[Array, " rows"] | None:
+    if value is None:
+        return None
+    weights, _ = nonnegative(value, "sample_weight", X.dtype)
+    if weights.shape != X.shape[:1]:
+        raise ValueError(
+            f"X has {X.shape[0]} rows, but sample_weight has shape {weights.shape}. "
+            "Pass one weight for each row."
+        )
+    return weights
 
 
 def as_queries(X: Any, features: int, dtype: DTypeLike) -> Matrix:

@@ -1,5 +1,6 @@
 """Multi-label prediction through a code: regress the compressed labels, then recover them."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int32
+from jaxtyping import Array, ArrayLike, Float, Int32
 
 from jcs._src.checks import bounded_int, require_scalar, static_int
+from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.models.inputs import all_finite, as_features, as_training_data
 from jcs._src.models.kernel import GaussianKernel
@@ -18,17 +20,21 @@ from jcs._src.models.projection import projection_decode
 from jcs._src.models.ridge import RidgeOptions, fit_checked
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import to_operator
+from jcs._src.recovery.amp import amp
 from jcs._src.recovery.basis_pursuit import basis_pursuit
 from jcs._src.recovery.lasso import lasso
 from jcs._src.recovery.omp import omp
 from jcs._src.recovery.path import lasso_path
+from jcs._src.recovery.ranking import Ranking, best_first
 from jcs._src.recovery.result import Recovery
 from jcs._src.sharding import on_shards
 from jcs._src.solvers.sketching import as_real_operator
-from jcs._src.sparse import Matrix, map_dense_rows
+from jcs._src.sparse import Matrix, SparseMatrix, map_dense_rows
 from jcs._src.status import Status, flag
 
 Decoder = Callable[..., Recovery]
+
+PLAUSIBLE_PER_TRUE = 3
 
 
 def _as_code(A: Any) -> Operator:
@@ -44,6 +50,8 @@ class CompressedLabels(eqx.Module):
     Attributes:
         regressor: A model with `.predict(X)`, or an equinox model that maps one row to m numbers.
         code: The m×q operator.
+        prior: For each label, the chance that it scores well above zero in a row, or None.
+            `predict` passes it to `amp`.
 
     Examples:
         >>> X, Y, A = jnp.eye(3), jnp.eye(3)[::-1], jnp.eye(3)
@@ -54,6 +62,7 @@ class CompressedLabels(eqx.Module):
 
     regressor: Any
     code: Operator = eqx.field(converter=_as_code)
+    prior: Float[Array, " q"] | None = None
 
     @property
     def status(self) -> Int32[Array, ""]:
@@ -72,7 +81,7 @@ class CompressedLabels(eqx.Module):
         max_k: int | None = None,
         batch_size: int | None = None,
     ) -> Recovery:
-        """At most k labels for each row of X, with their scores.
+        """At most k labels for each row of X, by the magnitude of their scores. See also `rank`.
 
         Args:
             X: One sample a row, dense or sparse.
@@ -86,6 +95,7 @@ class CompressedLabels(eqx.Module):
         if decoder is None:
             decoder = projection_decode if isinstance(self.code, PrincipalCode) else omp
         _require_decoder(decoder)
+        options = {"prior": self.prior} if _lacks_prior(decoder) else {}
         if hasattr(self.regressor, "predict"):
             h = self.regressor.predict(X)
         else:
@@ -96,10 +106,39 @@ class CompressedLabels(eqx.Module):
                 "Train it on the targets Y @ A.T."
             )
         if batch_size is None:
-            return decoder(self.code, h, k, **({} if max_k is None else {"max_k": max_k}))
+            return decoder(
+                self.code, h, k, **options, **({} if max_k is None else {"max_k": max_k})
+            )
         require_scalar(k, "k")
         k, max_k = bounded_int(k, max_k, "k", minimum=0)
-        return _in_batches(decoder, self.code, h, k, max_k, static_int(batch_size, "batch_size"))
+        size = static_int(batch_size, "batch_size")
+        return _in_batches(decoder, options, self.code, h, k, max_k, size)
+
+    def rank(
+        self, X: Any, k: int, *, decoder: Decoder | None = None, batch_size: int | None = None
+    ) -> Ranking:
+        """The k labels with the highest scores for each row of X, best first, and those scores.
+
+        It decodes twice as many labels, and at least ten, since a decoder also spends places on
+        negative scores. The options are those of `predict`, which also gives each row's status.
+        """
+        k = static_int(k, "k")
+        found = self.predict(X, depth_for(k, self.code), decoder=decoder, batch_size=batch_size)
+        return best_first(found, k)
+
+    def quantize(self, bits: int) -> "CompressedLabels":
+        """The model with weights of 2, 4 or 8 bits each. Its regressor must be linear."""
+        if not hasattr(self.regressor, "quantize"):
+            raise TypeError(
+                f"The regressor is a {type(self.regressor).__name__}, but only the weights of a "
+                "linear model can be quantized, and only once. Fit it without a kernel."
+            )
+        return dataclasses.replace(self, regressor=self.regressor.quantize(bits))
+
+
+def depth_for(k: int, code: Operator) -> int:
+    """How many labels to decode in order to rank k. Nearly as many as it has rows would overfit."""
+    return max(k, min(max(2 * k, 10), code.shape[0] // 4))
 
 
 def fit_compressed_labels(
@@ -111,6 +150,8 @@ def fit_compressed_labels(
     sketch: Any = None,
     kernel: GaussianKernel | None = None,
     intercept: bool = False,
+    sample_weight: Any = None,
+    rtol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> CompressedLabels:
     """Learns q labels with m ridge regressions, of Ay on x (Hsu, Kakade, Langford and Zhang 2009).
@@ -133,8 +174,22 @@ def fit_compressed_labels(
     """
     X, Y = as_training_data(X, Y, "fit_compressed_labels", densify=True)
     code = as_code(A, Y)
-    options = RidgeOptions.of(X, l2, sketch, False, kernel, intercept, max_steps)
-    return CompressedLabels(fit_checked(X, Y, code, options), code)
+    options = RidgeOptions.of(
+        X, l2, sketch, False, kernel, intercept, sample_weight, rtol, max_steps
+    )
+    regressor = fit_checked(X, Y, code, options)
+    return CompressedLabels(regressor, code, _prior(Y, options.sample_weight))
+
+
+@quick_jit
+def _prior(Y: Matrix, weights: Array | None) -> Float[Array, " q"]:
+    """A regressor gives a high score to some times as many labels as are true."""
+    weights = jnp.ones(Y.shape[0], Y.dtype) if weights is None else weights
+    if isinstance(Y, SparseMatrix):
+        uses = SparseMatrix(Y.cols, Y.rows, (Y.values != 0).astype(Y.dtype), Y.T.shape) @ weights
+    else:
+        uses = jnp.where(Y != 0, weights[:, None], 0).sum(0)
+    return jnp.nan_to_num(jnp.clip(PLAUSIBLE_PER_TRUE * uses / weights.sum(), 0, 0.5))
 
 
 def as_code(A: Any, Y: Matrix) -> Operator:
@@ -158,15 +213,23 @@ def _require_decoder(decoder: Any) -> None:
         )
 
 
+def _lacks_prior(decoder: Decoder) -> bool:
+    if isinstance(decoder, functools.partial):
+        return "prior" not in decoder.keywords and _lacks_prior(decoder.func)
+    return decoder is amp
+
+
 @eqx.filter_jit
 def _call_on_rows(model: Callable[[Array], Array], X: Matrix) -> Array:
     return map_dense_rows(jax.vmap(model), X, rows_per_block(X.shape[1]))
 
 
 @eqx.filter_jit
-def _in_batches(decoder: Decoder, A: Operator, h: Array, k: Any, max_k: int, size: int) -> Recovery:
-    def local(h: Array, shared: tuple[Operator, Array], _: Any) -> Recovery:
-        A, k = shared
-        return map_rows(lambda h: decoder(A, h, k, max_k=max_k), h, size)
+def _in_batches(
+    decoder: Decoder, options: Any, A: Operator, h: Array, k: Any, max_k: int, size: int
+) -> Recovery:
+    def local(h: Array, shared: Any, _: Any) -> Recovery:
+        A, k, options = shared
+        return map_rows(lambda h: decoder(A, h, k, max_k=max_k, **options), h, size)
 
-    return on_shards(local, h, (A, k), summary=False)
+    return on_shards(local, h, (A, k, options), summary=False)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int32
 from jcs._src.linalg import matmul
 from jcs._src.models.inputs import as_queries, dense_if_cheap, require_one_model
 from jcs._src.models.kernel import GaussianKernel, kernel_times
+from jcs._src.models.quantized import QuantizedModel
 from jcs._src.sharding import jit_on_any_mesh, on_shards
 from jcs._src.sparse import Matrix, SparseMatrix
 
@@ -30,6 +31,10 @@ class LinearModel(eqx.Module):
         """The prediction for each row of X, which may be sparse."""
         require_one_model(self.status)
         return _linear(self, as_queries(dense_if_cheap(X), len(self.weights), self.weights.dtype))
+
+    def quantize(self, bits: int) -> QuantizedModel:
+        """A model that predicts much the same, from weights of 2, 4 or 8 bits each."""
+        return QuantizedModel.of(self.weights, self.intercept, self.status, bits)
 
 
 class KernelModel(eqx.Module):

@@ -4,15 +4,16 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Int32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
-from jcs._src.checks import as_level, static_int
-from jcs._src.models.inputs import all_finite, as_training_data
+from jcs._src.checks import as_level, is_traced, static_int
+from jcs._src.models.inputs import all_finite, as_sample_weight, as_training_data
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.operators.base import Operator
-from jcs._src.sharding import Axes, jit_on_any_mesh, least_of, on_row_shards
+from jcs._src.sharding import Axes, first_row, jit_on_any_mesh, least_of, on_row_shards
 from jcs._src.solvers.centred import Centred
 from jcs._src.solvers.ridge.kernel import solve_kernel
 from jcs._src.solvers.ridge.solve import RidgeProblem, solve_ridge, try_cholesky_first
@@ -30,6 +31,8 @@ def fit_ridge(
     precondition: bool = False,
     kernel: GaussianKernel | None = None,
     intercept: bool = False,
+    sample_weight: Any = None,
+    rtol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> LinearModel | KernelModel:
     """Minimises ‖XW + b − Y‖² + l2·‖W‖². Where many W do so, it takes the shortest.
@@ -44,6 +47,10 @@ def fit_ridge(
             (Rokhlin and Tygert 2008). Give it several times as many rows as X has columns.
         kernel: A `gaussian_kernel`, in whose feature space to fit.
         intercept: Whether to fit b, which is not penalised.
+        sample_weight: A weight for each row's squared error. A weight of zero leaves the row out,
+            so folds that are given as weights share one program, and can be swept.
+        rtol: For a large sparse X, stop once each target's objective is proved within this share
+            of its least, which is far sooner. By default, and for any other X, the fit is exact.
         max_steps: The most iterations, 1000 by default. Only `precondition`, and an X with over
             2048 columns that is sparse and large, or sharded and wide, iterate.
 
@@ -57,12 +64,15 @@ def fit_ridge(
         (2.0, 1.0)
     """
     X, Y = as_training_data(X, Y, "fit_ridge", densify=True)
-    options = RidgeOptions.of(X, l2, sketch, precondition, kernel, intercept, max_steps)
+    options = RidgeOptions.of(
+        X, l2, sketch, precondition, kernel, intercept, sample_weight, rtol, max_steps
+    )
     return fit_checked(X, Y, None, options)
 
 
 class RidgeOptions(RidgeProblem):
     kernel: GaussianKernel | None
+    sample_weight: Float[Array, " rows"] | None
 
     @classmethod
     def of(
@@ -73,6 +83,8 @@ class RidgeOptions(RidgeProblem):
         precondition: bool,
         kernel: Any,
         intercept: bool,
+        sample_weight: Any,
+        rtol: Any,
         max_steps: int | None,
     ) -> "RidgeOptions":
         if sketch is not None:
@@ -92,14 +104,27 @@ class RidgeOptions(RidgeProblem):
             sketch, precondition = None, False
         kernel = None if kernel is None else as_kernel(kernel, X)
         max_steps = 1000 if max_steps is None else static_int(max_steps, "max_steps")
+        weights = as_sample_weight(sample_weight, X)
+        if weights is not None and not is_traced(weights) and not np.any(np.asarray(weights)):
+            raise ValueError("sample_weight is zero for every row, so there is nothing to fit.")
         return cls(
             as_level(l2, "l2", X.dtype),
             sketch,
             bool(precondition),
             bool(intercept),
             max_steps,
+            None if rtol is None else as_level(rtol, "rtol", X.dtype),
             kernel,
+            weights,
         )
+
+    @property
+    def is_valid(self) -> Bool[Array, ""]:
+        """Whether the options that may be traced are in range, apart from `l2` and the kernel."""
+        weights = self.sample_weight
+        levels = [x for x in (weights, self.rtol) if x is not None]
+        checks = [((x >= 0) & (x < jnp.inf)).all() for x in levels]
+        return jnp.array([*checks, weights is None or weights.any()]).all()
 
 
 def fit_checked(
@@ -143,14 +168,18 @@ def _fit(
         Y = encode(Y, code)
         columns = 0 if len(Y.shape) == 1 else slice(None)
         Y = Y if isinstance(Y, SparseMatrix) else Y.reshape(len(Y), -1)
-        targets = Centred.of(Y, axes, centre=options.intercept)
+        weights = options.sample_weight
+        if weights is not None:
+            weights = lax.dynamic_slice_in_dim(weights, first_row(X.shape[0], axes), X.shape[0])
+        targets = Centred.of(Y, axes, centre=options.intercept, weights=weights)
         if options.kernel is None:
-            W, offset, status = solve_ridge(X, targets, options, axes, with_fallback)
+            W, offset, status = solve_ridge(X, targets, weights, options, axes, with_fallback)
             model = LinearModel
         else:
             X = lax.all_gather(X, axes, tiled=True) if axes else X
             W, offset, status = _fit_kernel(X, targets, options, axes)
             model = partial(KernelModel, options.kernel, X)
+        status = gravest(status, flag(~options.is_valid, Status.INVALID_ARGUMENT))
         W, b, status = finish(W, targets.mean - offset, options.l2, is_finite, status)
         return model(W[:, columns], b[columns], status)
 
@@ -164,6 +193,8 @@ def _fit_kernel(
     assert options.kernel is not None
     K = kernel_matrix(options.kernel, X)
     targets = lax.all_gather(Y.to_dense(), axes, tiled=True) if axes else Y.to_dense()
-    W, offset, solved = solve_kernel(K, targets, options.l2, options.sketch, options.intercept)
+    W, offset, solved = solve_kernel(
+        K, targets, options.sample_weight, options.l2, options.sketch, options.intercept
+    )
     invalid = flag(~options.kernel.is_valid, Status.INVALID_ARGUMENT)
     return W, offset, gravest(flag(~solved, Status.RANK_DEFICIENT), invalid)

@@ -100,6 +100,11 @@ class HadamardRows(Operator):
         return True
 
 
+def is_dyadic(A: Operator) -> bool:
+    """Whether entry (i, j) of AᵀA depends only on i XOR j."""
+    return isinstance(A, HadamardRows) and A.signs is None
+
+
 def draw_distinct(key: PRNGKeyArray, count: int, total: int) -> Int32[Array, " count"]:
     """The first `count` entries of a random permutation of `total`, without sorting it all."""
     # 30 random bits, placed so that they read as ordinary floats: top-k is quick on those.

@@ -9,7 +9,7 @@ from jaxtyping import Array, Inexact
 from jcs._src.kernels.sparse_product import sum_by
 from jcs._src.linalg import abs2, matmul, norm, power_of_two_scale, safe_sqrt, scale
 from jcs._src.operators.base import Operator
-from jcs._src.sparse import SparseMatrix, as_matrix
+from jcs._src.sparse import SparseMatrix, as_matrix, as_sparse, is_sparse
 
 
 def as_operator(matrix: Any) -> Operator:
@@ -28,6 +28,7 @@ def to_operator(value: Any, name: str, *beside: np.dtype) -> Operator:
     """`as_operator` for an argument called `name`; integers follow the dtypes `beside` it."""
     if isinstance(value, Operator):
         return value
+    value = as_sparse(value, *beside, padded=False) if is_sparse(value) else value
     matrix = as_matrix(value, name, *beside)
     if 0 in matrix.shape:
         raise ValueError(f"{name} has shape {matrix.shape}, but needs a row and a column.")

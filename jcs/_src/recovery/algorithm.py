@@ -50,6 +50,7 @@ class Algorithm(eqx.Module):
     uses_gram: ClassVar[bool] = False  # whether `search` can work on the Gram matrix
     ends_in_gram_set: ClassVar[bool] = False  # on the Gram matrix: its `solution` is denoised
     is_certified: ClassVar[bool] = False  # whether `search` checks its values, which must then stay
+    has_fallback: ClassVar[bool] = False
 
     @property
     def has_shortcut(self) -> bool:
@@ -77,6 +78,10 @@ class Algorithm(eqx.Module):
 
         `level` is the noise or the penalty, scaled along with the signal.
         """
+
+    def fallback(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+        """Another method, for the signals that `search` leaves unsettled."""
+        raise NotImplementedError
 
     def equations(
         self, A: Operator, y: Array, level: Scalar, found: SearchResult

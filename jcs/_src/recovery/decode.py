@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jcs._src.kernels.eager import is_eager, quick_jit
 from jcs._src.kernels.loops import each
 from jcs._src.operators.base import Operator
+from jcs._src.operators.hadamard import is_dyadic
 from jcs._src.operators.stored import Dense
 from jcs._src.recovery.algorithm import Algorithm, SearchResult
 from jcs._src.recovery.arguments import DecodingProblem
@@ -37,9 +38,10 @@ def solve(algorithm: Algorithm, problem: DecodingProblem) -> SearchResult:
     return found
 
 
-def _entries_without_a_table(_: Algorithm, problem: DecodingProblem, *__: Any) -> int:
+def _entries_without_a_table(algorithm: Algorithm, problem: DecodingProblem, *_: Any) -> int:
     m, n = problem.A.shape
-    return 0 if isinstance(problem.A, Dense) else problem.y.size // m * n
+    has_table = isinstance(problem.A, Dense) or (algorithm.has_shortcut and is_dyadic(problem.A))
+    return 0 if has_table else problem.y.size // m * n
 
 
 @functools.partial(quick_jit, entries=_entries_without_a_table)

@@ -7,10 +7,12 @@ from jaxtyping import Array, Bool, Float, Inexact, Int32
 
 from jcs._src.checks import common_dtype, real_dtype
 from jcs._src.kernels.products import combine, overlaps
+from jcs._src.kernels.pursuit import dyadic
 from jcs._src.kernels.pursuit.rows import combine_rows, entries_among
 from jcs._src.kernels.select import strongest
 from jcs._src.linalg import matmul, reciprocal, scale
 from jcs._src.operators.base import Operator
+from jcs._src.operators.hadamard import HadamardRows
 from jcs._src.operators.stored import Dense
 
 
@@ -27,6 +29,10 @@ class Dictionary(eqx.Module):
     table: Inexact[Array, "n m"] | None = None  # the atoms, one a row
     gram: Inexact[Array, "n n"] | None = None  # row i holds the correlations of atom i
     has_shortcuts: bool = eqx.field(static=True, default=False)  # whether `shortcuts.py` may run
+    small_tables: dyadic.Tables | None = (
+        None  # which they then take for the Gram matrix and the table
+    )
+    prior: Float[Array, "*n"] | None = None  # the chance that each atom is used
 
     @classmethod
     def of(cls, A: Operator, dtype: DTypeLike, *, gram: bool = False) -> "Dictionary":
@@ -36,6 +42,14 @@ class Dictionary(eqx.Module):
         norms = A.column_norms()
         table = scale(A.matrix.T, reciprocal(norms), axis=0)
         return cls(A, norms, table, matmul(table, table.T.conj()) if gram else None)
+
+    @classmethod
+    def of_hadamard(cls, A: HadamardRows, dtype: DTypeLike) -> "Dictionary":
+        """For the shortcuts on rows without signs, whose atoms need not be written out."""
+        D = cls.of(A, dtype)
+        weights = A.weights.astype(dtype) * reciprocal(D.norms[0])
+        tables = dyadic.tables(A.rows, weights, D.n)
+        return cls(A, D.norms, has_shortcuts=True, small_tables=tables)
 
     @property
     def n(self) -> int:

@@ -24,6 +24,7 @@ from jcs._src.kernels.op import Op, mapped_first
 from jcs._src.kernels.pursuit.plan import SearchSize
 from jcs._src.kernels.select import by_magnitude, top_k
 from jcs._src.linalg import power_of_two_scale, scale
+from jcs._src.operators.hadamard import is_dyadic
 from jcs._src.operators.stored import Dense
 from jcs._src.recovery.algorithm import Algorithm, SearchResult
 from jcs._src.recovery.dictionary import Dictionary
@@ -101,16 +102,27 @@ _search_op = Op("search", _search)
 _search_op.def_vmap(_search_mapped)
 
 
-def _stages(algorithm: Algorithm, A: Any, dtype: DTypeLike, size: SearchSize) -> list[Stage]:
-    is_quick = algorithm.has_shortcut and not is_complex(dtype) and size.suits_shortcuts
+def _dictionary(algorithm: Algorithm, A: Any, dtype: DTypeLike, size: SearchSize) -> Dictionary:
+    may_be_quick = algorithm.has_shortcut and not is_complex(dtype)
+    wants_gram = algorithm.outlasts_shortcut and size.gram_pays
+    if may_be_quick and is_dyadic(A) and size.suits_dyadic_tables and not wants_gram:
+        return Dictionary.of_hadamard(A, dtype)
+    is_quick = may_be_quick and size.suits_shortcuts
     has_gram = size.shortcuts_need_gram if is_quick else algorithm.uses_gram and size.gram_pays
-    D = dataclasses.replace(algorithm.dictionary(A, dtype, has_gram), has_shortcuts=is_quick)
+    return dataclasses.replace(algorithm.dictionary(A, dtype, has_gram), has_shortcuts=is_quick)
+
+
+def _stages(algorithm: Algorithm, A: Any, dtype: DTypeLike, size: SearchSize) -> list[Stage]:
+    D = _dictionary(algorithm, A, dtype, size)
+    is_quick, has_gram = D.has_shortcuts, D.gram is not None
 
     def stage(search: Any, D: Dictionary, is_denoised: bool, is_last: bool = False) -> Stage:
         one = functools.partial(_search_one, search, algorithm.width, D, is_denoised, is_last)
         count = size.signals_per_chunk(has_gram=D.gram is not None or D.has_shortcuts)
         return lambda rows: map_rows(lambda chunk: each(one, *chunk), rows, count)
 
+    if algorithm.has_fallback:
+        return [stage(algorithm.search, D, True), stage(algorithm.fallback, D, False, is_last=True)]
     stages = [stage(algorithm.shortcut, D, True)] if is_quick else []
     if has_gram and (not is_quick or algorithm.outlasts_shortcut):
         is_denoised = algorithm.is_certified or algorithm.ends_in_gram_set or is_quick

@@ -74,5 +74,6 @@ def result(end: Followed, is_settled: Flag, *, on_path: bool = False) -> SearchR
 def _apply(op: Op, signal: Signal, shared: Any, row: Any, **options: Any) -> Any:
     D = signal.D
     gram = jnp.zeros((0, D.n), signal.y.dtype) if D.gram is None else D.gram
-    results = op(gram, D.table, *shared, *(x[None] for x in row), **options)
+    tables = D.small_tables or (gram, D.table)
+    results = op(*tables, *shared, *(x[None] for x in row), **options)
     return jax.tree.map(lambda x: x[0], results)

@@ -1,11 +1,12 @@
 """Data as least squares sees it: centred without being densified, and split over devices."""
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int32
 
 from jcs._src.kernels.products import inner
 from jcs._src.kernels.target import DENSE_ENTRIES
@@ -22,28 +23,33 @@ def dense_if_small(X: Matrix) -> Matrix:
 class Centred(eqx.Module):
     """This device's rows of some data, less `mean`: `matrix` less `pending` in every row.
 
-    Subtracting the mean would fill a sparse matrix, so for that alone a part stays pending.
+    Subtracting the mean would fill a sparse matrix, so for that alone a part stays pending. If the
+    rows have weights, each is multiplied by the root of its own: `matrix` has been already.
     """
 
     matrix: Matrix
     pending: Float[Array, " cols"] | None
     mean: Float[Array, " cols"]
+    roots: Float[Array, " rows"] | None = None
 
     @classmethod
-    def of(cls, X: Matrix, axes: Axes, *, centre: bool) -> "Centred":
-        count, zeros = total_rows(X, axes), jnp.zeros(X.shape[1], X.dtype)
-        if not centre:
-            return cls(X, None, zeros)
+    def of(cls, X: Matrix, axes: Axes, *, centre: bool, weights: Array | None = None) -> "Centred":
+        count = total_rows(X, axes) if weights is None else lax.psum(weights.sum(), axes)
+        pending, mean = None, jnp.zeros(X.shape[1], X.dtype)
         # Taking off a value from within the data first keeps the digits that lie far from the
         # origin, and makes a constant column exactly zero. An outlier would cost digits instead.
-        if not isinstance(X, SparseMatrix):
+        if centre and isinstance(X, SparseMatrix):
+            origin = origin_of_sparse(X, axes)
+            X = shifted_sparse(X, origin)
+            shares = jnp.ones(X.shape[0], X.dtype) if weights is None else weights
+            pending = lax.psum(X.T @ shares, axes) / count
+            mean = origin + pending
+        elif centre and not isinstance(X, SparseMatrix):
             origin = _origin_of_dense(lax.stop_gradient(X), axes)
-            rest = lax.psum((X - origin[None]).sum(0), axes) / count
-            return cls(X - origin[None] - rest[None], None, origin + rest)
-        origin = origin_of_sparse(X, axes)
-        X = shifted_sparse(X, origin)
-        rest = lax.psum(X.T @ jnp.ones(X.shape[0], X.dtype), axes) / count
-        return cls(X, rest, origin + rest)
+            rest = lax.psum(_scale_rows(X - origin[None], weights).sum(0), axes) / count
+            X, mean = X - origin[None] - rest[None], origin + rest
+        roots = None if weights is None else jnp.sqrt(weights)
+        return cls(_scale_rows(X, roots), pending, mean, roots)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -53,15 +59,25 @@ class Centred(eqx.Module):
     def is_sparse(self) -> bool:
         return isinstance(self.matrix, SparseMatrix)
 
+    @property
+    def ones(self) -> Float[Array, "rows 1"]:
+        """A column of ones, weighted as the rows are."""
+        return _scale_rows(jnp.ones((self.shape[0], 1), self.mean.dtype), self.roots)
+
     def times(self, W: Float[Array, "cols b"]) -> Float[Array, "rows b"]:
         X = self.matrix
         product = X @ W if isinstance(X, SparseMatrix) else matmul(X, W)
-        return product if self.pending is None else product - matmul(self.pending[None], W)
+        if self.pending is None:
+            return product
+        return product - _scale_rows(matmul(self.pending[None], W), self.roots)
 
     def transpose_times(self, R: Float[Array, "rows b"]) -> Float[Array, "cols b"]:
         X = self.matrix
         product = X.T @ R if isinstance(X, SparseMatrix) else inner(X, R)
-        return product if self.pending is None else product - jnp.outer(self.pending, R.sum(0))
+        if self.pending is None:
+            return product
+        sums = R.sum(0) if self.roots is None else matmul(self.roots, R)
+        return product - jnp.outer(self.pending, sums)
 
     def column_sizes(self, axes: Axes) -> Float[Array, " cols"]:
         """A power of two near the largest entry of each column."""
@@ -80,7 +96,15 @@ class Centred(eqx.Module):
         block = row_block(X, start, size)
         if self.pending is None:
             return block
-        return jnp.where(index[:, None] < X.shape[0], block - self.pending[None], 0)
+        return block - self.ones.at[index].get(mode="fill", fill_value=0) * self.pending[None]
+
+    def columns(self, index: Int32[Array, " size"]) -> Float[Array, "rows size"]:
+        """A run of columns as a dense array."""
+        X = self.matrix
+        if not isinstance(X, SparseMatrix):
+            return lax.dynamic_slice_in_dim(X, index[0], len(index), axis=1)
+        block = row_block(X.T, index[0], len(index)).T
+        return block if self.pending is None else block - self.ones * self.pending[index][None]
 
     def to_dense(self) -> Float[Array, "rows cols"]:
         X = self.matrix
@@ -116,6 +140,14 @@ def origin_of_sparse(X: SparseMatrix, axes: Axes = ()) -> Float[Array, " cols"]:
 def shifted_sparse(X: SparseMatrix, origin: Float[Array, " cols"]) -> SparseMatrix:
     values = X.values - jnp.where(X.values != 0, origin[X.cols], 0)
     return SparseMatrix(X.rows, X.cols, values, X.shape)
+
+
+def _scale_rows(X: Matrix, factors: Float[Array, " rows"] | None) -> Any:
+    if factors is None:
+        return X
+    if isinstance(X, SparseMatrix):
+        return SparseMatrix(X.rows, X.cols, X.values * factors[X.rows], X.shape)
+    return X * factors[:, None]
 
 
 def _origin_of_dense(X: Array, axes: Axes) -> Float[Array, " cols"]:

@@ -54,8 +54,7 @@ def sketch_centred(S: Operator, X: Centred, start: Array | int) -> Float[Array, 
     product = sketch_rows(S, X.matrix, start)
     if X.pending is None:
         return product
-    ones = jnp.ones((X.shape[0], 1), product.dtype)
-    return product - sketch_rows(S, ones, start) * X.pending[None]
+    return product - sketch_rows(S, X.ones, start) * X.pending[None]
 
 
 def sketch_rows(S: Operator, X: Matrix, start: Array | int) -> Float[Array, "m cols"]:

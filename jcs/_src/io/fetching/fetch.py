@@ -9,6 +9,7 @@ import scipy.sparse
 
 from jcs._src.io.dataset import Dataset, concatenate
 from jcs._src.io.fetching import rcv1
+from jcs._src.io.fetching.citeulike import citeulike
 from jcs._src.io.fetching.files import cache_folder, find_local, locate
 from jcs._src.io.read import read
 
@@ -24,6 +25,8 @@ def fetch(name: str, *, split: Literal["train", "test"] | None = None) -> Datase
     | `delicious` | CSR, 500 wide | CSR, 983 labels | 12920 + 3185 | Tsoumakas et al. 2008 |
     | `corel5k` | CSR, 499 | CSR, 374 | 4500 + 500 | Duygulu et al. 2002 |
     | `bibtex` | CSR, 1836 | CSR, 159 | 4880 + 2515 | Katakis et al. 2008 |
+    | `citeulike` | CSR, 20000 word counts | CSR, 52946 tags | 20780 + 5195 | Wang et al. 2013 |
+    | `citeulike8k` | the same | CSR, the 8311 tags with five uses | the same | the same |
     | `rcv1subset1` | CSR, 47236 | CSR, 101 | 6000 | Lewis et al. 2004 |
     | `espgame` | dense, 100 | CSR, 268 | 20770 | von Ahn and Dabbish 2004 |
     | `reuters_acq` | CSR, 9947 | vector of ±1 | 2000 + 600 | Reuters and Carnegie Group |
@@ -32,6 +35,7 @@ def fetch(name: str, *, split: Literal["train", "test"] | None = None) -> Datase
     | `brodatz` | uint8 (111, 640, 640) | vector of plate numbers | 111 | Brodatz 1966 |
 
     As published, the two halves of `rcv1subset1` number their labels one apart: use only one.
+    `citeulike` has no published split, so every fifth article is a test row.
 
     Files come from the folder `JCS_DATA` if they are there, and are otherwise downloaded once into
     `JCS_CACHE` or the user's cache folder. Either way their checksums are verified.
@@ -95,6 +99,8 @@ _SPLIT: dict[str, Callable[[str], Dataset]] = {
     "delicious": _mulan("delicious/delicious"),
     "corel5k": _mulan("corel5k/Corel5k", "-sparse"),
     "bibtex": _mulan("bibtex/bibtex"),
+    "citeulike": lambda part: citeulike(part, least_uses=0),
+    "citeulike8k": lambda part: citeulike(part, least_uses=5),
     "reuters_acq": lambda part: read(locate(f"reuters_acq/small_{part}.dat"), n_features=9947),
 }
 _WHOLE: dict[str, Callable[[], Dataset]] = {

@@ -17,6 +17,7 @@ SOURCES = {
     "delicious": "tsoumakas/mulan/43f6389095ad/data/multi-label/delicious",
     "corel5k": "tsoumakas/mulan/43f6389095ad/data/multi-label/corel5k",
     "bibtex": "tsoumakas/mulan/43f6389095ad/data/multi-label/bibtex",
+    "citeulike": "js05212/citeulike-t/4f103c6ea0fe",
     "rcv1subset1": "fcharte/mldr.datasets/23d103ab63a2/additional-data",
     "espgame": "Tnorm/nmf-based-label-space-factorization/cbbfaba86b19/Datasets",
     "brodatz": "siilas/brodatz-matlab/c35459237386/brodatz-textures",

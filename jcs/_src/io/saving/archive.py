@@ -15,7 +15,7 @@ from jcs._src.io.errors import FileError, StrPath, file_error
 from jcs._src.io.saving.decode import NO_TEMPLATE, Decoder
 from jcs._src.io.saving.encode import Encoder
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 
 
@@ -70,8 +70,8 @@ def load(path: StrPath, *, like: Any = None) -> Any:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                decoder = Decoder(path, functools.partial(_read_array, archive))
-                tree = _read_manifest(path, archive)
+                version, tree = _read_manifest(path, archive)
+                decoder = Decoder(path, version, functools.partial(_read_array, archive))
                 return decoder.decode(tree, NO_TEMPLATE if like is None else like, "tree")
         except (FileError, MemoryError, jax.errors.JaxRuntimeError):
             raise
@@ -80,7 +80,7 @@ def load(path: StrPath, *, like: Any = None) -> Any:
             raise file_error(path, cause) from error
 
 
-def _read_manifest(path: StrPath, archive: zipfile.ZipFile) -> Any:
+def _read_manifest(path: StrPath, archive: zipfile.ZipFile) -> tuple[int, Any]:
     manifest = json.loads(archive.read(MANIFEST))
     if manifest["format"] != "jcs" or manifest["version"] < 1:
         raise ValueError("its manifest is of another format")
@@ -90,7 +90,7 @@ def _read_manifest(path: StrPath, archive: zipfile.ZipFile) -> Any:
             f"the file has format version {manifest['version']}, which is newer than "
             f"this library's {FORMAT_VERSION}. Upgrade jcs.",
         )
-    return manifest["tree"]
+    return manifest["version"], manifest["tree"]
 
 
 def _read_array(archive: zipfile.ZipFile, number: int) -> np.ndarray:

@@ -11,15 +11,18 @@ import scipy.sparse
 
 from jcs._src.io.errors import FileError, StrPath, file_error, shown
 from jcs._src.io.saving.encode import code_name, one_level
-from jcs._src.io.saving.types import OWN_CLASSES, field_names
+from jcs._src.io.saving.types import ADDED_FIELDS, OWN_CLASSES, field_names
 from jcs._src.status import Status
 
 NO_TEMPLATE: Any = object()
 
 
 class Decoder:
-    def __init__(self, path: StrPath, read_array: Callable[[int], np.ndarray]) -> None:
+    def __init__(
+        self, path: StrPath, version: int, read_array: Callable[[int], np.ndarray]
+    ) -> None:
         self.path = path
+        self.version = version
         self.read_array = read_array
 
     def decode(self, node: Any, like: Any, where: str) -> Any:
@@ -127,11 +130,12 @@ class Decoder:
         return type(like)
 
     def _module(self, cls: Any, nodes: dict[str, Any], like: Any, where: str) -> Any:
-        names = field_names(cls)
+        absent = [name for name, since in ADDED_FIELDS.get(cls, {}).items() if since > self.version]
+        names = [name for name in field_names(cls) if name not in absent]
         if set(names) != set(nodes):
             cause = f"{where} has the fields {list(nodes)}, but {cls.__name__} has {names}."
             raise file_error(self.path, cause)
-        fields = {}
+        fields = dict.fromkeys(absent)
         for name in names:
             # A template for just the user's part stands for any jcs module that wraps it.
             inner = like if _is_foreign(nodes[name]) else NO_TEMPLATE

@@ -16,6 +16,7 @@ from jcs._src.models.margin.boosting import BoostedClassifier
 from jcs._src.models.margin.classes import Classes
 from jcs._src.models.margin.machine import SupportVectorClassifier, SupportVectorRegressor
 from jcs._src.models.principal import PrincipalCode
+from jcs._src.models.quantized import QuantizedModel
 from jcs._src.models.streaming import Summary
 from jcs._src.models.train import TrainedClassifier, TrainedModel
 from jcs._src.operators.base import Product, Scaled, Transposed
@@ -27,6 +28,7 @@ from jcs._src.operators.hadamard import HadamardRows
 from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.operators.stored import Dense, Sparse
 from jcs._src.recovery.path import LassoPath
+from jcs._src.recovery.ranking import Ranking
 from jcs._src.recovery.result import Recovery
 from jcs._src.solvers.nearest import Neighbors
 from jcs._src.solvers.sketching import RealParts
@@ -38,10 +40,10 @@ _DATA = Dataset, SparseMatrix
 _MATRICES = Dense, Sparse, SparseColumns, Diagonal, PrincipalCode
 _TRANSFORMS = Cosine, DelsarteGoethals, FourierRows, HadamardRows, Wavelet
 _ALGEBRA = Product, RealParts, Scaled, ScaledColumns, Transposed
-_RESULTS = Distortion, LassoPath, Neighbors, Recovery, RipBounds
+_RESULTS = Distortion, LassoPath, Neighbors, Ranking, Recovery, RipBounds
 _REGRESSORS = KernelModel, LinearModel, SupportVectorRegressor, TrainedModel, CompressedLabels
 _CLASSIFIERS = BoostedClassifier, NeighborsClassifier, SupportVectorClassifier, TrainedClassifier
-_PARTS = Classes, GaussianKernel, Summary
+_PARTS = Classes, GaussianKernel, QuantizedModel, Summary
 
 OWN_CLASSES: dict[str, type] = {
     cls.__name__: cls
@@ -50,6 +52,9 @@ OWN_CLASSES: dict[str, type] = {
         *(*_RESULTS, *_REGRESSORS, *_CLASSIFIERS, *_PARTS),
     )
 }
+
+# The format version that first had each of these fields. From an older file, it is None.
+ADDED_FIELDS: dict[type, dict[str, int]] = {CompressedLabels: {"prior": 2}}
 
 
 def is_own(cls: type) -> bool:

@@ -13,6 +13,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -62,22 +63,27 @@ def command(platform: str) -> list[str]:
     """The compiler and its flags."""
     variable, compiler, flags, _ = RECIPES[platform]
     compiler, extra = os.environ.get(variable) or compiler, os.environ.get(f"{variable}FLAGS", "")
-    return shlex.split(f"{compiler} -std=c++17 -O2 -DNDEBUG -shared {flags} {extra}")
+    return shlex.split(f"{compiler} -std=c++17 -O2 -DNDEBUG {flags} {extra}")
 
 
 def compile_kernel(target: Path, platform: str = "cpu") -> str | None:
     """Builds this platform's library. Returns the reason if that fails."""
-    source = HERE / f"exports{RECIPES[platform].suffixes[0]}"
+    sources = sorted(HERE.glob(f"exports*{RECIPES[platform].suffixes[0]}"))
+
+    def run(*arguments: str | Path) -> None:
+        whole = [*command(platform), *arguments]
+        subprocess.run(whole, check=True, capture_output=True, errors="replace")
+
     try:
         # Other processes may be using or building the file, so it is replaced and never rewritten.
         with tempfile.TemporaryDirectory(dir=target.parent) as folder:
             built = Path(folder) / target.name
-            arguments = [
-                *command(platform),
-                f'-DJCS_BUILT_FOR="{ffi_version()} {source_digest(platform)}"',
-                *("-I", HERE.parent, "-isystem", headers(), source, "-o", built),
-            ]
-            subprocess.run(arguments, check=True, capture_output=True, errors="replace")
+            parts = [Path(folder, f"{source.stem}.o") for source in sources]
+            stamp = f'-DJCS_BUILT_FOR="{ffi_version()} {source_digest(platform)}"'
+            flags = "-c", stamp, "-I", HERE.parent, "-isystem", headers()
+            with ThreadPoolExecutor() as pool:
+                list(pool.map(lambda source, part: run(*flags, source, "-o", part), sources, parts))
+            run("-shared", *parts, "-o", built)
             with built.open("rb") as file:  # Loading what a power cut has cut short would crash.
                 os.fsync(file.fileno())
             built.replace(target)

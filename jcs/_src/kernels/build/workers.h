@@ -36,7 +36,7 @@ __attribute__((target("avx512f,fma"))) void RunAvx512(const Job job, Index first
 }
 #endif
 
-Index WidestVector() {
+inline Index WidestVector() {
 #ifdef __x86_64__
   if (__builtin_cpu_supports("avx512f")) return 64;
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 32;
@@ -86,7 +86,7 @@ struct Workers {
   }
 };
 
-Index Product(const ffi::AnyBuffer& a, Index first, Index last) {
+inline Index Product(const ffi::AnyBuffer& a, Index first, Index last) {
   Index product = 1;
   for (Index axis = first; axis < last; ++axis) product *= a.dimensions()[axis];
   return product;

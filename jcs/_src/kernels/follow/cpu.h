@@ -163,7 +163,8 @@ ffi::Error FollowAll(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Remaini
                         : rule == "positive" ? F::kPositive
                         : rule == "strong"   ? F::kStrong
                                              : F::kGreedy;
-    const F job{Atoms<T>::Of(b),   b.In<T>(2),        b.In<T>(3),       b.In<T>(4),
+    const auto atoms = Atoms<T>::Of(b, b.Length(2, 0));
+    const F job{atoms,             b.In<T>(2),        b.In<T>(3),       b.In<T>(4),
                 b.In<T>(5),        b.In<T>(6),        b.In<int32_t>(7), b.Out<int32_t>(0),
                 b.Out<T>(1),       b.Out<T>(2),       b.Out<T>(3),      b.Out<T>(4),
                 b.Out<int32_t>(5), b.Out<int32_t>(6), width,            chosen,

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.pursuit import pursuit_op
+from jcs._src.kernels.pursuit.dyadic import written_out
 from jcs._src.kernels.pursuit.plan import MAX_GRAM_WIDTH
-from jcs._src.kernels.pursuit.rows import combine_rows, gram_of
+from jcs._src.kernels.pursuit.rows import combine_rows
 from jcs._src.linalg import reciprocal, safe_sqrt, sum_of_squares
 
 OPEN_PATH = 31  # entries, where there is room for more than a Gram matrix is used for
@@ -31,7 +32,7 @@ class Followed(NamedTuple):
 
 def follow(
     gram: Array,
-    table: Float[Array, "n m"],
+    table: Array,
     weights: Float[Array, " n"],
     y: Float[Array, "signals m"],
     correlations: Float[Array, "signals n"],
@@ -45,7 +46,8 @@ def follow(
     limit: float,
     **_: Any,
 ) -> Followed:
-    n, is_path = len(table), rule == "lasso"
+    n, is_path = len(weights), rule == "lasso"
+    gram, table = written_out(gram, table, n)
     room = OPEN_PATH if is_path and width > MAX_GRAM_WIDTH else width
     slots = jnp.arange(room + is_path, dtype=jnp.int32)  # a path ends where one more would enter
 
@@ -92,7 +94,7 @@ def follow(
 
     above = 2 * jnp.sqrt((y * y).sum(1))  # no correlation is so large
     state = pursuit_op(
-        *(gram_of(gram, table), weights, correlations, negligible, above, k + int(is_path)),
+        *(gram, weights, correlations, negligible, above, k + int(is_path)),
         width=len(slots),
         lasso=is_path,
         limit=limit,

@@ -106,7 +106,7 @@ struct ActiveSet {
   JCS_INLINE void Refine(T penalty, const T* signed_weights, T negligible) const {
     atoms.template Residual<Bytes>(y, indices, values, size, residual);
     for (Index i = 0; i < size; ++i) {
-      spare[i] = L::Dot(atoms.table + indices[i] * atoms.m, residual, atoms.m);
+      spare[i] = atoms.template Overlap<Bytes>(indices[i], residual);
       if (signed_weights) spare[i] -= penalty * signed_weights[i];
     }
     Solve(spare, spare);

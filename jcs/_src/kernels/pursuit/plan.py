@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from jcs._src.kernels import build
+from jcs._src.kernels.pursuit import dyadic
 from jcs._src.kernels.pursuit.rows import rows_written_out
 from jcs._src.kernels.target import Budget, current
 
@@ -44,6 +45,11 @@ class SearchSize(NamedTuple):
         return self.gram_pays or (is_cached and is_few and self._is_narrow)
 
     @property
+    def suits_dyadic_tables(self) -> bool:
+        """Whether Hadamard rows should take the shortcuts on the tables of `dyadic.py`."""
+        return _has_cpu_kernel() and self._is_narrow and self.n > dyadic.LOW
+
+    @property
     def shortcuts_need_gram(self) -> bool:
         """Without it a kernel takes its products with A one at a time, which is slower."""
         return self._may_form_gram and self.signals * self.usual_width >= self.n // 8
@@ -62,7 +68,7 @@ class SearchSize(NamedTuple):
         if not target.is_cpu:
             return target.rows(self._entries_per_signal(has_gram))
         if has_gram:
-            return target.rows(self.n, Budget.PASSES)
+            return max(target.rows(self.n, Budget.PASSES), 8)  # some for every thread
         # A chunk should stay in cache, unless each step must read a larger matrix anyway.
         matrix = min(self.is_stored * self.m * self.n, 2 * Budget.MEMORY.value)
         return max(1, max(Budget.CHUNK.value, matrix) // self._entries_per_signal(has_gram))

@@ -36,11 +36,6 @@ def rows_written_out(target: Target, n: int, count: int) -> int:
     return count if target.name == "tpu" and n > TPU_PRODUCTS_PER_GATHER * count else 0
 
 
-def gram_of(gram: Inexact[Array, "_ n"], table: Inexact[Array, "n m"]) -> Inexact[Array, "n n"]:
-    """A Gram matrix with no rows stands for one that was not worth forming for a CPU's kernel."""
-    return gram if len(gram) else matmul(table, table.T)
-
-
 def entries_among(gram: Inexact[Array, "n n"], indices: Int32[Array, " w"]) -> Array:
     """The Gram matrix of some atoms. The index n counts as an atom at right angles to all."""
     block = gram.at[indices[:, None], indices[None]].get(mode="fill", fill_value=0)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int32
 
 from jcs._src.checks import is_complex
-from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.loops import Size, map_rows, rows_per_block
 from jcs._src.kernels.op import Op, mapped_first
 from jcs._src.kernels.sparse_product import xla
 from jcs._src.kernels.sparse_product.xla import Entries
@@ -23,6 +23,15 @@ def times(entries: Entries, x: Array, height: int) -> Array:
     W = x[:, None] if x.ndim == 1 else x
     product = times_op(*entries[:2], entries[2].astype(W.dtype), W, height=height)
     return product[:, 0] if x.ndim == 1 else product
+
+
+def columns_per_block(height: int, packed: int = 1) -> Size:
+    """For a product that is taken in blocks of columns, of which `packed` count as one.
+
+    Each entry costs a fetch from memory whatever the width, so under 128 columns waste time.
+    """
+    least = min(128, max(Budget.DENSE.value // height, 8))
+    return rows_per_block(height * packed, Budget.STATE, least=least // packed)
 
 
 def sum_by(index: Int32[Array, " entries"], values: Array, size: int) -> Inexact[Array, " size"]:
@@ -68,7 +77,11 @@ def _batch(operands: Any, axes: Any, *, height: int) -> tuple[Array, int]:
     return times(entries, W, len(block) * height).reshape(len(block), height, W.shape[1]), 0
 
 
-times_op = Op("sparse_times", xla.times)
+def _product(*operands: Any, height: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((height, operands[3].shape[1]), operands[3].dtype)
+
+
+times_op = Op("sparse_times", xla.times, results=_product)
 times_op.implement("cpu", supports=lambda *operands, **_: not is_complex(operands[3].dtype))
 times_op.def_partials(None, None, _along_values, _along_dense)
 times_op.def_transpose(2, _to_values)

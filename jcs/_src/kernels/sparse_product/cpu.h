@@ -38,6 +38,8 @@ struct SparseProduct {
   template <typename L>
   JCS_INLINE void AddToMatrix(Index first, Index last) const {
     using V = typename L::Vector;
+    using Narrow = typename Lanes<T, 16>::Vector;
+    constexpr Index kNarrow = Lanes<T, 16>::kLanes;
     for (Index start = 0, end; start < entries; start = end) {
       const Index row = rows[start], limit = std::min(entries, start + kShortSum);
       for (end = start + 1; end < limit && rows[end] == row;) ++end;
@@ -45,7 +47,9 @@ struct SparseProduct {
       // The entries of one row are summed in registers.
       Index j = 0;
       for (; j + 8 * L::kLanes <= width; j += 8 * L::kLanes) Add<L, V, 8>(start, end, row, j);
+      for (; j + 4 * L::kLanes <= width; j += 4 * L::kLanes) Add<L, V, 4>(start, end, row, j);
       for (; j + L::kLanes <= width; j += L::kLanes) Add<L, V, 1>(start, end, row, j);
+      for (; j + kNarrow <= width; j += kNarrow) Add<L, Narrow, 1>(start, end, row, j);
       for (; j < width; ++j) Add<L, T, 1>(start, end, row, j);
       CountAddition(row);
     }

@@ -141,7 +141,8 @@ ffi::Error WidenAll(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Remainin
   const Buffers b{args, results};
   return WithReal(b[1], [&](auto real) {
     using T = decltype(real);
-    const Widen<T> job{Atoms<T>::Of(b),  b.In<T>(2),        b.In<T>(3),  b.In<int32_t>(4), b.In<T>(5),
+    const auto atoms = Atoms<T>::Of(b, b.Length(2, 0));
+    const Widen<T> job{atoms,            b.In<T>(2),        b.In<T>(3),  b.In<int32_t>(4), b.In<T>(5),
                        b.In<int32_t>(6), b.Out<int32_t>(0), b.Out<T>(1), b.Length(4, 1),   count,
                        outside,          nullptr};
     const Index signals = b.Length(6, 0), work = job.atoms.Work(8);
@@ -154,7 +155,8 @@ ffi::Error FitAll(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingR
   const Buffers b{args, results};
   return WithReal(b[1], [&](auto real) {
     using T = decltype(real);
-    const Fit<T> job{Atoms<T>::Of(b),  b.In<T>(2),       b.In<T>(3),        b.In<T>(4),
+    const auto atoms = Atoms<T>::Of(b, b.Length(3, 1));
+    const Fit<T> job{atoms,            b.In<T>(2),       b.In<T>(3),        b.In<T>(4),
                      b.In<int32_t>(5), b.In<int32_t>(6), b.Out<int32_t>(0), b.Out<T>(1),
                      b.Out<T>(2),      b.Out<bool>(3),   b.Length(5, 1),    width,
                      T(ridge),         T(limit),         nullptr};

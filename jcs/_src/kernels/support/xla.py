@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, Inexact, Int32
 
 from jcs._src.kernels.factor import inverse_cholesky
 from jcs._src.kernels.products import combine, overlaps
-from jcs._src.kernels.pursuit.rows import combine_rows, entries_among, gram_of
+from jcs._src.kernels.pursuit.dyadic import written_out
+from jcs._src.kernels.pursuit.rows import combine_rows, entries_among
 from jcs._src.kernels.select import strongest, top_k
 from jcs._src.linalg import scale, sum_of_squares
 
@@ -16,9 +17,9 @@ SOLVES = 3  # for a fit with a ridge, each of which removes more of its bias
 
 
 def widen(
-    gram: Array, table: Array, scales: Array, *rows: Array, count: int, outside: bool, **_: Any
+    gram: Array, table: Array, scales: Array, *rows: Array, count: int, outside: bool, **__: Any
 ) -> tuple[Array, Array]:
-    gram = gram_of(gram, table)
+    gram, _ = written_out(gram, table, len(scales))
 
     def one(correlations: Array, indices: Array, values: Array, k: Array) -> tuple[Array, Array]:
         rest = correlations - combine_rows(gram, indices, values)
@@ -56,7 +57,8 @@ def pruned(
 def fit(
     gram: Array, table: Array, *rows: Array, width: int, ridge: float, limit: float, **_: Any
 ) -> tuple[Array, ...]:
-    gram, n = gram_of(gram, table), len(table)
+    n = rows[1].shape[1]
+    gram, table = written_out(gram, table, n)
 
     def one(y: Array, correlations: Array, negligible: Array, indices: Array, k: Array) -> Any:
         indices = jnp.where(k > 0, indices, n)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from jcs._src.checks import as_level, nonnegative, static_int
+from jcs._src.checks import as_level, static_int
 from jcs._src.kernels.eager import quick_first
 from jcs._src.linalg import default_rtol, matmul, reciprocal, sum_of_squares
-from jcs._src.models.inputs import all_finite
+from jcs._src.models.inputs import all_finite, as_sample_weight
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.models.margin.classes import Classes
@@ -107,18 +107,11 @@ class MarginSettings(NamedTuple):
         rtol: Any,
         max_steps: int | None,
     ) -> "MarginSettings":
-        if sample_weight is not None:
-            sample_weight, _ = nonnegative(sample_weight, "sample_weight", X.dtype)
-            if sample_weight.shape != X.shape[:1]:
-                raise ValueError(
-                    f"X has {X.shape[0]} rows, but sample_weight has shape "
-                    f"{sample_weight.shape}. Pass one weight for each row."
-                )
         if rtol is None:
             rtol = default_rtol(X.dtype)
         return cls(
             as_level(C, "C", X.dtype),
-            sample_weight,
+            as_sample_weight(sample_weight, X),
             None if kernel is None else as_kernel(kernel, X),
             bool(intercept),
             as_level(rtol, "rtol", X.dtype),

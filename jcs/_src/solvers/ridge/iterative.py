@@ -15,51 +15,80 @@ from jcs._src.solvers.ridge.certificate import BACKWARD_ERROR, RidgeSolution
 from jcs._src.solvers.ridge.derivatives import Linear, as_zero_of, conjugate_gradients
 from jcs._src.solvers.ridge.factors import apply_inverse, factor_by_cholesky
 from jcs._src.solvers.ridge.lsqr import DampedMatrix, LsqrState, column_squares, lsqr
+from jcs._src.solvers.ridge.rough import solve_roughly
 from jcs._src.sparse import SparseMatrix
 
 Result = tuple[Float[Array, "p q"], Bool[Array, ""]]  # the weights, and whether they converged
 
 
-def solve_iteratively(X: Centred, Y: Array, l2: Array, max_steps: int, axes: Axes) -> Result:
+def solve_iteratively(
+    X: Centred,
+    Y: Centred,
+    l2: Array,
+    rtol: Array | None,
+    max_steps: int,
+    axes: Axes,
+    with_fallback: bool,
+) -> Result:
     """The weights for an X too large to factorise. Starting from zero gives the shortest ones."""
 
-    def solve(X: Centred, Y: Array, l2: Array) -> tuple[Array, Array, Array]:
-        sizes, y_size = X.column_sizes(axes), as_is(Y).column_sizes(axes)[None]
-        norms = jnp.hypot(_feature_norms(X, sizes, axes), jnp.sqrt(l2))[:, None]
+    def solve(X: Centred, Y: Centred, l2: Array, rtol: Array | None) -> tuple[Result, Array]:
+        norms = jnp.hypot(_feature_norms(X, X.column_sizes(axes), axes), jnp.sqrt(l2))[:, None]
         # With a penalty there is one minimum, so the columns may be measured in their own units.
         common = 1 / power_of_two_scale(norms.max())
         own = jnp.where(l2 > 0, reciprocal(norms), common)
-        Y, eps = Y / y_size, jnp.finfo(Y.dtype).eps
-        size = jnp.sqrt(column_squares(Y, axes))
 
-        def has_converged(state: LsqrState) -> Array:
-            is_stationary = state.gradient <= 4 * eps * state.matrix_norm * state.residual
-            return is_stationary | (state.residual <= 4 * eps * size)
+        def by_lsqr() -> Result:
+            return _by_lsqr(X, Y.to_dense(), l2, norms, (common, own), max_steps, axes)
 
-        def is_minimum(W: Array) -> Array:
-            """One huge column would satisfy LSQR for all, so each must pass at its own scale."""
-            residual = Y - X.times(W)
-            gradient = lax.psum(X.transpose_times(residual), axes) - l2 * W
-            loss = column_squares(residual, axes) + column_squares(jnp.sqrt(l2) * W, ())
-            reach = size + jnp.sqrt(column_squares(norms * W, ()))
-            allowed = jnp.sqrt(eps * loss) / 4 + BACKWARD_ERROR / 4 * eps * reach
-            # Weights that cancel show a condition number at which a small gradient proves nothing.
-            is_telling = 16 * eps * reach <= default_rtol(Y.dtype) ** 0.5 * size
-            return (jnp.abs(gradient) <= norms * allowed).all() & is_telling.all()
+        if rtol is None:
+            return by_lsqr(), own
+        rough = solve_roughly(X, Y, l2, rtol, max_steps, axes)
+        return replace_if(~rough[1], rough, by_lsqr) if with_fallback else rough, own
 
-        def run(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            W, _, runs = state
-            scaled = partial(jnp.multiply, jnp.where(runs == 0, common, own))
-            W, end = lsqr(DampedMatrix(X, l2, scaled, scaled, axes), Y, W, has_converged, max_steps)
-            W = jnp.where(jnp.isfinite(end.gradient), W, jnp.nan)
-            return W, has_converged(end).all() & is_minimum(W), runs + 1
+    result, own = solve(*lax.stop_gradient((X, Y, l2, rtol)))
+    return _differentiable(result, X, Y.to_dense(), l2, lambda b: own * (own * b), max_steps, axes)
 
-        start = jnp.zeros((X.shape[1], Y.shape[1]), Y.dtype), jnp.array(False), jnp.int32(0)
-        W, is_solved, _ = lax.while_loop(lambda state: ~state[1] & (state[2] < 2), run, start)
-        return W * y_size, is_solved, own
 
-    W, is_solved, own = solve(*lax.stop_gradient((X, Y, l2)))
-    return _differentiable((W, is_solved), X, Y, l2, lambda b: own * (own * b), max_steps, axes)
+def _by_lsqr(
+    X: Centred,
+    Y: Array,
+    l2: Array,
+    norms: Array,
+    scales: tuple[Array, Array],
+    max_steps: int,
+    axes: Axes,
+) -> Result:
+    """LSQR with the first scales on the columns of X, and if that fails, on with the second."""
+    y_size = as_is(Y).column_sizes(axes)[None]
+    Y, eps = Y / y_size, jnp.finfo(Y.dtype).eps
+    size = jnp.sqrt(column_squares(Y, axes))
+
+    def has_converged(state: LsqrState) -> Array:
+        is_stationary = state.gradient <= 4 * eps * state.matrix_norm * state.residual
+        return is_stationary | (state.residual <= 4 * eps * size)
+
+    def is_minimum(W: Array) -> Array:
+        """One huge column would satisfy LSQR for all, so each must pass at its own scale."""
+        residual = Y - X.times(W)
+        gradient = lax.psum(X.transpose_times(residual), axes) - l2 * W
+        loss = column_squares(residual, axes) + column_squares(jnp.sqrt(l2) * W, ())
+        reach = size + jnp.sqrt(column_squares(norms * W, ()))
+        allowed = jnp.sqrt(eps * loss) / 4 + BACKWARD_ERROR / 4 * eps * reach
+        # Weights that cancel show a condition number at which a small gradient proves nothing.
+        is_telling = 16 * eps * reach <= default_rtol(Y.dtype) ** 0.5 * size
+        return (jnp.abs(gradient) <= norms * allowed).all() & is_telling.all()
+
+    def run(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        W, _, runs = state
+        scaled = partial(jnp.multiply, jnp.where(runs == 0, *scales))
+        W, end = lsqr(DampedMatrix(X, l2, scaled, scaled, axes), Y, W, has_converged, max_steps)
+        W = jnp.where(jnp.isfinite(end.gradient), W, jnp.nan)
+        return W, has_converged(end).all() & is_minimum(W), runs + 1
+
+    start = jnp.zeros((X.shape[1], Y.shape[1]), Y.dtype), jnp.array(False), jnp.int32(0)
+    W, is_solved, _ = lax.while_loop(lambda state: ~state[1] & (state[2] < 2), run, start)
+    return W * y_size, is_solved
 
 
 def solve_preconditioned(

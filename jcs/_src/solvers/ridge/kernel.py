@@ -14,25 +14,34 @@ MAX_REFINEMENTS = 4
 
 
 def solve_kernel(
-    K: Float[Array, "n n"], Y: Float[Array, "n q"], l2: Array, S: Operator | None, centre: bool
+    K: Float[Array, "n n"],
+    Y: Float[Array, "n q"],
+    weights: Float[Array, " n"] | None,
+    l2: Array,
+    S: Operator | None,
+    centre: bool,
 ) -> tuple[Float[Array, "n q"], Float[Array, " q"], Bool[Array, ""]]:
     """The coefficients α, the mean of Kα if `centre`, and whether the system could be solved.
 
-    With features Φ, of which K = ΦΦᵀ, this minimises ‖S(ΦW − Y)‖² + l2‖W‖² by W = Φᵀα.
+    With features Φ, of which K = ΦΦᵀ, this minimises ‖S(DΦW − Y)‖² + l2‖W‖² by W = Φᵀα. The
+    diagonal D holds the roots of the weights.
     """
-    means = K.mean(0)
+    means = jnp.average(K, 0, weights)
+    weights = jnp.ones(len(K), K.dtype) if weights is None else weights
+    roots, shares = jnp.sqrt(weights)[:, None], (weights / weights.sum())[:, None]
     if centre:
         # Centring removes the constant direction. Y has none of it, so without a sketch any
         # eigenvalue may go there, and one that is not zero keeps the matrix regular.
-        K = K - means[None] - means[:, None] + (means.mean() + (S is None) / len(K))
+        level = jnp.average(means, weights=weights) + (S is None) / len(K)
+        K = K - means[None] - means[:, None] + level
+    K = roots * K * roots.T
     if S is not None:
         K, Y = (S @ K @ S.T).astype(K.dtype), (S @ Y).astype(K.dtype)
     alpha, is_solved = _solve_definite(K, Y, l2)
-    if S is not None:
-        alpha = (S.T @ alpha).astype(K.dtype)
+    alpha = roots * (alpha if S is None else (S.T @ alpha).astype(K.dtype))
     if not centre:
         return alpha, jnp.zeros_like(alpha[0]), is_solved
-    alpha -= alpha.mean(0, keepdims=True)
+    alpha -= shares * alpha.sum(0, keepdims=True)
     return alpha, matmul(means, alpha), is_solved
 
 

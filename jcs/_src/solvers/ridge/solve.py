@@ -35,6 +35,7 @@ class RidgeProblem(eqx.Module):
     precondition: bool
     intercept: bool
     max_steps: int
+    rtol: Float[Array, ""] | None
 
 
 def try_cholesky_first(fit: Callable[..., T], *args: Any) -> T:
@@ -51,12 +52,17 @@ def try_cholesky_first(fit: Callable[..., T], *args: Any) -> T:
 
 
 def solve_ridge(
-    features: Matrix, Y: Centred, problem: RidgeProblem, axes: Axes, with_fallback: bool
+    features: Matrix,
+    Y: Centred,
+    weights: Array | None,
+    problem: RidgeProblem,
+    axes: Axes,
+    with_fallback: bool,
 ) -> tuple[Array, Array, Array]:
     """The weights, their mean prediction, and the status."""
     S, l2 = problem.sketch, problem.l2
     features = dense_if_small(features) if S is None else features
-    X = Centred.of(features, axes, centre=problem.intercept)
+    X = Centred.of(features, axes, centre=problem.intercept, weights=weights)
     (rows, p), converged = X.shape, jnp.array(True)
     if S is not None:
         start = first_row(rows, axes)
@@ -74,8 +80,10 @@ def solve_ridge(
     elif p <= MAX_SUMMARY_ORDER or (p <= rows and not X.is_sparse):
         checked = solve_tall(X, Y, l2, axes, with_fallback)
     else:
-        W, converged = solve_iteratively(X, Y.to_dense(), l2, problem.max_steps, axes)
-        return W, matmul(X.mean, W), flag(~converged, Status.MAX_STEPS)
+        limits = problem.rtol, problem.max_steps
+        W, converged = checked = solve_iteratively(X, Y, l2, *limits, axes, with_fallback)
+        if with_fallback or problem.rtol is None:
+            return W, matmul(X.mean, W), flag(~converged, Status.MAX_STEPS)
     W, status = with_status(checked, with_fallback)
     return W, matmul(X.mean, W), gravest(status, flag(~converged, Status.MAX_STEPS))
 

@@ -1,0 +1,135 @@
+"""`jcs fit`, `jcs predict` and `jcs evaluate`."""
+
+import argparse
+import dataclasses
+import json
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jcs._src.cli.methods import status_notes
+from jcs._src.cli.tagger import Tagger
+from jcs._src.cli.task import checked_features, checked_labels
+from jcs._src.cli.training import Settings, Trainer
+from jcs._src.io.atomic import require_writable
+from jcs._src.io.errors import file_error
+from jcs._src.io.read import read
+from jcs._src.metrics import ranked as metrics
+
+
+def fit(args: argparse.Namespace) -> None:
+    start = time.perf_counter()
+
+    def tell(text: str) -> None:
+        if not args.quiet:
+            print(f"{time.perf_counter() - start:4.0f} s  {text}", file=sys.stderr, flush=True)
+
+    if args.out:
+        require_writable(args.out)
+        inputs = filter(None, (args.train, args.label_names))
+        if os.path.exists(args.out) and any(os.path.samefile(path, args.out) for path in inputs):
+            raise file_error(args.out, "--out would replace an input. Choose another name.")
+    data = read(args.train, labels=args.labels)
+    classes = np.unique(data.Y) if data.Y.ndim == 1 else None
+    X, Y = checked_features(args.train, data), checked_labels(args.train, data, classes)
+    names = _names(args.label_names, Y.shape[1]) if args.label_names else data.label_names
+    trainer = Trainer(X, Y, data.sample_weight, args.seed, tell)
+    if not (args.out or trainer.is_held.any()):
+        raise file_error(args.train, "it has too few rows for an estimate. Pass --out to fit it.")
+    given = Settings(**{f.name: getattr(args, f.name) for f in dataclasses.fields(Settings)})
+    settings = trainer.choose(given)
+    is_settled = args.out and not trainer.has_tried
+    report: dict[str, Any] = {
+        "data": dict(source=args.train, rows=X.shape[0], features=X.shape[1], labels=Y.shape[1]),
+        "settings": dataclasses.asdict(settings),
+        "held_out_rows": 0 if is_settled else int(trainer.is_held.sum()),
+        "precision": None if is_settled else trainer.estimate(settings),
+        "model_bytes": None,
+        "notes": [],
+    }
+    if args.out:
+        tell(f"fitting {settings.m} regressors on all {X.shape[0]} rows")
+        model = trainer.fit(settings)
+        layout = dataclasses.replace(data.rows(0, 0), feature_names=None, label_names=None)
+        idf = trainer.idf if settings.features == "tfidf" else None
+        propensities = np.asarray(metrics.label_propensities(trainer.Y))
+        Tagger(model, report["settings"], layout, names, classes, idf, propensities).save(args.out)
+        report |= {"model_bytes": os.path.getsize(args.out), "notes": status_notes(model, "fits")}
+    print(json.dumps(report, indent=2) if args.json else _summary(report, args.out))
+
+
+def predict(args: argparse.Namespace) -> None:
+    tagger = Tagger.load(args.model)
+    X = tagger.read(args.file, with_labels=False).X
+    for ranking, notes in tagger.rank(X, min(args.k, tagger.labels)):
+        for places, values in zip(*(np.asarray(part).tolist() for part in ranking), strict=True):
+            labels = [label for label in places if label < tagger.labels]
+            names, scores = [*map(tagger.name, labels)], [float(f"{x:.6g}") for x in values]
+            row = {"labels": labels, "names": names, "scores": scores[: len(labels)]}
+            print(json.dumps(row) if args.json else "\t".join(map(_escaped, names)))
+        for note in notes:
+            print(f"jcs: {note}", file=sys.stderr)
+
+
+def evaluate(args: argparse.Namespace) -> None:
+    tagger = Tagger.load(args.model)
+    data, ranks = tagger.read(args.test, with_labels=True), sorted({1, min(3, args.k), args.k})
+    blocks, notes = zip(*tagger.rank(data.X, min(args.k, tagger.labels)), strict=True)
+    ranking = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+    notes = [note for block in notes for note in block]
+    if unseen := data.Y.shape[1] - tagger.labels - 1:
+        notes.append(f"The model lacks {unseen} of this file's labels, which count as missed.")
+    chances = np.pad(tagger.propensities, (0, unseen + 1), "minimum")
+    measures = {
+        "precision": metrics.precision_at_k,
+        "recall": metrics.recall_at_k,
+        "ndcg": metrics.ndcg_at_k,
+        "propensity_precision": lambda *args, max_k: metrics.propensity_precision_at_k(
+            *args, chances, max_k=max_k
+        ),
+    }
+    found = {
+        name: {k: float(np.mean(measure(data.Y, ranking, k, max_k=args.k))) for k in ranks}
+        for name, measure in measures.items()
+    }
+    if args.json:
+        print(json.dumps({"rows": data.X.shape[0], **found, "notes": notes}, indent=2))
+        return
+    print(
+        f"{args.test}: {data.X.shape[0]} rows\n\n{'':21}" + "".join(f"{f'@{k}':>7}" for k in ranks)
+    )
+    for name, values in found.items():
+        print(f"{name.replace('_', ' '):21}" + "".join(f"{x:7.3f}" for x in values.values()))
+    print(*(f"\n{note}" for note in notes), sep="", end="\n" * bool(notes))
+
+
+def _names(path: str, labels: int) -> list[str]:
+    try:
+        names = Path(path).read_text(encoding="utf-8-sig").removesuffix("\n").split("\n")
+    except UnicodeDecodeError as error:
+        raise file_error(path, "it is not text in UTF-8.") from error
+    if len(names) != labels:
+        raise file_error(path, f"it has {len(names)} lines, but there are {labels} labels to name.")
+    return names
+
+
+def _escaped(name: str) -> str:
+    """With Python's escapes for a backslash, and for whatever would not print as itself."""
+    return "".join(c if c.isprintable() and c != "\\" else repr(c)[1:-1] for c in name)
+
+
+def _summary(report: dict[str, Any], out: str | None) -> str:
+    lines = [
+        "{source}: {rows} rows, {features} features, {labels} labels".format(**report["data"]),
+        "Settings: " + " ".join(f"--{name} {value}" for name, value in report["settings"].items()),
+    ]
+    if report["precision"]:
+        figures = ", ".join(f"P@{k} {x:.3f}" for k, x in report["precision"].items())
+        lines.append(f"On {report['held_out_rows']} held-out rows: {figures}")
+    saved = out and f"Saved {out}, {report['model_bytes'] / 1e6:.2f} MB"
+    return "\n".join([*lines, *report["notes"], saved or "To keep a model, pass --out."])

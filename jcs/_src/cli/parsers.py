@@ -1,0 +1,111 @@
+"""The command's arguments."""
+
+import argparse
+import math
+import sys
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from jcs._src.cli import commands, experiment
+from jcs._src.cli.features import FEATURES
+from jcs._src.cli.methods import CODES, DECODERS
+
+
+def complain(message: str) -> None:
+    print(f"jcs: error: {' '.join(message.split())}", file=sys.stderr)
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, prog: str, run: Callable[..., None], description: str) -> None:
+        super().__init__(prog, description=description, allow_abbrev=False)
+        self.set_defaults(run=run, version=False)
+        self.add_argument("--json", action="store_true", help="print JSON")
+
+    def error(self, message: str) -> NoReturn:
+        complain(f"{message} (see {self.prog} --help)")
+        sys.exit(2)
+
+
+def comparison() -> Parser:
+    parser = Parser(
+        "jcs",
+        experiment.run,
+        "Compresses the labels, fits ridge regressions, decodes, and compares with "
+        "one-against-all. Reads ARFF, svmlight and XC files; with none, it generates data. "
+        "To keep a model and use it, see jcs fit, jcs predict and jcs evaluate.",
+    )
+    add = parser.add_argument
+    add("train", nargs="?", metavar="TRAIN", help="the training file")
+    add("test", nargs="?", metavar="TEST", help="the test file (default: rows held out of TRAIN)")
+    add("--m", type=_number(int, 1), help="regressors (default: half the labels, at most 400)")
+    add("--k", type=_number(int, 1), default=10, help="labels to decode a row (default: 10)")
+    add("--l2", type=_number(float, 0), default=1.0, help="the ridge penalty (default: 1)")
+    add("--code", choices=CODES, help="default: hadamard_rows, or expander for ssmp")
+    add("--decoder", choices=DECODERS, help="default: omp, or projection for principal")
+    add("--raw", action="store_true", help="do not scale each row of features to unit norm")
+    add("--version", action="store_true", help="show the version, and the path for each device")
+    return _with_training_options(parser)
+
+
+def fit() -> Parser:
+    parser = Parser(
+        "jcs fit",
+        commands.fit,
+        "Fits a model of the labels to an ARFF, svmlight or XC file. Settings that are not given "
+        "are chosen on held-out rows, which also give an estimate of its precision.",
+    )
+    add = parser.add_argument
+    add("train", metavar="TRAIN", help="the training file")
+    add("--out", metavar="MODEL", help="where to save the model (default: only estimate)")
+    add("--features", choices=FEATURES, help="tf-idf with unit rows, unit rows, or as they are")
+    add("--l2", type=_number(float, 0), help="the ridge penalty")
+    add("--code", choices=CODES, help="default: hadamard_rows, or none for up to 1024 labels")
+    add("--m", type=_number(int, 1), help="the number of regressors")
+    add("--decoder", choices=DECODERS, help="default: omp or amp for a random code")
+    add("--bits", type=int, choices=(2, 4, 8, 32), help="a weight (default: 4 for a random code)")
+    add("--label-names", metavar="FILE", help="one name a line, in UTF-8")
+    add("--quiet", action="store_true", help="show no progress")
+    return _with_training_options(parser)
+
+
+def predict() -> Parser:
+    text = "Prints a line for each row: its best labels, best first, with tabs between them."
+    return _on_a_model(Parser("jcs predict", commands.predict, text), "file")
+
+
+def evaluate() -> Parser:
+    text = "Prints precision, recall, nDCG and propensity-scored precision at 1, 3 and k."
+    return _on_a_model(Parser("jcs evaluate", commands.evaluate, text), "test")
+
+
+COMMANDS = {"fit": fit, "predict": predict, "evaluate": evaluate}
+
+
+def _with_training_options(parser: Parser) -> Parser:
+    add = parser.add_argument
+    add("--seed", type=_number(int, 0, 2**31), default=0, help="for the code and held-out rows")
+    add("--labels", type=_labels, help="for ARFF: the label XML, or a count (-n for the last n)")
+    return parser
+
+
+def _on_a_model(parser: Parser, file: str) -> Parser:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="what jcs fit saved")
+    add(file, metavar=file.upper(), help="rows with the features of the training file")
+    add("--k", type=_number(int, 1, 2**16), default=5, help="labels a row (default: 5)")
+    return parser
+
+
+def _number(kind: type, low: int, high: float = math.inf) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        if not low <= kind(text) < high:
+            limit = "" if high == math.inf else f" and below {high}"
+            raise argparse.ArgumentTypeError(f"must be at least {low}{limit}, but is {text}")
+        return kind(text)
+
+    parse.__name__ = kind.__name__  # argparse names it when the text is no number
+    return parse
+
+
+def _labels(text: str) -> int | str:
+    return int(text) if text.removeprefix("-").isdigit() else text

@@ -1,0 +1,1 @@
+"""Measures of error. Each takes the truth first."""

@@ -1,0 +1,99 @@
+"""True labels and their scores, in any of their forms, as the label metrics see them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int32
+
+from jcs._src.checks import as_array, as_inexact, common_dtype, require_real
+from jcs._src.kernels.eager import quick_jit
+from jcs._src.recovery.ranking import Ranking
+from jcs._src.recovery.result import Recovery
+from jcs._src.sharding import on_row_shards
+from jcs._src.sparse import Matrix, SparseMatrix, as_sparse, is_sparse
+from jcs._src.status import is_fatal
+
+Scores = Matrix | Recovery
+
+
+def require_same_shape(name: str, shape: Any, other_name: str, other: Any) -> None:
+    if shape != other or not shape:
+        raise ValueError(
+            f"{name} has shape {shape}, but {other_name} has shape {other}. Pass vectors, or one "
+            "sample a row, in one shape, and use jax.vmap for a stack of results."
+        )
+
+
+def checked(Y: Any, scores: Any, name: str) -> tuple[Matrix, Scores]:
+    Y = Y if is_sparse(Y) else as_array(Y, "Y")
+    if isinstance(scores, Ranking):
+        scores = _as_recovery(scores, Y.shape[-1] if Y.shape else 0)
+    if isinstance(scores, Recovery):
+        shape, dtype = (*scores.status.shape, scores.n), scores.values.dtype
+    else:
+        scores = scores if is_sparse(scores) else as_array(scores, name)
+        shape, dtype = scores.shape, scores.dtype
+    Y = as_sparse(Y, dtype) if is_sparse(Y) else as_inexact(Y, "Y", dtype)
+    require_real(Y.dtype, f"Y or {name}", "a label metric")
+    require_same_shape("Y", Y.shape, name, shape)
+    if isinstance(scores, Recovery):
+        return Y.astype(common_dtype(dtype)), scores
+    beside = [] if jnp.issubdtype(dtype, jnp.floating) else [Y.dtype]
+    scores = as_sparse(scores, *beside) if is_sparse(scores) else as_inexact(scores, name, *beside)
+    return Y.astype(scores.dtype), scores
+
+
+def _as_recovery(ranking: Ranking, n: int) -> Recovery:
+    labels, scores = ranking
+    zeros = jnp.zeros(labels.shape[:-1], jnp.int32)
+    return Recovery(jnp.asarray(labels), jnp.asarray(scores), zeros, zeros, zeros, n)
+
+
+def as_rows(Y: Matrix, scores: Scores) -> tuple[Matrix, Scores]:
+    """With one axis for all the samples."""
+    depth = len(Y.shape) - 1
+    if depth == 1:
+        return Y, scores
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[depth:]), (Y, scores))
+
+
+@quick_jit
+def per_sample(metric: Callable[..., Array], Y: Matrix, scores: Scores, options: Any) -> Array:
+    """`metric(Y, scores, *options)` for each sample, or NaN."""
+
+    def local(scores: Scores, Y: Matrix, options: Any, _: Any) -> Array:
+        return jnp.where(is_spoilt(Y, scores), jnp.nan, metric(Y, scores, *options))
+
+    rows = as_rows(Y, scores)[::-1]
+    return on_row_shards(local, *rows, options, summary=False).reshape(Y.shape[:-1])
+
+
+def is_spoilt(Y: Matrix, scores: Scores) -> Bool[Array, " rows"]:
+    has_nan = sum(count(M, jnp.isnan(values(M))) for M in (Y, scores)) > 0
+    return has_nan | is_fatal(scores.status) if isinstance(scores, Recovery) else jnp.array(has_nan)
+
+
+def values(M: Scores) -> Array:
+    return M.values if isinstance(M, SparseMatrix | Recovery) else M
+
+
+def count(M: Scores, marks: Bool[Array, "..."], axis: int = 1) -> Int32[Array, " size"]:
+    """How many of the stored values are marked, in each row or, with axis 0, in each column."""
+    ones = marks.astype(jnp.int32)
+    if isinstance(M, SparseMatrix):
+        index, size = (M.cols, M.rows)[axis], M.shape[1 - axis]
+    elif isinstance(M, Recovery) and axis == 0:
+        index, size = M.indices, M.n
+    else:
+        return ones.sum(axis, dtype=jnp.int32)
+    return jnp.zeros(size, jnp.int32).at[index].add(ones, mode="drop")
+
+
+def relevance(Y: Matrix, indices: Int32[Array, "rows k"]) -> Float[Array, "rows k"]:
+    """The entries of Y at the indices of each row, if positive. The index q pads, and gives 0."""
+    if not isinstance(Y, SparseMatrix):
+        return jnp.maximum(jnp.take_along_axis(Y, indices, 1, mode="fill", fill_value=0), 0)
+    found = jnp.where(indices[Y.rows] == Y.cols[:, None], Y.values[:, None], 0)
+    return jnp.zeros(indices.shape, Y.dtype).at[Y.rows].max(found)

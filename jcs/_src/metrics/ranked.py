@@ -1,0 +1,192 @@
+"""Measures of the labels with the highest scores."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int32
+
+from jcs._src.checks import as_level, bounded_int, nonnegative, require_real, require_scalar
+from jcs._src.kernels.eager import quick_jit
+from jcs._src.kernels.select import top_k
+from jcs._src.linalg import reciprocal
+from jcs._src.metrics.labels import Scores, checked, count, per_sample, relevance, values
+from jcs._src.recovery.ranking import best_first
+from jcs._src.recovery.result import Recovery
+from jcs._src.sparse import Matrix, SparseMatrix, as_matrix
+
+
+def precision_at_k(
+    Y: Any, scores: Any, k: ArrayLike, *, max_k: int | None = None
+) -> Float[Array, "*batch"]:
+    """The share of true labels among the k with the highest scores.
+
+    Args:
+        Y: The labels, dense or sparse. A positive entry is a true label.
+        scores: An array of the shape of Y; or a sparse matrix, a `Ranking` or a `Recovery`, whose
+            non-zeros are ranked by signed value. Ties go to the lowest index, and a place left
+            empty is a miss. A sample with a NaN score gives NaN.
+        k: How many places count. It may be traced if `max_k` is given.
+        max_k: The largest k.
+
+    Examples:
+        >>> jcs.metrics.precision_at_k([[1, 0, 1]], [[0.9, 0.5, 0.1]], 2).tolist()
+        [0.5]
+    """
+    return per_sample(_precision, *checked(Y, scores, "scores"), _places(k, max_k))
+
+
+def recall_at_k(
+    Y: Any, scores: Any, k: ArrayLike, *, max_k: int | None = None
+) -> Float[Array, "*batch"]:
+    """The share of the true labels that are among the k with the highest scores.
+
+    A sample with no true label gives 0. The arguments are those of `precision_at_k`.
+
+    Examples:
+        >>> jcs.metrics.recall_at_k([[1, 0, 1]], [[0.9, 0.5, 0.1]], 1).tolist()
+        [0.5]
+    """
+    return per_sample(_recall, *checked(Y, scores, "scores"), _places(k, max_k))
+
+
+def ndcg_at_k(
+    Y: Any, scores: Any, k: ArrayLike, *, max_k: int | None = None, graded: bool = False
+) -> Float[Array, "*batch"]:
+    """Σ 1/log₂(1 + place) over the true labels in the top k places, over its greatest value.
+
+    With `graded`, each term is multiplied by the label's entry in Y, as in scikit-learn. A sample
+    with no true label gives 0. The other arguments are those of `precision_at_k`.
+
+    Examples:
+        >>> jcs.metrics.ndcg_at_k([[0, 0, 1]], [[0.9, 0.5, 0.1]], 3).round(2).tolist()
+        [0.5]
+    """
+    return per_sample(_ndcg, *checked(Y, scores, "scores"), (*_places(k, max_k), bool(graded)))
+
+
+def propensity_precision_at_k(
+    Y: Any,
+    scores: Any,
+    k: ArrayLike,
+    propensities: Any,
+    *,
+    max_k: int | None = None,
+    normalize: bool = True,
+) -> Float[Array, "*batch"]:
+    """Precision in which a hit counts 1/propensity, so that rare labels count for more.
+
+    This is PSP@k (Jain, Prabhu and Varma 2016). The other arguments are those of `precision_at_k`.
+
+    Args:
+        propensities: For each label, the chance that it was recorded where it is true, as
+            `label_propensities` estimates it from the training labels.
+        normalize: Divide by the mean of the best values that the samples allow. The mean of the
+            result is then the figure that papers report, from 0 to 1.
+
+    Examples:
+        >>> Y, scores = [[1, 0, 1]], [[0.9, 0.5, 0.1]]
+        >>> jcs.metrics.propensity_precision_at_k(Y, scores, 1, [1, 1, 0.25]).tolist()
+        [0.25]
+    """
+    Y, scores = checked(Y, scores, "scores")
+    chances, is_valid = nonnegative(propensities, "propensities", Y.dtype, strict=True)
+    if chances.shape != Y.shape[-1:]:
+        raise ValueError(
+            f"propensities has shape {chances.shape}, but Y has {Y.shape[-1]} labels. Pass one for "
+            "each label, such as jcs.metrics.label_propensities(Y_train)."
+        )
+    worth = jnp.where(is_valid.all(), 1 / chances, jnp.nan)
+    measure = functools.partial(per_sample, _propensity_precision, Y, scores)
+    found = measure((*_places(k, max_k), worth, False))
+    if not normalize:
+        return found
+    return found * reciprocal(jnp.nanmean(measure((*_places(k, max_k), worth, True))))
+
+
+def label_propensities(Y: Any, *, a: ArrayLike = 0.55, b: ArrayLike = 1.5) -> Float[Array, " q"]:
+    """1 / (1 + C·(uses + b)⁻ᵃ) for each label, where C = (log rows − 1)·(b + 1)ᵃ.
+
+    Y holds the training labels. The model and its default constants are those of Jain, Prabhu and
+    Varma (2016).
+
+    Examples:
+        >>> Y = np.arange(100)[:, None] < np.array([1, 50])
+        >>> [round(p, 2) for p in jcs.metrics.label_propensities(Y).tolist()]
+        [0.22, 0.59]
+    """
+    Y = as_matrix(Y, "Y")
+    require_real(Y.dtype, "Y", "label_propensities")
+    return _propensities(Y, as_level(a, "a", Y.dtype), as_level(b, "b", Y.dtype))
+
+
+@quick_jit
+def _propensities(Y: Matrix, a: Array, b: Array) -> Array:
+    uses = count(Y, values(Y) > 0, axis=0).astype(Y.dtype)
+    rarity = float(np.log(max(Y.shape[0], np.e)) - 1) * ((b + 1) / (uses + b)) ** a
+    is_bad = (count(Y, jnp.isnan(values(Y)), axis=0) > 0) | (a < 0) | (b < 0)
+    return jnp.where(is_bad, jnp.nan, 1 / (1 + rarity))
+
+
+def _places(k: Any, max_k: int | None) -> tuple[Any, int]:
+    require_scalar(k, "k")
+    return bounded_int(k, max_k, "k")
+
+
+def _best(scores: Scores, max_k: int) -> Int32[Array, "rows places"]:
+    if isinstance(scores, Recovery):
+        return best_first(scores, max_k).labels
+    height, width = scores.shape
+    if not isinstance(scores, SparseMatrix):
+        return top_k(scores, min(max_k, width))
+    rows = jnp.where(scores.values == 0, height, scores.rows)
+    rows, _, cols = lax.sort((rows, -scores.values, scores.cols), num_keys=3)
+    lengths = count(scores, scores.values != 0)
+    starts = jnp.append(jnp.cumsum(lengths) - lengths, jnp.int32(0))
+    place = jnp.arange(len(rows), dtype=jnp.int32) - starts[rows]
+    empty = jnp.full((height, min(max_k, width)), width, jnp.int32)
+    return empty.at[rows, place].set(cols, mode="drop")
+
+
+def _in_top(k: Array, max_k: int, dtype: np.dtype) -> Float[Array, "1 max_k"]:
+    """1 for each of the first k places, then 0; NaN if a traced k is out of range."""
+    counts = (jnp.arange(max_k, dtype=k.dtype)[None] < k).astype(dtype)
+    return jnp.where((k >= 1) & (k <= max_k), counts, jnp.nan)
+
+
+def _gain(Y: Matrix, scores: Scores, worth: Float[Array, "1 max_k"], graded: bool = False) -> Array:
+    found = relevance(Y, _best(scores, worth.shape[1]))
+    found = found if graded else (found > 0).astype(found.dtype)
+    return (found * worth[:, : found.shape[1]]).sum(1)
+
+
+def _precision(Y: Matrix, scores: Scores, k: Array, max_k: int) -> Array:
+    worth = _in_top(k, max_k, Y.dtype)
+    return _gain(Y, scores, worth) / worth.sum()
+
+
+def _recall(Y: Matrix, scores: Scores, k: Array, max_k: int) -> Array:
+    true = count(Y, values(Y) > 0).astype(Y.dtype)
+    return _gain(Y, scores, _in_top(k, max_k, Y.dtype)) * reciprocal(true)
+
+
+def _ndcg(Y: Matrix, scores: Scores, k: Array, max_k: int, graded: bool) -> Array:
+    places = jnp.arange(1, max_k + 1, dtype=jnp.int32)[None]
+    worth = _in_top(k, max_k, Y.dtype) / jnp.log2(1 + places.astype(Y.dtype))
+    if graded:
+        return _gain(Y, scores, worth, graded) * reciprocal(_gain(Y, Y, worth, graded))
+    best = jnp.where(places <= count(Y, values(Y) > 0)[:, None], worth, 0).sum(1)
+    return _gain(Y, scores, worth) * reciprocal(best)
+
+
+def _propensity_precision(
+    Y: Matrix, scores: Scores, k: Array, max_k: int, worth: Array, at_best: bool
+) -> Array:
+    if isinstance(Y, SparseMatrix):
+        Y = SparseMatrix(Y.rows, Y.cols, jnp.where(Y.values > 0, worth[Y.cols], 0), Y.shape)
+    else:
+        Y = jnp.where(Y > 0, worth[None], 0)
+    places = _in_top(k, max_k, Y.dtype)
+    return _gain(Y, Y if at_best else scores, places, graded=True) / places.sum() + 0 * worth[0]

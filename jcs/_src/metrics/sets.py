@@ -1,0 +1,118 @@
+"""Measures of a predicted set of labels."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jcs._src.kernels.eager import quick_jit
+from jcs._src.linalg import reciprocal
+from jcs._src.metrics.labels import (
+    Scores,
+    as_rows,
+    checked,
+    count,
+    is_spoilt,
+    per_sample,
+    relevance,
+    values,
+)
+from jcs._src.recovery.result import Recovery
+from jcs._src.sharding import Axes, on_row_shards
+from jcs._src.sparse import Matrix, SparseMatrix
+
+
+def hamming_loss(Y: Any, predicted: Any) -> Float[Array, "*batch"]:
+    """The share of all labels that are predicted wrongly.
+
+    `predicted` holds booleans or scores, in any form that `precision_at_k` takes. A score of ½ or
+    more predicts its label.
+
+    Examples:
+        >>> jcs.metrics.hamming_loss([[1, 0, 1, 0]], [[True, True, True, False]]).tolist()
+        [0.25]
+    """
+    return per_sample(_hamming, *checked(Y, predicted, "predicted"), ())
+
+
+def example_f1(Y: Any, predicted: Any) -> Float[Array, "*batch"]:
+    """2|ŷ ∩ y| / (|ŷ| + |y|), and 1 if both are empty. The arguments are those of `hamming_loss`.
+
+    Examples:
+        >>> jcs.metrics.example_f1([[1, 0, 0, 0]], [[1, 1, 1, 0]]).tolist()
+        [0.5]
+    """
+    return per_sample(_f1, *checked(Y, predicted, "predicted"), ())
+
+
+def micro_f1(Y: Any, predicted: Any) -> Float[Array, ""]:
+    """One F1 for all samples and labels together, and 0 if none is true or predicted.
+
+    The arguments are those of `hamming_loss`.
+
+    Examples:
+        >>> float(jcs.metrics.micro_f1([[1, 0], [1, 1]], [[1, 0], [0, 0]]))
+        0.5
+    """
+    return _pooled_f1(*checked(Y, predicted, "predicted"), False)
+
+
+def macro_f1(Y: Any, predicted: Any) -> Float[Array, ""]:
+    """The mean of each label's F1 over all samples. One that is never true or predicted gives 0.
+
+    The arguments are those of `hamming_loss`.
+
+    Examples:
+        >>> float(jcs.metrics.macro_f1([[1, 0], [1, 1]], [[1, 0], [1, 0]]))
+        0.5
+    """
+    return _pooled_f1(*checked(Y, predicted, "predicted"), True)
+
+
+@quick_jit
+def _pooled_f1(Y: Matrix, predicted: Scores, by_label: bool) -> Array:
+    def local(predicted: Scores, Y: Matrix, _: None, axes: Axes) -> Array:
+        totals = *_overlap(Y, predicted, axis=0), is_spoilt(Y, predicted).sum(dtype=jnp.int32)
+        both, sizes, spoilt = lax.psum(totals, axes)
+        both, sizes = (both, sizes) if by_label else (both.sum(), sizes.sum())
+        return jnp.where(spoilt > 0, jnp.nan, (2 * both * reciprocal(sizes)).mean())
+
+    return on_row_shards(local, *as_rows(Y, predicted)[::-1], None)
+
+
+def _overlap(Y: Matrix, predicted: Scores, axis: int = 1) -> tuple[Array, Array]:
+    """|ŷ ∩ y| and |ŷ| + |y|, for each sample or, with axis 0, for each label."""
+    is_true, is_chosen = values(Y) > 0, values(predicted) >= 0.5
+    if isinstance(predicted, Recovery):
+        both = predicted, is_chosen & (relevance(Y, predicted.indices) > 0)
+    elif isinstance(Y, SparseMatrix) and isinstance(predicted, SparseMatrix):
+        both = _shared_places((Y, is_true), (predicted, is_chosen))
+    elif isinstance(predicted, SparseMatrix):
+        both = predicted, is_chosen & is_true[predicted.rows, predicted.cols]
+    else:
+        both = (
+            Y,
+            is_true & (is_chosen[Y.rows, Y.cols] if isinstance(Y, SparseMatrix) else is_chosen),
+        )
+    sizes = count(Y, is_true, axis) + count(predicted, is_chosen, axis)
+    return count(*both, axis).astype(Y.dtype), sizes.astype(Y.dtype)
+
+
+def _shared_places(*marked: tuple[SparseMatrix, Array]) -> tuple[SparseMatrix, Array]:
+    """Sorted together, the entries that two matrices both mark are neighbours."""
+    shape = marked[0][0].shape
+    rows = jnp.concatenate([jnp.where(marks, M.rows, shape[0]) for M, marks in marked])
+    rows, cols = lax.sort((rows, jnp.concatenate([M.cols for M, _ in marked])), num_keys=2)
+    is_repeat = (rows[1:] == rows[:-1]) & (cols[1:] == cols[:-1])
+    return SparseMatrix(rows[1:], cols[1:], is_repeat, shape), is_repeat
+
+
+def _hamming(Y: Matrix, predicted: Scores) -> Array:
+    both, sizes = _overlap(Y, predicted)
+    return (sizes - 2 * both) / Y.shape[1]
+
+
+def _f1(Y: Matrix, predicted: Scores) -> Array:
+    both, sizes = _overlap(Y, predicted)
+    return jnp.where(sizes == 0, 1, 2 * both * reciprocal(sizes))

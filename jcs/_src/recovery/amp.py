@@ -1,0 +1,155 @@
+"""Approximate message passing, with a prior for each column."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float
+
+from jcs._src.checks import is_traced, nonnegative, static_int
+from jcs._src.linalg import norm, power_of_two_scale
+from jcs._src.operators.base import Operator
+from jcs._src.recovery.algorithm import Algorithm, SearchResult
+from jcs._src.recovery.arguments import DecodingProblem
+from jcs._src.recovery.decode import decode
+from jcs._src.recovery.dictionary import Dictionary
+from jcs._src.recovery.equations import least_squares
+from jcs._src.recovery.messages import Channel, Messages
+from jcs._src.recovery.omp import OMP
+from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.signal import Index, Scalar, Signal, length
+from jcs._src.status import Status, flag
+
+
+def amp(
+    A: Any,
+    y: Any,
+    k: ArrayLike,
+    *,
+    max_k: int | None = None,
+    prior: Any = None,
+    max_steps: int = 100,
+) -> Recovery:
+    """Approximate message passing (Donoho, Maleki and Montanari 2009), which can use a prior.
+
+    Each coefficient is taken to be zero, or else normal with a mean and a variance that are learned
+    from y (Vila and Schniter 2011). The result holds the k largest posterior means, so doubtful
+    ones are shrunk. It suits random matrices. The other arguments are those of `omp`.
+
+    Args:
+        prior: For each column, or for all, the chance that its coefficient is not zero. By default
+            it is k/n. A `CompressedLabels` passes its own.
+        max_steps: The most steps, each of which is a product with A and one with Aᵀ.
+
+    Returns:
+        A `Recovery`. Its status is MAX_STEPS where the steps ran out; and where they diverged, as
+        on a coherent matrix, in which case the answer is that of `omp`.
+
+    Examples:
+        >>> A = jcs.gaussian(jax.random.key(0), 20, 400)
+        >>> x = jnp.zeros(400).at[:8].set(1.0)
+        >>> prior = jnp.full(400, 0.001).at[:16].set(0.5)
+        >>> sorted(jcs.amp(A, A @ x, 8, prior=prior).indices.tolist())
+        [0, 1, 2, 3, 4, 5, 6, 7]
+    """
+    problem = DecodingProblem.of(A, y, k, max_k, real_for="amp")
+    chances, is_valid = _checked(prior, problem)
+    A = WithPrior(problem.A, chances)
+    problem = dataclasses.replace(problem, A=A, level_is_valid=is_valid)
+    return decode(AMP(problem.max_k, static_int(max_steps, "max_steps")), problem)
+
+
+def _checked(prior: Any, problem: DecodingProblem) -> tuple[Array | None, Array]:
+    if prior is None:
+        return None, problem.level_is_valid
+    n, (chances, is_valid) = problem.A.shape[1], nonnegative(prior, "prior", problem.y.dtype)
+    if chances.shape not in ((), (n,)):
+        raise ValueError(
+            f"prior has shape {chances.shape}, but A has {n} columns. Pass one chance for each "
+            "column, and use jax.vmap to give each signal its own."
+        )
+    if is_traced(chances):
+        is_valid = (is_valid & (chances <= 1)).all()
+        return jnp.where(is_valid, chances, 0.5), is_valid
+    if (largest := np.asarray(chances).max()) > 1:
+        raise ValueError(f"prior must be a chance from 0 to 1, but is {largest}.")
+    return chances, problem.level_is_valid
+
+
+class WithPrior(Operator):
+    """An operator that carries the prior of its columns through `vmap`, sharding and `grad`."""
+
+    operator: Operator
+    prior: Float[Array, "*n"] | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.operator.dtype
+
+    def matmat(self, X: Array) -> Array:
+        return self.operator.matmat(X)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.operator.rmatmat(Y)
+
+
+class AMP(Algorithm):
+    max_steps: int = eqx.field(static=True)
+
+    has_fallback: ClassVar[bool] = True
+
+    def dictionary(self, A: Operator, dtype: DTypeLike, gram: bool) -> Dictionary:
+        assert isinstance(A, WithPrior)
+        return dataclasses.replace(Dictionary.of(A.operator, dtype), prior=A.prior)
+
+    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+        channel = Channel.of(signal.D, signal.y, k)
+        end = lax.while_loop(
+            lambda state: state.goes_on & (state.steps < self.max_steps),
+            channel.step,
+            channel.start(),
+        )
+        sizes = jnp.where(jnp.abs(end.x) > signal.negligible, jnp.abs(end.x), -jnp.inf)
+        indices = signal.D.strongest(sizes, k, max(self.width, 1))
+        values = end.x.at[indices].get(mode="fill", fill_value=0)
+        residual_norm = length(signal.residual(indices, values))
+        is_sound = ~end.has_diverged & (residual_norm <= length(signal.y))
+        status = flag(end.goes_on, Status.MAX_STEPS)
+        return SearchResult(indices, values, residual_norm, end.steps, status, None, k, is_sound)
+
+    def fallback(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+        found = OMP(self.width, is_noisy=False).search(signal, k, level)
+        return found._replace(status=jnp.int32(Status.MAX_STEPS), certificate=jnp.int32(-1))
+
+    def equations(
+        self, A: Operator, y: Array, level: Scalar, found: SearchResult
+    ) -> tuple[Array, Array, None]:
+        """The steps are taken again. The certificate is k, or −1 for the answer of OMP."""
+        D, k = self.dictionary(A, y.dtype, False), found.certificate
+        assert k is not None
+        size = power_of_two_scale(jnp.abs(y).max())
+        channel = Channel.of(D, y / size, k)
+
+        @jax.checkpoint
+        def step(state: Messages, _: None) -> tuple[Messages, None]:
+            is_due = (state.steps < found.steps) & (k >= 0)
+            return jax.tree.map(
+                lambda a, b: jnp.where(is_due, a, b), channel.step(state), state
+            ), None
+
+        x = lax.scan(step, channel.start(), length=self.max_steps)[0].x * size
+        values = x.at[found.indices].get(mode="fill", fill_value=0)
+        residual_norm = norm(y - D.combine(found.indices, values))
+        own = values * D.inverse_norms(found.indices), residual_norm
+        fitted = least_squares(D.operator, y, found.indices)
+        values, residual_norm = (jnp.where(k < 0, a, b) for a, b in zip(fitted, own, strict=True))
+        return values, residual_norm, None
