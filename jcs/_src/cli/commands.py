@@ -43,7 +43,7 @@ def fit(args: argparse.Namespace) -> None:
         raise file_error(args.train, "it has too few rows for an estimate. Pass --out to fit it.")
     given = Settings(**{f.name: getattr(args, f.name) for f in dataclasses.fields(Settings)})
     settings = trainer.choose(given)
-    is_settled = args.out and not trainer.has_tried
+    is_settled = args.out and not trainer.estimates
     report: dict[str, Any] = {
         "data": dict(source=args.train, rows=X.shape[0], features=X.shape[1], labels=Y.shape[1]),
         "settings": dataclasses.asdict(settings),
