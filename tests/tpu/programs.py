@@ -11,7 +11,15 @@ from jcs import data, metrics, theory
 # Classes, files, and what reads values or gives Python's integers.
 HOST_ONLY = {
     *("data", "metrics", "theory", "check", "save", "load", "Status", "SolveError", "FileError"),
-    *("Operator", "Recovery", "LassoPath", "CompressedLabels", "Distortion", "RipBounds"),
+    *(
+        "Operator",
+        "Recovery",
+        "LassoPath",
+        "Ranking",
+        "CompressedLabels",
+        "Distortion",
+        "RipBounds",
+    ),
     *("Dataset", "fetch", "read", "read_blocks", "measurements_needed", "sketch_rows_needed"),
 }
 
@@ -59,12 +67,15 @@ def formulas(t):
 def scores(Y, S):
     ranked = metrics.precision_at_k(Y, S, 5), metrics.ndcg_at_k(Y, S, 5)
     sets = metrics.example_f1(Y, S > 0), metrics.hamming_loss(Y, S > 0)
-    return ranked, sets, metrics.relative_error(Y, S)
+    rare = metrics.propensity_precision_at_k(Y, S, 5, metrics.label_propensities(Y))
+    pooled = metrics.micro_f1(Y, S), metrics.macro_f1(Y, S)
+    return ranked, sets, rare, pooled, metrics.recall_at_k(Y, S, 5), metrics.relative_error(Y, S)
 
 
 def labels(X, Y, new):
     code = jcs.hadamard_rows(key(), 512, Y.shape[1])
-    return jcs.fit_compressed_labels(X, Y, code, l2=1.0, intercept=True).predict(new, 5)
+    model = jcs.fit_compressed_labels(X, Y, code, l2=1.0, intercept=True, rtol=0.02)
+    return model.quantize(4).rank(new, 5)
 
 
 def trained(X, y):
@@ -88,7 +99,9 @@ def graphs():
 
 A, SIGNALS = floats(300, 1024), floats(8192, 300)
 X, y, Y = floats(65536, 256), floats(65536), floats(65536, 512)
-DECODERS = "omp foba cosamp subspace_pursuit htp correlation_decode projection_decode lasso_lars"
+DECODERS = (
+    "omp amp foba cosamp subspace_pursuit htp correlation_decode projection_decode lasso_lars"
+)
 LENGTHS = {4099: 8192, 6000: 8192}  # and the next powers of two
 
 PROGRAMS = {
@@ -147,7 +160,8 @@ PROGRAMS = {
         ),
         y,
     ),
-    "example_f1 hamming_loss ndcg_at_k precision_at_k relative_error": (scores, Y, Y),
+    "example_f1 hamming_loss ndcg_at_k precision_at_k relative_error recall_at_k micro_f1 macro_f1 "
+    "propensity_precision_at_k label_propensities": (scores, Y, Y),
     "coherence average_coherence babel": (
         lambda A: (theory.coherence(A), theory.average_coherence(A), theory.babel(A, 10)),
         A,
