@@ -54,11 +54,10 @@ def main() -> None:
         if result is None:
             failed.append(name)
             continue
-        machine = result.pop("machine")
         table = report.tables([result], args.device).partition("\n")[2].strip()
         print(f"{name}\n{table}\n", flush=True)
         if not (args.quick or args.dry or args.rehearse):
-            record(args.device, machine, name, result)
+            record(args.device, name, result)
     if failed:
         sys.exit(f"failed: {', '.join(failed)}")
 
@@ -99,16 +98,14 @@ def run_apart(device: str, name: str, quick: bool) -> report.Row | None:
     return json.loads(child.stdout.rpartition("\nresult:")[2].splitlines()[0])
 
 
-def record(device: str, machine: str, name: str, result: report.Row) -> None:
-    """Adds one result to those kept, which are dropped if they came from another machine."""
+def record(device: str, name: str, result: report.Row) -> None:
+    """Adds one result to those kept. Each names its machine, since a ratio is of one run."""
     suffix = "" if device == "cpu" else f"-{device}"
     path, page = HERE / f"results{suffix}.json", HERE.parent / f"docs/benchmarks{suffix}.md"
-    kept = json.loads(path.read_text()) if path.exists() else {}
-    results = (kept["results"] if kept.get("machine") == machine else {}) | {name: result}
+    results = (json.loads(path.read_text()) if path.exists() else {}) | {name: result}
     results = {name: results[name] for name in harness.BENCHMARKS[device] if name in results}
-    text = json.dumps({"machine": machine, "results": results}, indent=1, ensure_ascii=False)
-    path.write_text(text + "\n")
-    report.rewrite(page, machine, list(results.values()), device)
+    path.write_text(json.dumps(results, indent=1, ensure_ascii=False) + "\n")
+    report.rewrite(page, list(results.values()), device)
 
 
 if __name__ == "__main__":

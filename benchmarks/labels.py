@@ -35,7 +35,7 @@ def _tree_race(quick: bool, peer: str, prepare: Callable[..., Callable[[], Any]]
 
     def ours() -> Any:
         model = jcs.fit_compressed_labels(X, Y, jcs.principal_code(Y, 256), l2=1.0, intercept=True)
-        return jcs.check(model).predict(queries, 5).indices
+        return jcs.check(model).rank(queries, 5).labels
 
     def compare(*answers: Any) -> str:
         ours, peers = (np.take_along_axis(truth, np.asarray(top), 1).mean() for top in answers)
@@ -82,8 +82,8 @@ def citeulike(quick: bool) -> Race:
     def ours() -> float:
         X, Y, queries, truth = read()
         code = jcs.hadamard_rows(KEY, 128 if quick else 512, Y.shape[1])
-        model = jcs.check(jcs.fit_compressed_labels(X, Y, code, l2=1.0, intercept=True))
-        return _precision(truth, model.predict(queries, 10), 5)
+        model = jcs.check(jcs.fit_compressed_labels(X, Y, code, l2=1.0, intercept=True, rtol=1e-4))
+        return _precision(truth, model.rank(queries, 5), 5)
 
     def theirs() -> float:
         *data, truth = read()

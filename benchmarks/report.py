@@ -3,6 +3,7 @@
 import os
 import platform
 import re
+from collections import Counter
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -42,13 +43,19 @@ def tables(results: list[Row], device: str) -> str:
     return "\n\n".join(sections)
 
 
-def rewrite(page: Path, machine: str, results: list[Row], device: str) -> None:
+def rewrite(page: Path, results: list[Row], device: str) -> None:
     title = (
         f"# Benchmarks on a {device.upper()}\n\nThe [method](benchmarks.md) is that of a CPU.\n\n"
     )
     introduction = page.read_text().partition(MARKER)[0] if page.exists() else title
-    body = tables(results, device)
-    page.write_text(f"{introduction}{MARKER}\n\nMeasured on {machine}.\n\n{body}\n")
+    machines = [name for name, _ in Counter(row["machine"] for row in results).most_common()]
+    marks = {name: " " * bool(i) + "†" * i for i, name in enumerate(machines)}
+    marked = [
+        row | {key: row[key] + marks[row["machine"]] for key in row.keys() & {"job", "title"}}
+        for row in results
+    ]
+    legend = "\n\n".join(f"{mark} Measured on {name}.".strip() for name, mark in marks.items())
+    page.write_text(f"{introduction}{MARKER}\n\n{legend}\n\n{tables(marked, device)}\n")
 
 
 def _race_row(race: Row, device: str) -> Row:

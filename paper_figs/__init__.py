@@ -7,6 +7,7 @@ pictures by name. Wherever an experiment is repeated, the repeats are the first 
 SCRIPTS = (
     "phase_transitions",
     "compressed_labels",
+    "many_labels",
     "sketched_knn",
     "training_time",
     "compressed_svm",

@@ -9,9 +9,19 @@ from matplotlib.figure import Figure
 
 Pictures = dict[str, Figure]
 
-# Okabe and Ito's colours suit colour-blind readers; the markers tell them apart in grey too.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-MARKERS = "os^Dvx"
+# Okabe and Ito's colours and one more suit colour-blind readers; markers tell them apart in grey.
+COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#999999",
+    "#F0E442",
+    "#882255",
+)
+MARKERS = "os^Dvx+*p"
 DASHES = ("--", ":", "-.", (0, (8, 3)))
 
 

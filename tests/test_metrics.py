@@ -30,8 +30,10 @@ def recovery(indices, values, n, status=0):
         (scipy.sparse.csr_array(Y), SCORES),
         (2 * Y.astype(np.int8) - 1, recovery(ORDER, -np.sort(-SCORES), 12)),
         (scipy.sparse.csr_array(Y), recovery(ORDER, -np.sort(-SCORES), 12)),
+        (Y, scipy.sparse.csr_array(SCORES)),
+        (scipy.sparse.csr_array(Y), scipy.sparse.csr_array(SCORES)),
     ],
-    ids=["dense", "sparse", "signs and a recovery", "sparse and a recovery"],
+    ids=["dense", "sparse", "signs, recovery", "sparse, recovery", "sparse scores", "both sparse"],
 )
 def test_against_scikit_learn(labels, scores):
     chosen = SCORES >= 0.5
@@ -40,6 +42,34 @@ def test_against_scikit_learn(labels, scores):
     assert_close(hamming_loss(labels, scores).mean(), sklearn.metrics.hamming_loss(Y, chosen))
     f1 = sklearn.metrics.f1_score(Y, chosen, average="samples", zero_division=1)
     assert_close(example_f1(labels, scores).mean(), f1)
+    for name, metric in ("micro", jcs.metrics.micro_f1), ("macro", jcs.metrics.macro_f1):
+        assert_close(metric(labels, scores), sklearn.metrics.f1_score(Y, chosen, average=name))
+    hits = np.take_along_axis(Y, ORDER[:, :3], 1).sum(1)
+    assert_close(jcs.metrics.recall_at_k(labels, scores, 3), hits / np.maximum(Y.sum(1), 1))
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_graded_and_propensity_scored_measures(form):
+    grades = Y * np.arange(1, 13)
+    expected = sklearn.metrics.ndcg_score(grades, SCORES, k=3)
+    assert_close(ndcg_at_k(form(grades), SCORES, 3, graded=True).mean(), expected)
+
+    chances = 1 / (1 + (np.log(30) - 1) * 2.5**0.55 * np.exp(-0.55 * np.log(Y.sum(0) + 1.5)))
+    assert_close(jcs.metrics.label_propensities(form(Y)), chances)
+    gains = np.take_along_axis(Y / chances, ORDER[:, :3], 1).mean(1)
+    best = np.sort(Y / chances)[:, -3:].mean()
+    measure = jcs.metrics.propensity_precision_at_k
+    assert_close(measure(form(Y), SCORES, 3, chances), gains / best)
+    assert_close(measure(form(Y), SCORES, 3, chances, normalize=False), gains)
+    with pytest.raises(ValueError, match="12 labels"):
+        measure(form(Y), SCORES, 3, chances[1:])
+
+
+def test_sparse_scores_rank_only_their_entries_and_show_nan():
+    scores = scipy.sparse.csr_array(np.float32([[0, -2, 0, 1], [0] * 4, [np.nan, 1, 0, 0]]))
+    truth = np.ones((3, 4))
+    np.testing.assert_array_equal(precision_at_k(truth, scores, 4), [0.5, 0, np.nan])
+    assert np.isnan(jcs.metrics.macro_f1(truth, scores))
 
 
 def test_a_recovery_is_ranked_by_sign_and_its_padding_misses():

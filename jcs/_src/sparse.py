@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Inexact, Int32
 from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, side_length, static_int
 from jcs._src.kernels.loops import Size, map_rows
 from jcs._src.kernels.sparse_product import sum_by, times
+from jcs._src.linalg import next_power_of_two
 
 
 class SparseMatrix(eqx.Module):
@@ -130,8 +131,10 @@ def _from_scipy(S: Any, padded: bool) -> SparseMatrix:
     summed = S.astype(common_dtype(S.dtype)).tocsr()
     summed.sum_duplicates()
     coo = summed.tocoo()
-    # Zeros at the place of the last entry fill up to one of four sizes in each octave.
-    spare = -coo.nnz % 2 ** max(coo.nnz.bit_length() - 3, 0) if padded else 0
+    # Zeros at the place of the last entry fill up to a power of two, or if that would be felt, to
+    # one of four sizes in each octave.
+    step = next_power_of_two(coo.nnz) // (1 if coo.nnz < 2**15 else 8)
+    spare = -coo.nnz % step if padded else 0
     side_length(max(coo.nnz + spare, 1), "the number of entries")
     rows, cols = (np.pad(index.astype(np.int32), (0, spare), "edge") for index in coo.coords)
     return SparseMatrix(*map(jnp.asarray, (rows, cols, np.pad(coo.data, (0, spare)))), shape)

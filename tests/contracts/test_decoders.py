@@ -54,6 +54,7 @@ DECODERS = {
     "subspace_pursuit": Decoder(jcs.subspace_pursuit),
     "htp": Decoder(jcs.htp),
     "ssmp": Decoder(jcs.ssmp, is_complex=False),
+    "amp": Decoder(jcs.amp, is_complex=False),
     "lasso_lars": Decoder(jcs.lasso_lars, is_complex=False),
     "lasso": Decoder(jcs.lasso, power=1, is_complex=False),
     "basis_pursuit": Decoder(

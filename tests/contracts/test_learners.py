@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 import warnings
 from collections.abc import Callable
 
@@ -81,6 +82,9 @@ LEARNERS = {
     ),
     "fit_ridge-kernel": Learner(
         lambda key, m, X, Y, l2: ridge(X, Y, l2, kernel=kernel(m)), TARGETS
+    ),
+    "fit_ridge-weighted": Learner(
+        lambda key, m, X, Y, l2: ridge(X, Y, l2, sample_weight=np.arange(ROWS) % 4), TARGETS
     ),
     "fit_compressed_labels": Learner(
         lambda key, m, X, Y, l2: compressed(
@@ -206,7 +210,7 @@ def precise(fit, **options):
 
 
 COMPOSED = {
-    **{name: LEARNERS[name] for name in LEARNERS if name.startswith("fit_ridge")},
+    **{name: LEARNERS[name] for name in LEARNERS if re.match("fit_ridge(?!-weighted)", name)},
     "fit_compressed_labels": LEARNERS["fit_compressed_labels"],
     "fit_svm": Learner(precise(jcs.fit_svm), TAGS[:, 0], margins, **MARGIN),
     "fit_svr": Learner(precise(jcs.fit_svr, epsilon=0.1), TARGETS[:, 0], **MARGIN),

@@ -1,13 +1,11 @@
 """Writes the golden files: a small saved object of each kind, and what it does.
 
-    python -m tests.golden.make          writes those that are missing
-    python -m tests.golden.make --all    writes all anew, which only an unreleased format allows
+    python -m tests.golden.make    writes those that are missing, into the current format's folder
 
 To add a kind, add a line to KINDS.
 """
 
 import json
-import sys
 from pathlib import Path
 
 import equinox as eqx
@@ -17,8 +15,9 @@ import optax
 import scipy.sparse
 
 import jcs
+from jcs._src.io.saving.archive import FORMAT_VERSION
 
-FOLDER = Path(__file__).parent / "v1"
+HERE = Path(__file__).parent
 
 X = np.cos(np.arange(24, dtype=np.float32) ** 2).reshape(6, 4)
 Y = (X > 0).astype(np.float32)
@@ -89,6 +88,11 @@ KINDS = {
         lambda k: jcs.fit_compressed_labels(X, Y, jcs.principal_code(Y, 3), l2=1),
         top_labels,
     ),
+    "quantized_labels": (
+        lambda k: jcs.fit_compressed_labels(X, Y, jcs.gaussian(k, 3, 4), l2=1).quantize(4),
+        lambda model: (model.regressor.predict(X), model.prior),
+    ),
+    "ranking": (lambda k: jcs.fit_compressed_labels(X, Y, np.eye(4), l2=1).rank(X, 2), leaves),
     "knn": (lambda k: jcs.fit_sketched_knn(X, Y, np.eye(6), neighbors=2), lambda m: m.scores(X)),
     "svm": (lambda k: jcs.fit_svm(X, words, C=1), decisions),
     "svr": (lambda k: jcs.fit_svr(X, y, C=1, epsilon=0.1), predictions),
@@ -103,9 +107,14 @@ KINDS = {
 }
 
 
-def load(kind, folder=FOLDER):
+def path_of(kind):
+    """In the folder of the format version that first had the kind."""
+    return next(HERE.glob(f"v*/{kind}.npz"), HERE / f"v{FORMAT_VERSION}" / f"{kind}.npz")
+
+
+def load(kind):
     """Only the kinds named user_* may need a template."""
-    return jcs.load(folder / f"{kind}.npz", like=RAMP if kind.startswith("user_") else None)
+    return jcs.load(path_of(kind), like=RAMP if kind.startswith("user_") else None)
 
 
 def behaviour(kind, thing):
@@ -115,12 +124,12 @@ def behaviour(kind, thing):
 
 
 def main():
-    FOLDER.mkdir(exist_ok=True)
     for kind, (make, _) in KINDS.items():
-        if "--all" in sys.argv or not (FOLDER / f"{kind}.npz").exists():
+        if not (path := path_of(kind)).exists():
             thing = make(jax.random.key(0))
-            (FOLDER / f"{kind}.json").write_text(json.dumps(behaviour(kind, thing)) + "\n")
-            jcs.save(FOLDER / f"{kind}.npz", thing)
+            path.parent.mkdir(exist_ok=True)
+            path.with_suffix(".json").write_text(json.dumps(behaviour(kind, thing)) + "\n")
+            jcs.save(path, thing)
             print("wrote", kind)
 
 

@@ -1,4 +1,4 @@
-"""Files of format version 1 open for ever, and cover every type that a user can get back."""
+"""Files of every format version open for ever, and cover every type that a user can get back."""
 
 import inspect
 import json
@@ -13,17 +13,17 @@ import pytest
 
 import jcs
 from jcs._src.io.saving.types import OWN_CLASSES
-from tests.golden.make import FOLDER, KINDS, behaviour, load
+from tests.golden.make import HERE, KINDS, X, behaviour, load, path_of
 from tests.io.trees import assert_identical
 from tests.support import assert_close
 
-# Bases, of which no user ever holds an instance.
-BASES = {"Basis", "Operator", "RowwiseOperator"}
+# No user ever holds an instance of these.
+BASES = {"Basis", "Operator", "RowwiseOperator", "WithPrior"}
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_golden_file_behaves_as_when_it_was_written(kind):
-    recorded = json.loads((FOLDER / f"{kind}.json").read_text())
+    recorded = json.loads(path_of(kind).with_suffix(".json").read_text())
     assert recorded
     for actual, expected in zip(behaviour(kind, load(kind)), recorded, strict=True):
         assert_close(actual, expected, rtol=1e-5)
@@ -39,13 +39,21 @@ def test_each_kind_round_trips_alone_and_batched(kind, tmp_path):
         assert_identical(jcs.load(tmp_path / "again", like=like), tree)
 
 
+def test_labels_of_version_1_have_no_prior_and_take_every_newer_method():
+    model = load("labels")
+    assert model.prior is None
+    template = jcs.CompressedLabels(model.regressor, model.code, np.zeros(4, np.float32))
+    assert_identical(jcs.load(path_of("labels"), like=template), model)
+    assert_close(model.quantize(8).rank(X, 2).scores, model.rank(X, 2).scores, 0.02)
+
+
 def test_no_golden_file_is_dropped():
-    assert {path.stem for path in FOLDER.glob("*.npz")} == set(KINDS)
+    assert {path.stem for path in HERE.glob("v*/*.npz")} == set(KINDS)
 
 
 def test_every_savable_type_has_a_golden_example():
     covered = set()
-    for path in FOLDER.glob("*.npz"):
+    for path in HERE.glob("v*/*.npz"):
         with zipfile.ZipFile(path) as archive:
             covered |= set(re.findall(r'"class": "(\w+)"', archive.read("manifest.json").decode()))
     missing = set(OWN_CLASSES) - covered

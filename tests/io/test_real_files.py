@@ -57,3 +57,13 @@ def test_dense_arff_equals_numpy(data_folder):
     assert (data.X.shape, data.Y.shape) == ((337, 411), (337, 6))
     table = np.loadtxt(path, delimiter=",", comments=["@", "%"])
     np.testing.assert_array_equal(np.hstack([data.X, data.Y]), table)
+
+
+def test_citeulike_equals_its_copy_in_the_xc_format(data_folder):
+    fetched = jcs.data.fetch("citeulike8k", split="test")
+    copy = jcs.data.read(data_folder / "citeulike/citeulike8k-test.converted.txt.gz")
+    assert (fetched.X != copy.X).nnz == (fetched.Y != copy.Y).nnz == 0
+    names = (data_folder / "citeulike/citeulike8k.label_names.txt").read_text().splitlines()
+    assert fetched.label_names == names
+    whole = jcs.data.fetch("citeulike")
+    assert whole.Y.shape == (25975, 52946) and whole.Y.sum() / 25975 == pytest.approx(11.197, 1e-4)

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from scipy.spatial.distance import cdist
 from sklearn.linear_model import orthogonal_mp
@@ -18,7 +19,7 @@ from jcs._src.kernels.hadamard import fwht_op, sampled_op
 from jcs._src.kernels.nearest import nearest_op
 from jcs._src.kernels.op import Op
 from jcs._src.kernels.optimality import optimality_op
-from jcs._src.kernels.pursuit import pursuit_op
+from jcs._src.kernels.pursuit import dyadic, pursuit_op
 from jcs._src.kernels.select import by_magnitude_op
 from jcs._src.kernels.sparse_product import times_op
 from jcs._src.kernels.support import fit_op, widen_op
@@ -51,6 +52,20 @@ def follow(rule, goal=0.0, by_noise=False):
     ks = ks // 2 if rule == "lasso" else ks  # XLA stops where a variable leaves
     options = {"width": 7, "rule": rule, "by_noise": by_noise, "limit": 14.0}
     return follow_op, (*operands, np.full(60, goal, np.float32), ks), options
+
+
+def on_dyadic_tables(op, operands, options):
+    """The same case on Hadamard rows, whose weights differ so that no two atoms tie."""
+    weights = 2 + np.cos(np.arange(20, dtype="f4"))
+    weights /= np.linalg.norm(weights)
+    rows = np.random.default_rng(0).permutation(512)[:20].astype(np.int32)
+    A = (scipy.linalg.hadamard(512)[rows, :301] * weights[:, None]).astype(np.float32)
+    y = atoms()[3]
+    shared = {follow_op: (np.ones(301, "f4"), y), widen_op: (np.ones(301, "f4"),), fit_op: (y,)}[op]
+    tables = dyadic.tables(rows, weights, 301)
+    for actual, expected in zip(dyadic.written_out(*tables, 301), (A.T @ A, A.T), strict=True):
+        assert_close(actual, expected)
+    return op, (*tables, *shared, y @ A, *operands[3 + len(shared) :]), options
 
 
 def supports():
@@ -113,7 +128,7 @@ CASES = {
     "fit": fit(0.0, 1.5),
     "fit with a ridge": fit(0.1, 14.0),
     "by magnitude": (by_magnitude_op, supports(), {"width": 11, "n": 139}),
-    "sparse matrix": sparse(19, False),
+    "sparse matrix": sparse(215, False),
     "sparse vector": sparse(1, True),
     "nearest": neighbours(),
     "optimality": optimality(),
@@ -129,9 +144,11 @@ def test_every_operation_with_a_kernel_is_listed():
     assert {op for op in Op.ALL if op.kernels} == listed
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [*CASES, "dyadic omp", "dyadic lasso", "dyadic widen", "dyadic fit"]
+)
 def test_every_implementation_agrees_with_the_reference(name):
-    op, operands, options = CASES[name]
+    op, operands, options = CASES.get(name) or on_dyadic_tables(*CASES[name.split()[1]])
 
     def run(target):
         with forced(target):

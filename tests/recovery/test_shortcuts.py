@@ -179,3 +179,12 @@ def test_the_residual_norm_of_a_long_signal_is_accurate():
     assert_close(
         found.residual_norm, np.linalg.norm(y - np.asarray(found.x, float) @ B.T, axis=1), 1e-5
     )
+
+
+@pytest.mark.parametrize("name", ["omp", "cosamp", "lasso_lars"])
+def test_hadamard_rows_decode_as_their_matrix_does(name):
+    A = jcs.hadamard_rows(jax.random.key(0), 90, 1301, max_m=100)
+    Y = np.random.default_rng(0).standard_normal((9, 100), np.float32) * (np.arange(100) < 90)
+    found, expected = (jcs.check(getattr(jcs, name)(M, Y, 7)) for M in (A, A.to_dense()))
+    assert_close(found.x, expected.x, 1e-4)
+    assert_close(found.residual_norm, expected.residual_norm)

@@ -14,9 +14,10 @@ import numpy as np
 
 from jcs._src.cli.methods import status_notes
 from jcs._src.cli.tagger import Tagger
-from jcs._src.cli.task import checked_features, checked_labels
+from jcs._src.cli.task import checked_features, checked_labels, classes_of
 from jcs._src.cli.training import Settings, Trainer
 from jcs._src.io.atomic import require_writable
+from jcs._src.io.dataset import Dataset
 from jcs._src.io.errors import file_error
 from jcs._src.io.read import read
 from jcs._src.metrics import ranked as metrics
@@ -35,8 +36,7 @@ def fit(args: argparse.Namespace) -> None:
         if os.path.exists(args.out) and any(os.path.samefile(path, args.out) for path in inputs):
             raise file_error(args.out, "--out would replace an input. Choose another name.")
     data = read(args.train, labels=args.labels)
-    classes = np.unique(data.Y) if data.Y.ndim == 1 else None
-    X, Y = checked_features(args.train, data), checked_labels(args.train, data, classes)
+    X, Y = checked_features(args.train, data), checked_labels(args.train, data, classes_of(data))
     names = _names(args.label_names, Y.shape[1]) if args.label_names else data.label_names
     trainer = Trainer(X, Y, data.sample_weight, args.seed, tell)
     if not (args.out or trainer.is_held.any()):
@@ -54,13 +54,23 @@ def fit(args: argparse.Namespace) -> None:
     }
     if args.out:
         tell(f"fitting {settings.m} regressors on all {X.shape[0]} rows")
-        model = trainer.fit(settings)
-        layout = dataclasses.replace(data.rows(0, 0), feature_names=None, label_names=None)
-        idf = trainer.idf if settings.features == "tfidf" else None
-        propensities = np.asarray(metrics.label_propensities(trainer.Y))
-        Tagger(model, report["settings"], layout, names, classes, idf, propensities).save(args.out)
-        report |= {"model_bytes": os.path.getsize(args.out), "notes": status_notes(model, "fits")}
+        tagger = tagger_of(trainer, settings, data, names)
+        tagger.save(args.out)
+        report["model_bytes"] = os.path.getsize(args.out)
+        report["notes"] = status_notes(tagger.model, "fits")
     print(json.dumps(report, indent=2) if args.json else _summary(report, args.out))
+
+
+def tagger_of(trainer: Trainer, settings: Settings, data: Dataset, names: Any) -> Tagger:
+    return Tagger(
+        trainer.fit(settings),
+        dataclasses.asdict(settings),
+        dataclasses.replace(data.rows(0, 0), feature_names=None, label_names=None),
+        names,
+        classes_of(data),
+        trainer.idf if settings.features == "tfidf" else None,
+        np.asarray(metrics.label_propensities(trainer.Y)),
+    )
 
 
 def predict(args: argparse.Namespace) -> None:

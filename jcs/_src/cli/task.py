@@ -36,7 +36,7 @@ def read_task(
     """With no test file, some rows of the other are held out."""
     train = read(train_path, labels=labels)
     test = train if test_path is None else read(test_path, like=train)
-    classes = np.union1d(train.Y, test.Y) if train.Y.ndim == 1 else None
+    classes = classes_of(train, test)
     parts = []
     for path, data in ((train_path, train), (test_path or train_path, test)):
         X = checked_features(path, data)
@@ -46,6 +46,11 @@ def read_task(
             raise file_error(train_path, "it has too few rows to hold some out. Give TEST too.")
         parts = [M[rows] for rows in (~is_held, is_held) for M in parts[:2]]
     return Task(train_path, *parts)
+
+
+def classes_of(*parts: Dataset) -> np.ndarray | None:
+    """The sorted classes of single-label files."""
+    return np.unique(np.hstack([part.Y for part in parts])) if parts[0].Y.ndim == 1 else None
 
 
 def held_out(rows: int, seed: int) -> np.ndarray:

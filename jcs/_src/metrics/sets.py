@@ -104,7 +104,7 @@ def _shared_places(*marked: tuple[SparseMatrix, Array]) -> tuple[SparseMatrix, A
     shape = marked[0][0].shape
     rows = jnp.concatenate([jnp.where(marks, M.rows, shape[0]) for M, marks in marked])
     rows, cols = lax.sort((rows, jnp.concatenate([M.cols for M, _ in marked])), num_keys=2)
-    is_repeat = (rows[1:] == rows[:-1]) & (cols[1:] == cols[:-1])
+    is_repeat = (rows[1:] == rows[:-1]) & (cols[1:] == cols[:-1]) & (rows[1:] < shape[0])
     return SparseMatrix(rows[1:], cols[1:], is_repeat, shape), is_repeat
 
 

@@ -1,28 +1,13 @@
-"""The `jcs` command."""
+"""`jcs TRAIN TEST`."""
 
-import json
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 
-from jcs._src.cli import main
-from jcs._src.cli.experiment import CODES, DECODERS
-
-
-def run(capsys, *arguments):
-    try:
-        code = main([str(argument) for argument in arguments])
-    except SystemExit as stop:
-        code = stop.code
-    return code, *capsys.readouterr()
-
-
-def report(capsys, *arguments):
-    code, out, _ = run(capsys, *arguments, "--json")
-    assert code == 0
-    return json.loads(out)
+from jcs._src.cli.methods import CODES, DECODERS
+from tests.cli.support import report, run
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +30,8 @@ def test_with_no_files_it_generates_data_and_says_so(capsys):
     [*(("--decoder", name) for name in DECODERS), *(("--code", name) for name in CODES)],
 )
 def test_every_code_and_decoder_learns_an_easy_problem(capsys, files, flag, name):
-    result = report(capsys, *files, flag, name, "--k", 2, "--l2", 0.01, "--m", 39)
+    size = [] if name == "none" else ["--m", 39]
+    result = report(capsys, *files, flag, name, "--k", 2, "--l2", 0.01, *size)
     assert result["settings"][flag[2:]] == name
     assert result["compressed"]["precision"] == pytest.approx({"1": 1, "3": 1 / 3, "5": 1 / 5})
 
@@ -100,8 +86,20 @@ def test_a_bad_file_gets_one_line(capsys, tmp_path, content, cause):
     assert code == 1 and not out and err.count("\n") == 1 and cause in err
 
 
-def test_one_file_is_not_enough(capsys, files):
-    assert "both TRAIN and TEST" in run(capsys, files[0])[2]
+def test_one_file_is_split_even_if_it_has_the_name_of_a_command(
+    capsys, files, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "fit").write_text(files[0].read_text())
+    data = report(capsys, "fit")["data"]
+    assert (data["train_rows"], data["test_rows"]) == (64, 16)
+
+
+@pytest.mark.slow
+def test_a_slow_baseline_is_left_out_with_a_word(capsys, data_folder):
+    paths = sorted(data_folder.glob("citeulike/*.converted.txt.gz"), reverse=True)
+    code, out, _ = run(capsys, *paths, "--m", 64)
+    assert code == 0 and "\ncompressed " in out and "left out: it would be slow" in out
 
 
 def test_the_version_names_the_path_in_use(monkeypatch):
