@@ -70,6 +70,22 @@ def test_classes_keep_their_values(capsys, tmp_path):
     assert report(capsys, "evaluate", tmp_path / "model", path)["precision"]["1"] == 1
 
 
+def test_arff_with_weights_and_features_far_from_the_origin(capsys, tmp_path):
+    features = "".join(f"@attribute x{j} numeric\n" for j in range(2))
+    rows = ["1,0,100.5,100", "0,1,100,100.5", "0,1,100.5,100,{0}", "1,0,100,100.5,{0}"] * 10
+    train, model, new = (tmp_path / name for name in ("train", "model", "new"))
+    labels = "@relation 'r: -C 2'\n@attribute a numeric\n@attribute b numeric\n"
+    train.write_text(f"{labels}{features}@data\n" + "\n".join(rows))
+    assert report(capsys, "fit", train, "--out", model, "--bits", 2)["precision"]["1"] == 1
+    assert report(capsys, "evaluate", model, train)["precision"]["1"] == 1
+    assert report(capsys, train, "--raw")["one_against_all"]["precision"]["1"] == 1
+    new.write_text(f"@relation r\n{features}@data\n100,100.5")
+    assert run(capsys, "predict", model, new, "--k", 1)[1] == "b\n"
+    new.write_text("0 1:100.5 2:100")
+    assert_refused(capsys, "Say which with --first-index", "predict", model, new)
+    assert run(capsys, "predict", model, new, "--k", 1, "--first-index", 1)[1] == "a\n"
+
+
 def test_tfidf_is_that_of_scikit_learn():
     X = scipy.sparse.csr_array(np.random.default_rng(0).poisson(0.7, (20, 9)).astype(float))
     expected = TfidfTransformer(sublinear_tf=True).fit_transform(X).toarray()

@@ -26,6 +26,7 @@ def test_rank_goes_by_signed_score_where_predict_goes_by_magnitude():
     np.testing.assert_array_equal(found, [[3, 2, 1], [-1, -np.inf, -np.inf], [np.nan] * 3])
     precision = jcs.metrics.precision_at_k(scores > 1.5, model.rank(scores, 3), 2)
     np.testing.assert_array_equal(precision, [1, 0, np.nan])
+    assert jcs.metrics.precision_at_k(np.ones((3, 41)), model.rank(scores, 3), 2)[1] == 0.5
 
 
 def test_the_prior_follows_the_weighted_labels_and_reaches_amp():
@@ -33,7 +34,7 @@ def test_the_prior_follows_the_weighted_labels_and_reaches_amp():
     labels = jcs.SparseMatrix.from_scipy(scipy.sparse.csr_array(Y))
     model = jcs.fit_compressed_labels(X, labels, code, l2=1, sample_weight=weights)
     assert_close(model.prior, np.minimum(3 * Y[1::2].mean(0), 0.5))
-    expected = jcs.amp(code, model.regressor.predict(X), 3, prior=model.prior).x
+    expected = jcs.amp(code, model.regressor.predict(X), 3, prior=model.prior, rtol=0.14).x
     assert_close(model.predict(X, 3, decoder=jcs.amp).x, expected)
     nothing = functools.partial(jcs.amp, prior=np.zeros(13))
     assert not np.asarray(model.predict(X, 3, decoder=nothing).x).any()

@@ -31,7 +31,9 @@ def test_a_prior_recovers_what_is_too_dense_without_one():
 
 
 def test_a_prior_of_zero_rules_a_column_out():
-    assert not np.asarray(jcs.amp(A, Y, K, prior=PRIOR * (np.arange(N) != 399)).x)[:, 399].any()
+    for matrix in A, np.abs(A):  # on the second it falls back
+        found = jcs.amp(matrix, (X @ matrix.T).astype("f4"), K, prior=PRIOR * (np.arange(N) != 399))
+        assert not np.asarray(found.x)[:, 399].any()
 
 
 def test_the_first_step_is_the_posterior_mean_of_each_coefficient():
@@ -77,3 +79,12 @@ def test_on_hard_matrices_it_never_does_worse_than_nothing_and_falls_back_to_omp
 def test_a_bad_prior_is_refused(prior, message):
     with pytest.raises(ValueError, match=message):
         jcs.amp(A, Y, K, prior=prior)
+
+
+def test_a_slow_start_or_a_stall_is_not_taken_for_an_answer():
+    signals = rng.permuted(np.tile(np.arange(120) < 6, (200, 1)), axis=1)
+    for matrix in A[:40, :120], np.abs(A[:40, :120]):
+        y = (signals @ matrix.T).astype(np.float32)
+        is_easy = jcs.metrics.relative_error(signals, jcs.omp(matrix, y, 6)) < 1e-4
+        assert is_easy.any()
+        assert (jcs.metrics.relative_error(signals, jcs.amp(matrix, y, 6))[is_easy] < 0.1).all()

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 import json
 import os
 import sys
@@ -11,10 +12,12 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
+from jcs._src.cli.features import require_counts
 from jcs._src.cli.methods import status_notes
 from jcs._src.cli.tagger import Tagger
-from jcs._src.cli.task import checked_features, checked_labels, classes_of
+from jcs._src.cli.task import checked_features, checked_labels, checked_weights, classes_of
 from jcs._src.cli.training import Settings, Trainer
 from jcs._src.io.atomic import require_writable
 from jcs._src.io.dataset import Dataset
@@ -37,8 +40,10 @@ def fit(args: argparse.Namespace) -> None:
             raise file_error(args.out, "--out would replace an input. Choose another name.")
     data = read(args.train, labels=args.labels)
     X, Y = checked_features(args.train, data), checked_labels(args.train, data, classes_of(data))
+    if args.features == "tfidf":
+        require_counts(args.train, X)
     names = _names(args.label_names, Y.shape[1]) if args.label_names else data.label_names
-    trainer = Trainer(X, Y, data.sample_weight, args.seed, tell)
+    trainer = Trainer(X, Y, checked_weights(args.train, data), args.seed, tell)
     if not (args.out or trainer.is_held.any()):
         raise file_error(args.train, "it has too few rows for an estimate. Pass --out to fit it.")
     given = Settings(**{f.name: getattr(args, f.name) for f in dataclasses.fields(Settings)})
@@ -75,7 +80,7 @@ def tagger_of(trainer: Trainer, settings: Settings, data: Dataset, names: Any) -
 
 def predict(args: argparse.Namespace) -> None:
     tagger = Tagger.load(args.model)
-    X = tagger.read(args.file, with_labels=False).X
+    X = tagger.read(args.file, args.labels, args.first_index, with_labels=False).X
     for ranking, notes in tagger.rank(X, min(args.k, tagger.labels)):
         for places, values in zip(*(np.asarray(part).tolist() for part in ranking), strict=True):
             labels = [label for label in places if label < tagger.labels]
@@ -88,24 +93,27 @@ def predict(args: argparse.Namespace) -> None:
 
 def evaluate(args: argparse.Namespace) -> None:
     tagger = Tagger.load(args.model)
-    data, ranks = tagger.read(args.test, with_labels=True), sorted({1, min(3, args.k), args.k})
+    data = tagger.read(args.test, args.labels, args.first_index, with_labels=True)
+    ranks, weights = sorted({1, min(3, args.k), args.k}), checked_weights(args.test, data)
     blocks, notes = zip(*tagger.rank(data.X, min(args.k, tagger.labels)), strict=True)
     ranking = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
     notes = [note for block in notes for note in block]
     if unseen := data.Y.shape[1] - tagger.labels - 1:
         notes.append(f"The model lacks {unseen} of this file's labels, which count as missed.")
     chances = np.pad(tagger.propensities, (0, unseen + 1), "minimum")
-    measures = {
-        "precision": metrics.precision_at_k,
-        "recall": metrics.recall_at_k,
-        "ndcg": metrics.ndcg_at_k,
-        "propensity_precision": lambda *args, max_k: metrics.propensity_precision_at_k(
-            *args, chances, max_k=max_k
-        ),
-    }
+    rare = functools.partial(
+        metrics.propensity_precision_at_k, propensities=chances, normalize=False
+    )
+    ideal = data.Y @ scipy.sparse.diags_array(1 / chances)
+
+    def mean(measure: Any, k: int, scores: Any = ranking) -> float:
+        return float(np.average(measure(data.Y, scores, k, max_k=args.k), weights=weights))
+
     found = {
-        name: {k: float(np.mean(measure(data.Y, ranking, k, max_k=args.k))) for k in ranks}
-        for name, measure in measures.items()
+        "precision": {k: mean(metrics.precision_at_k, k) for k in ranks},
+        "recall": {k: mean(metrics.recall_at_k, k) for k in ranks},
+        "ndcg": {k: mean(metrics.ndcg_at_k, k) for k in ranks},
+        "propensity_precision": {k: mean(rare, k) / (mean(rare, k, ideal) or 1) for k in ranks},
     }
     if args.json:
         print(json.dumps({"rows": data.X.shape[0], **found, "notes": notes}, indent=2))

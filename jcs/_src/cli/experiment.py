@@ -1,6 +1,7 @@
 """`jcs TRAIN TEST`: compressed labels beside one-against-all, with the settings given."""
 
 import argparse
+import functools
 import json
 import time
 from collections.abc import Callable
@@ -48,6 +49,7 @@ def run(args: argparse.Namespace) -> None:
         "settings": dict(m=m, k=k, l2=args.l2, code=code, decoder=decoder, seed=args.seed),
     }
     options: dict[str, Any] = {"l2": args.l2, "intercept": True, "rtol": default_rtol(np.float32)}
+    options["sample_weight"] = task.train_weights
 
     def show(*lines: str) -> None:
         if not args.json:
@@ -103,11 +105,12 @@ def _evaluate(
     predicted = time.perf_counter()
     if isinstance(scores, Recovery):
         notes += methods.status_notes(scores, "decoded rows")
+    hits = functools.partial(precision_at_k, task.Y_test, scores)
     # With fewer labels than the rank, the missing ones count as wrong.
     ranks = {rank: min(rank, task.Y_test.shape[1]) for rank in RANKS}
     return {
         "precision": {
-            str(rank): float(np.mean(precision_at_k(task.Y_test, scores, top))) * top / rank
+            str(rank): float(np.average(hits(top), weights=task.test_weights)) * top / rank
             for rank, top in ranks.items()
         },
         "model_bytes": sum(leaf.nbytes for leaf in jax.tree.leaves(model)),

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jcs._src.io.errors import file_error
+
 FEATURES = ("tfidf", "unit", "raw")
 
 
@@ -13,8 +15,6 @@ def prepared(X: Any, features: str, idf: np.ndarray | None) -> Any:
     if features == "tfidf":
         assert idf is not None
         X = scipy.sparse.csr_array(X, copy=True)
-        if (X.data < 0).any():
-            raise ValueError("tf-idf is for counts, but some features are negative.")
         X.data = np.where(X.data < 1, X.data, 1 + np.log(np.maximum(X.data, 1))) * idf[X.indices]
     return X if features == "raw" else unit_rows(X)
 
@@ -22,6 +22,11 @@ def prepared(X: Any, features: str, idf: np.ndarray | None) -> Any:
 def inverse_frequencies(X: Any) -> np.ndarray:
     """1 + log((1 + rows) / (1 + rows with the feature)), as in scikit-learn."""
     return (1 + np.log((1 + X.shape[0]) / (1 + (X != 0).sum(axis=0)))).astype(np.float32)
+
+
+def require_counts(path: str, X: Any) -> None:
+    if (entries(X) < 0).any():
+        raise file_error(path, "some features are negative, but tf-idf is for counts.")
 
 
 def are_counts(X: Any) -> bool:

@@ -10,8 +10,18 @@ from jcs._src.cli import commands, experiment
 from jcs._src.cli.features import FEATURES
 from jcs._src.cli.methods import CODES, DECODERS
 
+# The library's errors name its arguments.
+FLAGS = {
+    "m (or max_m)": "--m",
+    "labels=": "--labels ",
+    "with zero_based=": "with --first-index",
+    "like=": "the training file",
+}
+
 
 def complain(message: str) -> None:
+    for argument, flag in FLAGS.items():
+        message = message.replace(argument, flag)
     print(f"jcs: error: {' '.join(message.split())}", file=sys.stderr)
 
 
@@ -20,6 +30,9 @@ class Parser(argparse.ArgumentParser):
         super().__init__(prog, description=description, allow_abbrev=False)
         self.set_defaults(run=run, version=False)
         self.add_argument("--json", action="store_true", help="print JSON")
+        self.add_argument(
+            "--labels", type=_labels, help="for ARFF: the label XML, or a count (-n: last n)"
+        )
 
     def error(self, message: str) -> NoReturn:
         complain(f"{message} (see {self.prog} --help)")
@@ -39,7 +52,7 @@ def comparison() -> Parser:
     add("test", nargs="?", metavar="TEST", help="the test file (default: rows held out of TRAIN)")
     add("--m", type=_number(int, 1), help="regressors (default: half the labels, at most 400)")
     add("--k", type=_number(int, 1), default=10, help="labels to decode a row (default: 10)")
-    add("--l2", type=_number(float, 0), default=1.0, help="the ridge penalty (default: 1)")
+    add("--l2", type=_number(float, 0, 3e38), default=1.0, help="the ridge penalty (default: 1)")
     add("--code", choices=CODES, help="default: hadamard_rows, or expander for ssmp")
     add("--decoder", choices=DECODERS, help="default: omp, or projection for principal")
     add("--raw", action="store_true", help="do not scale each row of features to unit norm")
@@ -58,7 +71,7 @@ def fit() -> Parser:
     add("train", metavar="TRAIN", help="the training file")
     add("--out", metavar="MODEL", help="where to save the model (default: only estimate)")
     add("--features", choices=FEATURES, help="tf-idf with unit rows, unit rows, or as they are")
-    add("--l2", type=_number(float, 0), help="the ridge penalty")
+    add("--l2", type=_number(float, 0, 3e38), help="the ridge penalty")
     add("--code", choices=CODES, help="default: hadamard_rows, or none for up to 1024 labels")
     add("--m", type=_number(int, 1), help="the number of regressors")
     add("--decoder", choices=DECODERS, help="default: omp or amp for a random code")
@@ -84,7 +97,6 @@ COMMANDS = {"fit": fit, "predict": predict, "evaluate": evaluate}
 def _with_training_options(parser: Parser) -> Parser:
     add = parser.add_argument
     add("--seed", type=_number(int, 0, 2**31), default=0, help="for the code and held-out rows")
-    add("--labels", type=_labels, help="for ARFF: the label XML, or a count (-n for the last n)")
     return parser
 
 
@@ -92,6 +104,9 @@ def _on_a_model(parser: Parser, file: str) -> Parser:
     add = parser.add_argument
     add("model", metavar="MODEL", help="what jcs fit saved")
     add(file, metavar=file.upper(), help="rows with the features of the training file")
+    add(
+        "--first-index", type=int, choices=(0, 1), help="of svmlight features (default: as trained)"
+    )
     add("--k", type=_number(int, 1, 2**16), default=5, help="labels a row (default: 5)")
     return parser
 

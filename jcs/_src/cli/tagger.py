@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from tqdm import tqdm
 
-from jcs._src.cli.features import FEATURES, prepared
+from jcs._src.cli.features import FEATURES, prepared, require_counts
 from jcs._src.cli.methods import DECODERS
 from jcs._src.cli.task import checked_features, checked_labels, one_hot
 from jcs._src.cli.training import ranked
@@ -58,16 +58,19 @@ class Tagger:
             return self.label_names[label]
         return str(label if self.classes is None else int(self.classes[label]))
 
-    def read(self, path: str, *, with_labels: bool) -> Dataset:
+    def read(
+        self, path: str, labels: Any, first_index: int | None, *, with_labels: bool
+    ) -> Dataset:
         features = self.layout.X.shape[1]
         widths = features, self.labels if with_labels else None
-        data = read_with(
-            path, Options(None, features, None, self.layout.zero_based, self.layout, widths)
-        )
+        zero_based = None if first_index is None else first_index == 0
+        data = read_with(path, Options(labels, features, None, zero_based, self.layout, widths))
         if (found := checked_features(path, data).shape[1]) != features:
             raise file_error(
                 path, f"it has {found} features, but the model was fitted on {features}."
             )
+        if self.settings["features"] == "tfidf":
+            require_counts(path, data.X)
         return dataclasses.replace(data, Y=self._truth(path, data)) if with_labels else data
 
     def rank(self, X: Any, k: int) -> Iterator[tuple[Ranking, list[str]]]:

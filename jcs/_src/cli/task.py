@@ -23,6 +23,8 @@ class Task:
     Y_train: Any
     X_test: Any
     Y_test: Any
+    train_weights: np.ndarray | None = None
+    test_weights: np.ndarray | None = None
 
 
 def generated_task(seed: int) -> Task:
@@ -40,12 +42,14 @@ def read_task(
     parts = []
     for path, data in ((train_path, train), (test_path or train_path, test)):
         X = checked_features(path, data)
-        parts += [unit_rows(X) if normalize else X, checked_labels(path, data, classes)]
+        Y, weights = checked_labels(path, data, classes), checked_weights(path, data)
+        parts.append([unit_rows(X) if normalize else X, Y, weights])
     if test_path is None:
-        if not (is_held := held_out(train.X.shape[0], seed)).any():
+        if not (is_held := held_out(parts[0][2], seed)).any():
             raise file_error(train_path, "it has too few rows to hold some out. Give TEST too.")
-        parts = [M[rows] for rows in (~is_held, is_held) for M in parts[:2]]
-    return Task(train_path, *parts)
+        parts = [[M[rows] for M in parts[0]] for rows in (~is_held, is_held)]
+    train_weights = None if train.sample_weight is None else parts[0][2]
+    return Task(train_path, *parts[0][:2], *parts[1][:2], train_weights, parts[1][2])
 
 
 def classes_of(*parts: Dataset) -> np.ndarray | None:
@@ -53,9 +57,13 @@ def classes_of(*parts: Dataset) -> np.ndarray | None:
     return np.unique(np.hstack([part.Y for part in parts])) if parts[0].Y.ndim == 1 else None
 
 
-def held_out(rows: int, seed: int) -> np.ndarray:
-    """Marks a random fifth of the rows, but no more than an estimate needs."""
-    return np.random.default_rng(seed).permutation(rows) < min(rows // 5, MAX_HELD_OUT)
+def held_out(weights: np.ndarray, seed: int) -> np.ndarray:
+    """Marks a random fifth of the rows that have weight, but no more than an estimate needs."""
+    is_held, rows = weights > 0, np.count_nonzero(weights)
+    is_held[weights > 0] = np.random.default_rng(seed).permutation(rows) < min(
+        rows // 5, MAX_HELD_OUT
+    )
+    return is_held
 
 
 def checked_features(path: str, data: Dataset) -> Any:
@@ -78,6 +86,13 @@ def checked_labels(path: str, data: Dataset, classes: np.ndarray | None) -> Any:
     if not np.isin(entries(data.Y), (0, 1)).all():
         raise file_error(path, "some labels are missing, or are neither 0 nor 1.")
     return data.Y
+
+
+def checked_weights(path: str, data: Dataset) -> np.ndarray:
+    weights = np.ones(data.X.shape[0]) if data.sample_weight is None else data.sample_weight
+    if not weights.any():
+        raise file_error(path, "every row has a weight of zero.")
+    return weights
 
 
 def one_hot(columns: np.ndarray, width: int) -> Any:

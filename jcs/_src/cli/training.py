@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 import scipy.sparse
 
@@ -53,7 +54,7 @@ class Trainer:
     ) -> None:
         self.X, self.Y, self.tell = X, scipy.sparse.csr_array(Y, dtype=np.float32), tell
         self.weights = np.ones(X.shape[0]) if weights is None else weights
-        self.is_held, self.idf = held_out(X.shape[0], seed), inverse_frequencies(X)
+        self.is_held, self.idf = held_out(self.weights, seed), inverse_frequencies(X)
         self.estimates: dict[Settings, dict[int, float]] = {}
         self._features = functools.lru_cache(1)(lambda name: prepared(X, name, self.idf))
         self._code = functools.cache(lambda name, m: methods.make_code(name, m, self.Y, seed))
@@ -70,7 +71,15 @@ class Trainer:
             X, Y, self._code(code, m), l2=l2, intercept=True, sample_weight=weights, rtol=RTOL
         )
         methods.status_notes(model, "fits")
-        return model if bits == 32 else model.quantize(bits)
+        if bits == 32:
+            return model
+        small, (mean, spread) = model.quantize(bits), _moments(X, weights)
+        if mean @ mean <= spread:
+            return small
+        # Far from the origin, the rounding of the weights would shift every score.
+        exact, rounded = (each.regressor.predict(mean[None])[0] for each in (model, small))
+        intercept = small.regressor.intercept + exact - rounded
+        return eqx.tree_at(lambda model: model.regressor.intercept, small, intercept)
 
     def choose(self, given: Settings) -> Settings:
         """Changes one of the settings that were not given at a time, while that pays."""
@@ -81,10 +90,14 @@ class Trainer:
         is_random = code in methods.RANDOM_CODES
         sizes = [m for m in SIZES if 2 * m <= labels] or [max(labels // 2, min(labels, 32))]
         sizes = [labels] if code == "none" else [given.m] if given.m else sizes
-        kinds = [given.features] if given.features else ["tfidf"] * are_counts(self.X) + ["unit"]
+        usual = ["tfidf", "unit"] if are_counts(self.X) else ["unit", "raw"]
+        kinds = [given.features] if given.features else usual
+        scales = {kind: scale for kind in kinds if (scale := self._usual_l2(kind))}
+        if kinds[0] not in scales:
+            raise ValueError("The features or the row weights are too large or small for float32.")
         best = Settings(
             kinds[0],
-            self._usual_l2(kinds[0]) if given.l2 is None else given.l2,
+            scales[kinds[0]] if given.l2 is None else given.l2,
             code,
             sizes[0],
             given.decoder or methods.usual_decoder(code),
@@ -95,12 +108,17 @@ class Trainer:
         def with_best_l2(best: Settings) -> Settings:
             for factor in (2, 0.5) if given.l2 is None else ():
                 assert best.l2
-                best = self._climb(best, "l2", [best.l2 * factor**i for i in range(1, 20)])
+                best = self._climb(best, [{"l2": best.l2 * factor**i} for i in range(1, 20)])
             return best
 
-        best = with_best_l2(self._climb(with_best_l2(best), "features", kinds[1:]))
-        best = with_best_l2(self._climb(best, "m", sizes[1:], WORTH_DOUBLING))
-        return self._climb(best, "decoder", ["amp"] * (is_random and not given.decoder), WORTH_AMP)
+        best = with_best_l2(best)
+        for kind in list(scales)[1:]:
+            assert best.l2 is not None
+            ratio = scales[kind] / scales[kinds[0]] if given.l2 is None else 1
+            best = with_best_l2(self._climb(best, [{"features": kind, "l2": best.l2 * ratio}]))
+        best = with_best_l2(self._climb(best, [{"m": m} for m in sizes[1:]], WORTH_DOUBLING))
+        may_use_amp = is_random and not given.decoder
+        return self._climb(best, [{"decoder": "amp"}], WORTH_AMP) if may_use_amp else best
 
     def estimate(self, settings: Settings) -> dict[int, float]:
         """Precision@1, 3 and 5 on the held-out rows, of a model of the others."""
@@ -108,27 +126,37 @@ class Trainer:
             assert settings.decoder
             model = self._trial(dataclasses.replace(settings, decoder=None))
             X, truth = self._features(settings.features)[self.is_held], self.Y[self.is_held]
-            ranking, _ = ranked(model, settings.decoder, X, 5)
+            ranking, weights = ranked(model, settings.decoder, X, 5)[0], self.weights[self.is_held]
             self.estimates[settings] = found = {
-                k: float(np.mean(precision_at_k(truth, ranking, k, max_k=5))) for k in (1, 3, 5)
+                k: float(np.average(precision_at_k(truth, ranking, k, max_k=5), weights=weights))
+                for k in (1, 3, 5)
             }
             tried = "{features}, l2={l2:g}, m={m}, {decoder}".format(**vars(settings))
             self.tell(f"{tried}: " + ", ".join(f"P@{k} {x:.3f}" for k, x in found.items()))
         return self.estimates[settings]
 
-    def _climb(
-        self, best: Settings, name: str, values: list[Any], worth: float = WORTH_ANY
-    ) -> Settings:
-        """Takes each value in turn, until one gains too little."""
-        for value in values if self.is_held.any() else ():
-            trial = dataclasses.replace(best, **{name: value})
+    def _climb(self, best: Settings, changes: list[Any], worth: float = WORTH_ANY) -> Settings:
+        """Makes each change in turn, until one gains too little."""
+        for change in changes if self.is_held.any() else ():
+            trial = dataclasses.replace(best, **change)
             old, new = (sum(self.estimate(settings).values()) for settings in (best, trial))
             if new <= worth * old:
                 break
             best = trial
         return best
 
-    def _usual_l2(self, features: str) -> float:
-        """About twice the weighted square of a row, so 2 for unit rows."""
-        X = self._features(features)
-        return float(f"{2 * np.mean(self.weights * (X * X).sum(axis=1)) or 1:.1g}")
+    def _usual_l2(self, features: str) -> float | None:
+        """A power of two near twice the variance of a row, unless float32 is too narrow for it."""
+        with np.errstate(all="ignore"):
+            size = (
+                2 * _moments(self._features(features), self.weights)[1] * self.weights.mean() or 1
+            )
+            return float(2 ** np.round(np.log2(size))) if 1e-30 < size < 1e30 else None
+
+
+def _moments(X: Any, weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """The mean row, and the mean squared distance from it, or 0 if that is rounding error."""
+    shares = weights / weights.sum()
+    mean, squares = shares @ X, shares @ (X * X).sum(axis=1)
+    spread = squares - mean @ mean
+    return mean, 0 if spread < 1e-12 * squares else spread

@@ -166,6 +166,11 @@ def settle(path: StrPath, parsed: Iterable[Rows], options: Options) -> Layout:
     n_features, n_labels, zero_based = options.n_features, options.n_labels, options.zero_based
     like, header = options.like, census.header
     if options.model_widths:
+        if header is None and zero_based is None:
+            zero_based = like and like.zero_based
+            if zero_based is None:
+                cause = "its features may count from 0 or from 1. Say which with zero_based=."
+                raise file_error(path, cause)
         like = None  # the labels may be of any kind, or absent
         _require_widths(path, census, options.model_widths, bool(zero_based))
 
@@ -195,6 +200,8 @@ def settle(path: StrPath, parsed: Iterable[Rows], options: Options) -> Layout:
 def _require_widths(
     path: StrPath, census: _Census, widths: tuple[int, int | None], zero_based: bool
 ) -> None:
+    if census.has_index_zero and not (zero_based or census.header):
+        raise file_error(path, "its features count from 0, not from 1. Say so with zero_based=.")
     header, least = census.header, census.top_index + zero_based
     own = (header.features, header.labels) if header else (max(least, widths[0]), widths[1])
     for what, found, wanted in zip(("features", "labels"), own, widths, strict=True):

@@ -46,9 +46,10 @@ def checked(Y: Any, scores: Any, name: str) -> tuple[Matrix, Scores]:
 
 
 def _as_recovery(ranking: Ranking, n: int) -> Recovery:
-    labels, scores = ranking
+    labels, scores = map(jnp.asarray, ranking)
     zeros = jnp.zeros(labels.shape[:-1], jnp.int32)
-    return Recovery(jnp.asarray(labels), jnp.asarray(scores), zeros, zeros, zeros, n)
+    labels = jnp.where((scores == -jnp.inf) | (labels < 0), n, labels)
+    return Recovery(labels, scores, zeros, zeros, zeros, n)
 
 
 def as_rows(Y: Matrix, scores: Scores) -> tuple[Matrix, Scores]:

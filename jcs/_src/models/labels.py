@@ -35,6 +35,7 @@ from jcs._src.status import Status, flag
 Decoder = Callable[..., Recovery]
 
 PLAUSIBLE_PER_TRUE = 3
+AMP_RTOL = 0.14  # scores are far from sparse, and steps after the first few change no ranking
 
 
 def _as_code(A: Any) -> Operator:
@@ -95,7 +96,7 @@ class CompressedLabels(eqx.Module):
         if decoder is None:
             decoder = projection_decode if isinstance(self.code, PrincipalCode) else omp
         _require_decoder(decoder)
-        options = {"prior": self.prior} if _lacks_prior(decoder) else {}
+        options = _options_for(decoder, {"prior": self.prior, "rtol": AMP_RTOL})
         if hasattr(self.regressor, "predict"):
             h = self.regressor.predict(X)
         else:
@@ -213,10 +214,12 @@ def _require_decoder(decoder: Any) -> None:
         )
 
 
-def _lacks_prior(decoder: Decoder) -> bool:
+def _options_for(decoder: Decoder, for_amp: dict[str, Any]) -> dict[str, Any]:
+    """These options if the decoder is `amp`, but for those that the user has given it."""
     if isinstance(decoder, functools.partial):
-        return "prior" not in decoder.keywords and _lacks_prior(decoder.func)
-    return decoder is amp
+        options = _options_for(decoder.func, for_amp)
+        return {name: options[name] for name in options.keys() - decoder.keywords.keys()}
+    return for_amp if decoder is amp else {}
 
 
 @eqx.filter_jit

@@ -25,6 +25,8 @@ from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.signal import Index, Scalar, Signal, length
 from jcs._src.status import Status, flag
 
+FAR = 16  # the ratio of two residual norms at which the larger counts as a failure
+
 
 def amp(
     A: Any,
@@ -33,6 +35,7 @@ def amp(
     *,
     max_k: int | None = None,
     prior: Any = None,
+    rtol: float = 0.01,
     max_steps: int = 100,
 ) -> Recovery:
     """Approximate message passing (Donoho, Maleki and Montanari 2009), which can use a prior.
@@ -43,11 +46,12 @@ def amp(
 
     Args:
         prior: For each column, or for all, the chance that its coefficient is not zero. By default
-            it is k/n. A `CompressedLabels` passes its own.
+            it is k/n. A `CompressedLabels` passes its own, and a looser `rtol`.
+        rtol: Stop once a step changes the residual by this share of itself.
         max_steps: The most steps, each of which is a product with A and one with Aᵀ.
 
     Returns:
-        A `Recovery`. Its status is MAX_STEPS where the steps ran out; and where they diverged, as
+        A `Recovery`. Its status is MAX_STEPS where the steps ran out; and where they failed, as
         on a coherent matrix, in which case the answer is that of `omp`.
 
     Examples:
@@ -61,7 +65,9 @@ def amp(
     chances, is_valid = _checked(prior, problem)
     A = WithPrior(problem.A, chances)
     problem = dataclasses.replace(problem, A=A, level_is_valid=is_valid)
-    return decode(AMP(problem.max_k, static_int(max_steps, "max_steps")), problem)
+    if is_traced(rtol) or not 0 <= rtol < 1:
+        raise ValueError(f"rtol must be a Python number from 0 to 1, but is {rtol}.")
+    return decode(AMP(problem.max_k, float(rtol), static_int(max_steps, "max_steps")), problem)
 
 
 def _checked(prior: Any, problem: DecodingProblem) -> tuple[Array | None, Array]:
@@ -103,16 +109,27 @@ class WithPrior(Operator):
 
 
 class AMP(Algorithm):
+    rtol: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
     has_fallback: ClassVar[bool] = True
 
     def dictionary(self, A: Operator, dtype: DTypeLike, gram: bool) -> Dictionary:
         assert isinstance(A, WithPrior)
-        return dataclasses.replace(Dictionary.of(A.operator, dtype), prior=A.prior)
+        D = Dictionary.of(A.operator, dtype)
+        norms = D.norms if A.prior is None else jnp.where(A.prior > 0, D.norms, 0 * D.norms)
+        return dataclasses.replace(D, norms=norms, prior=A.prior)
 
     def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
-        channel = Channel.of(signal.D, signal.y, k)
+        found = self._pass_messages(signal, k)
+        if signal.D.prior is not None:
+            return found
+        # With no prior it knows no more than OMP, which should then see what it leaves unexplained.
+        is_close = found.residual_norm <= length(signal.y) / FAR
+        return found._replace(verdict=found.is_settled & is_close)
+
+    def _pass_messages(self, signal: Signal, k: Index) -> SearchResult:
+        channel = Channel.of(signal.D, signal.y, k, self.rtol)
         end = lax.while_loop(
             lambda state: state.goes_on & (state.steps < self.max_steps),
             channel.step,
@@ -120,6 +137,7 @@ class AMP(Algorithm):
         )
         sizes = jnp.where(jnp.abs(end.x) > signal.negligible, jnp.abs(end.x), -jnp.inf)
         indices = signal.D.strongest(sizes, k, max(self.width, 1))
+        indices = jnp.pad(indices, (0, max(self.width - signal.D.n, 0)), constant_values=signal.D.n)
         values = end.x.at[indices].get(mode="fill", fill_value=0)
         residual_norm = length(signal.residual(indices, values))
         is_sound = ~end.has_diverged & (residual_norm <= length(signal.y))
@@ -128,7 +146,13 @@ class AMP(Algorithm):
 
     def fallback(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
         found = OMP(self.width, is_noisy=False).search(signal, k, level)
-        return found._replace(status=jnp.int32(Status.MAX_STEPS), certificate=jnp.int32(-1))
+        status, certificate = jnp.int32(Status.MAX_STEPS), jnp.int32(-1)
+        found = found._replace(status=status, certificate=certificate, verdict=jnp.bool_(True))
+        if signal.D.prior is not None:
+            return found
+        own = self._pass_messages(signal, k)
+        is_kept = own.is_settled & (own.residual_norm <= FAR * found.residual_norm)
+        return jax.tree.map(lambda a, b: jnp.where(is_kept, a, b), own, found)
 
     def equations(
         self, A: Operator, y: Array, level: Scalar, found: SearchResult
@@ -137,7 +161,7 @@ class AMP(Algorithm):
         D, k = self.dictionary(A, y.dtype, False), found.certificate
         assert k is not None
         size = power_of_two_scale(jnp.abs(y).max())
-        channel = Channel.of(D, y / size, k)
+        channel = Channel.of(D, y / size, k, self.rtol)
 
         @jax.checkpoint
         def step(state: Messages, _: None) -> tuple[Messages, None]:

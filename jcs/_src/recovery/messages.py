@@ -14,7 +14,6 @@ from jcs._src.linalg import reciprocal, sum_of_squares
 from jcs._src.recovery.dictionary import Dictionary, tolerance
 from jcs._src.recovery.signal import Flag, Index, Scalar
 
-STILL = 0.02  # a step that changes z by this share of its energy is the last
 LEAST_SHARE = 0.1  # of a step; to need less is to diverge
 
 
@@ -37,19 +36,20 @@ class Channel(NamedTuple):
     rows: Scalar  # those that are not padding
     log_odds: Float[Array, " n"]
     expected: Scalar  # how many coefficients are not zero
+    rtol: float
 
     @classmethod
-    def of(cls, D: Dictionary, y: Array, k: Index) -> "Channel":
-        tiny, eps = jnp.finfo(y.dtype).tiny, jnp.finfo(y.dtype).eps
-        chances = D.prior
+    def of(cls, D: Dictionary, y: Array, k: Index, rtol: float) -> "Channel":
+        chances, eps = D.prior, jnp.finfo(y.dtype).eps
         if chances is None:
             chances = jnp.minimum(k.astype(y.dtype) * reciprocal(D.usable.sum(dtype=y.dtype)), 0.5)
         chances = jnp.where(D.usable, jnp.clip(chances, 0, 1 - eps), 0)
-        odds = jnp.maximum(chances, tiny) / (1 - chances)
+        odds = jnp.where(chances > 0, chances, 1) / (1 - chances)
+        # Only a row of zeros is at right angles to a vector with no pattern.
         probe = jnp.sin(jnp.arange(D.n, dtype=y.dtype) ** 1.5 + 1)
         rows = (D.synthesize(probe) != 0).sum(dtype=y.dtype)
         log_odds = jnp.where(chances > 0, jnp.log(odds), -jnp.inf)
-        return cls(D, y, jnp.maximum(rows, 1), log_odds, chances.sum())
+        return cls(D, y, jnp.maximum(rows, 1), log_odds, chances.sum(), rtol)
 
     def start(self) -> Messages:
         energy, one = sum_of_squares(self.y), jnp.ones((), self.y.dtype)
@@ -69,17 +69,19 @@ class Channel(NamedTuple):
         value = seen + (mean - seen) * (noise / spread)  # if it is not zero
         terms = chance, chance * value, chance * value**2, chance * (1 - chance) * value**2
         count, total, squares, doubt = (term.sum() for term in terms)
-        count += 1e-6
+        count += 1e-6  # or it might be zero
         onsager = (count * variance / spread + doubt / noise) / self.rows
 
         new_x = x + share * (chance * value - x)
         new_z = z + share * (self.y - self.D.synthesize(chance * value) + onsager * z - z)
+        # Expectation-maximisation, with a floor on the variance, which a few like values fool.
         power = squares / count + variance * noise / spread
         mean = total / count
+        variance = jnp.maximum(power - mean**2, power / 2)
+
         change = sum_of_squares(new_z - z) / share**2
         is_worse = sum_of_squares(new_z) > sum_of_squares(z)
         share = jnp.where(is_worse, 0.6 * share, jnp.minimum(1.2 * share, 1))
         has_diverged = ~(sum_of_squares(new_z) <= 16 * energy) | (share < LEAST_SHARE)
-        goes_on = (change > STILL * sum_of_squares(z) + 16 * floor) & ~has_diverged
-        variance = jnp.maximum(power - mean**2, power / 2)
+        goes_on = (change > self.rtol**2 * sum_of_squares(z) + 16 * floor) & ~has_diverged
         return Messages(new_x, new_z, mean, variance, share, state.steps + 1, goes_on, has_diverged)

@@ -44,6 +44,9 @@ def _codings(header: Header, options: Options) -> tuple[Coding, Coding]:
             {name: _ordered(values) for name, values in declared.items() if name not in chosen},
             {name: _absent_first(values) for name, values in declared.items() if name in chosen},
         )
+    needs_no_labels = options.model_widths and options.model_widths[1] is None
+    if needs_no_labels and declared.keys() == like.feature_coding.keys():
+        return like.feature_coding, {}
     if odd := declared.keys() ^ (like.feature_coding | like.label_coding).keys():
         cause = f"the attribute {shown(min(odd))} is in only one of this file and like=."
         raise file_error(header.path, cause)
