@@ -46,6 +46,7 @@ def examples(name):
 
 
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_examples_of_a_page_run(page):
     namespace = {"__name__": "__main__"}
     for block in blocks(page):
@@ -53,6 +54,7 @@ def test_the_examples_of_a_page_run(page):
 
 
 @pytest.mark.parametrize("name", [*filter(examples, MODULES)])
+@pytest.mark.slow
 def test_the_docstrings_of_a_module_hold(name):
     runner = doctest.DocTestRunner()
     for test in examples(name):
@@ -66,11 +68,13 @@ def test_the_reference_lists_exactly_the_exports():
     assert [name for name, value in EXPORTS.items() if not value.__doc__] == []
 
 
+@pytest.mark.slow
 def test_a_photograph_is_recovered_far_better_than_by_the_adjoint():
     psnr = runpy.run_path(str(ROOT / "docs/examples/image.py"))["psnr"]
     assert psnr["Basis pursuit"] > 25 and psnr["Adjoint"] < 10
 
 
+@pytest.mark.slow
 def test_a_learned_matrix_lowers_the_error_on_fresh_signals():
     result = runpy.run_path(str(ROOT / "docs/examples/learned_matrix.py"))
     assert result["after"] < 0.7 * result["before"]

@@ -29,6 +29,7 @@ def test_with_no_files_it_generates_data_and_says_so(capsys):
     "flag, name",
     [*(("--decoder", name) for name in DECODERS), *(("--code", name) for name in CODES)],
 )
+@pytest.mark.slow
 def test_every_code_and_decoder_learns_an_easy_problem(capsys, files, flag, name):
     size = [] if name == "none" else ["--m", 39]
     result = report(capsys, *files, flag, name, "--k", 2, "--l2", 0.01, *size)
@@ -108,6 +109,7 @@ def test_the_version_names_the_path_in_use(monkeypatch):
     assert out.startswith("jcs ") and "portable" in out
 
 
+@pytest.mark.slow
 def test_delicious_with_the_defaults(capsys, data_folder):
     paths = (data_folder / f"delicious/delicious-{part}.arff.gz" for part in ("train", "test"))
     result = report(capsys, *paths)

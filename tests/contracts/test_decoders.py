@@ -139,6 +139,8 @@ def test_a_sweep_compiles_once_and_equals_single_calls(decoder):
         assert_close(x, decoder(A, np.pad(Y[0, :m], (0, M - m)), setting).x, decoder.rtol)
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_float64_agrees_and_gradients_match_finite_differences(decoder):
     A, Y = problem(np.float64)
     setting = decoder.settings[0]
@@ -183,6 +185,7 @@ def test_the_gradient_of_vmap_over_signals_is_that_of_the_batched_call():
     assert_close(mapped, jax.grad(lambda A: jcs.omp(A, Y, 3).x.sum())(A))
 
 
+@pytest.mark.slow
 def test_it_lowers_for_accelerators(decoder):
     A, Y = problem()
 

@@ -141,6 +141,8 @@ def test_every_exported_learner_is_listed():
     assert exported == {name.partition("-")[0] for name in LEARNERS}
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_a_sweep_compiles_once_equals_single_calls_and_flags_bad_cases(learner):
     Y = learner.Y
     spoilt_X, spoilt_Y = X.copy(), Y.copy()
@@ -186,6 +188,8 @@ def test_a_saved_model_predicts_the_same(learner, tmp_path):
     np.testing.assert_array_equal(learner.scores(loaded, X), learner.scores(model, X))
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_float64_agrees_and_gradients_match_finite_differences(learner):
     single = run(learner, KEYS[0], 8, X, learner.Y, 0.5)[1]
     with jax.enable_x64():
@@ -266,6 +270,7 @@ def test_float64_data_that_float32_cannot_hold_gets_a_warning(name):
         learner.fit(KEYS[0], 8, stamped - [0, 0, 1.7e9, 0, 0, 0], Y, 0.5)
 
 
+@pytest.mark.slow
 def test_it_lowers_for_accelerators_in_single_precision(learner):
     arguments = KEYS[0], np.int32(8), X, learner.Y, np.float32(0.5)
     assert_lowers_for_accelerators(lambda *case: run(learner, *case), *arguments)

@@ -152,6 +152,8 @@ def test_every_route_gives_the_same_matrix(name):
 
 
 @every_operator
+@pytest.mark.slow
+@pytest.mark.device
 def test_double_precision_complex_signals_and_gradients(name, x64):
     A = build(name, np.float64)
     X, Y, S = operands(A, np.complex128)
@@ -182,6 +184,7 @@ def test_transformations_compose(name, order, x64):
 
 
 @every_operator
+@pytest.mark.slow
 def test_lowers_for_accelerators_and_keeps_single_precision(name):
     def run(seed, X, Y, S):
         A = build(name, np.float32, jax.random.wrap_key_data(seed))

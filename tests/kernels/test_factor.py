@@ -64,6 +64,8 @@ def largest(A):
 
 
 @pytest.mark.parametrize(("name", "n", "dtype"), [*PATHS, ("tpu", 130, "complex64")])
+@pytest.mark.slow
+@pytest.mark.device
 def test_qr_is_backward_stable_in_every_column(name, n, dtype):
     A = hard_matrices(n + 9, n, dtype)
     with forced(standard(name)):
@@ -141,6 +143,7 @@ def everything(A):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.slow
 def test_two_derivatives_match_differences_and_lapack_never_gets_a_batch(x64, dtype):
     A, direction = normal(np.random.default_rng(0), (2, 3, 2, 5, 3), dtype)
 

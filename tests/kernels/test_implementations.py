@@ -147,6 +147,8 @@ def test_every_operation_with_a_kernel_is_listed():
 @pytest.mark.parametrize(
     "name", [*CASES, "dyadic omp", "dyadic lasso", "dyadic widen", "dyadic fit"]
 )
+@pytest.mark.slow
+@pytest.mark.device
 def test_every_implementation_agrees_with_the_reference(name):
     op, operands, options = CASES.get(name) or on_dyadic_tables(*CASES[name.split()[1]])
 
@@ -177,6 +179,8 @@ def test_an_accelerator_takes_every_ordinary_step_of_omp_in_its_loop_of_fixed_le
 
 
 @every_target
+@pytest.mark.slow
+@pytest.mark.device
 def test_the_error_of_a_sparse_product_does_not_grow_with_the_length_of_a_row(target):
     X = np.random.default_rng(0).random((2_000_000, 2), np.float32) / 1000 + 0.1
     S, y = jcs.SparseMatrix.from_scipy(scipy.sparse.csr_array(X)), np.ones((len(X), 2), np.float32)

@@ -119,6 +119,7 @@ def test_large_sparse_data_by_iteration(l2):
     assert_close(model.intercept, b, 1e-3)
 
 
+@pytest.mark.slow
 def test_iteration_is_differentiable_lowers_and_sees_nan():
     S, targets = large_sparse(100, 200_000, 2e-4), problem(100)[1][:, 0]
 
@@ -172,6 +173,7 @@ def test_nan_in_a_row_that_the_sketch_skips():
 
 @pytest.mark.parametrize("columns", [2, 4], ids=["by LSQR", "by refinement"])
 @pytest.mark.parametrize("residual", [0, 1e-6, 1e-2])
+@pytest.mark.slow
 def test_preconditioning_is_as_accurate_as_lapack(x64, residual, columns):
     hard, U = with_condition(1e6, 2000, 40)
     rng = np.random.default_rng(1)

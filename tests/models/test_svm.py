@@ -177,6 +177,7 @@ def test_a_wide_sparse_matrix_stays_sparse():
 
 
 @pytest.mark.parametrize("kind", ["svm", "wide svr", "kernel svr"])
+@pytest.mark.slow
 def test_gradients_match_differences(kind, x64):
     data = np.random.default_rng(2).standard_normal((8, 20) if kind == "wide svr" else (24, 3))
     labels = np.sign(data[:, 0] + np.sin(7 * data[:, 1]))

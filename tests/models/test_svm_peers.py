@@ -39,6 +39,7 @@ def fit(X, y, epsilon, **options):
     ("name", "epsilon"),
     [("reuters", None), ("compressed", None), ("digits", None), ("abalone", 0.1), ("atp1d", 0.1)],
 )
+@pytest.mark.slow
 def test_linear_against_liblinear(name, epsilon, request):
     X, y = load(name, name == "digits" or request.getfixturevalue("data_folder"))
     options = {"fit_intercept": False, "random_state": 0, "max_iter": 3000}

@@ -59,6 +59,7 @@ def test_the_kernel_alone_reaches_the_minimum(x64, dtype, width, epsilon, interc
 
 
 @pytest.mark.parametrize(("epsilon", "intercept"), [(None, False), (None, True), (0.3, True)])
+@pytest.mark.slow
 def test_the_gap_bounds_the_distance_from_the_minimum(epsilon, intercept):
     Cs, rtols = np.float32([1e-3, 1, 1, 100, -1]), np.float32([1e-4, 1e-4, 0.1, 1e-4, 1e-4])
     one = jax.vmap(lambda C, rtol: fit(S, C, epsilon, intercept=intercept, rtol=rtol))

@@ -74,6 +74,7 @@ def test_every_knot_of_a_degenerate_path_is_optimal(x64):
             assert_lasso_is_optimal(A, y, x, penalty, 1e-12)
 
 
+@pytest.mark.slow
 def test_the_path_batches_differentiates_and_lowers(x64):
     (A, y), (_, z) = generic(0), generic(1)
     batch = jcs.lasso_path(A, np.stack([y, z, z * np.nan]), max_k=4)
@@ -162,6 +163,7 @@ def test_complex_basis_pursuit_has_a_gradient(noise, x64):
     assert_gradient_matches(loss, np.c_[A + 1j * B, y + 1j * z], step=1e-5)
 
 
+@pytest.mark.slow
 def test_a_large_lasso_iterates_to_the_exact_path_and_its_gradient(x64):
     A = jcs.srht(jax.random.key(0), 1100, 2048)
     y = np.random.default_rng(0).standard_normal(1100)
@@ -182,6 +184,7 @@ def test_the_iterative_solver_lowers_for_accelerators():
     assert_lowers_for_accelerators(jcs.basis_pursuit, A, y)
 
 
+@pytest.mark.slow
 def test_basis_pursuit_follows_the_donoho_tanner_curve():
     def recovered(key, m, k):
         key_a, key_x = jax.random.split(key)
@@ -202,6 +205,8 @@ def test_basis_pursuit_follows_the_donoho_tanner_curve():
 
 
 @pytest.mark.parametrize("offset", [10, 100])
+@pytest.mark.slow
+@pytest.mark.device
 def test_coherent_columns(offset):
     A = np.exp(-(((np.arange(67)[:, None] - np.arange(131) / 2) / 3) ** 2) / 2)
     for seed in range(10, 22):
@@ -222,6 +227,8 @@ def test_coherent_columns(offset):
 
 
 @pytest.mark.parametrize("rank", [32, 24])
+@pytest.mark.slow
+@pytest.mark.device
 def test_a_winding_path_goes_on_once_its_support_spans_the_columns(rank, x64):
     rng = np.random.default_rng(0)
     A = rng.standard_normal((rank, 64)) * 10 ** rng.uniform(-2, 2, (rank, 1))
@@ -274,6 +281,8 @@ def test_the_residual_norm_is_that_of_the_values_returned():
 
 
 @pytest.mark.parametrize("linear_steps", [20_000, 1])
+@pytest.mark.slow
+@pytest.mark.device
 def test_a_derivative_is_right_or_nan(linear_steps, monkeypatch, x64):
     monkeypatch.setattr(primal_dual, "LINEAR_STEPS", linear_steps)
     rng = np.random.default_rng(0)

@@ -105,6 +105,8 @@ def test_a_cosamp_step_equals_its_definition(m, x64):
 
 
 @pytest.mark.parametrize("decoder", [jcs.foba, jcs.cosamp, jcs.subspace_pursuit, jcs.htp, jcs.ssmp])
+@pytest.mark.slow
+@pytest.mark.device
 def test_recovery_where_correlation_decoding_fails(decoder):
     rng = np.random.default_rng(0)
     A = jcs.expander(jax.random.key(0), 100, 200)

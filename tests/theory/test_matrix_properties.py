@@ -80,6 +80,7 @@ def test_the_simplex_attains_the_welch_bound():
 @pytest.mark.parametrize(
     ("kind", "k"), [("real", 1), ("real", 3), ("real", 12), ("matrix-free", 3)]
 )
+@pytest.mark.slow
 def test_rip_constant_is_exact_and_the_bounds_bracket_it(kind, k):
     A = KINDS[kind]()
     exact, bounds = brute_force_delta(written_out(A), k), theory.rip_bounds(KEY, A, k)
@@ -98,6 +99,7 @@ def test_the_bounds_bracket_awkward_matrices():
 
 
 @pytest.mark.parametrize("k", [3, 4])
+@pytest.mark.slow
 def test_the_search_comes_within_five_percent_on_gaussian_matrices(k):
     matrices = (np.random.default_rng(k).standard_normal((8, 20, 30)) / 20**0.5).astype(np.float32)
     exact = np.array([brute_force_delta(A.astype(float), k) for A in matrices])

@@ -155,6 +155,7 @@ def test_mismatched_lengths_never_reach_the_kernel():
         spread_hadamard(draw(3), signs, rows, 6, 0)
 
 
+@pytest.mark.slow
 def test_accelerators_and_exports_take_the_portable_path():
     x, (signs, rows) = draw((3000, 256)), draw_sampling(3000, 8)
 
