@@ -137,7 +137,8 @@ def _from_scipy(S: Any, padded: bool) -> SparseMatrix:
     spare = -coo.nnz % step if padded else 0
     side_length(max(coo.nnz + spare, 1), "the number of entries")
     rows, cols = (np.pad(index.astype(np.int32), (0, spare), "edge") for index in coo.coords)
-    return SparseMatrix(*map(jnp.asarray, (rows, cols, np.pad(coo.data, (0, spare)))), shape)
+    values = np.pad(coo.data, (0, spare))
+    return SparseMatrix(jnp.asarray(rows), jnp.asarray(cols), jnp.asarray(values), shape)
 
 
 def _checked_shape(shape: Any) -> tuple[int, int]:

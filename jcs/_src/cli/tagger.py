@@ -90,7 +90,7 @@ class Tagger:
             Y = checked_labels(path, data, ids)
         else:
             Y = scipy.sparse.csr_array(checked_labels(path, data, None))
-            ids = np.arange(Y.shape[1])
+            ids = np.arange(data.Y.shape[1])
         is_known = np.isin(ids, known)
         columns = np.where(
             is_known, np.searchsorted(known, ids), self.labels + np.cumsum(~is_known)

@@ -48,8 +48,9 @@ def read_task(
         if not (is_held := held_out(parts[0][2], seed)).any():
             raise file_error(train_path, "it has too few rows to hold some out. Give TEST too.")
         parts = [[M[rows] for M in parts[0]] for rows in (~is_held, is_held)]
-    train_weights = None if train.sample_weight is None else parts[0][2]
-    return Task(train_path, *parts[0][:2], *parts[1][:2], train_weights, parts[1][2])
+    (X, Y, weights), (X_test, Y_test, test_weights) = parts
+    weights = None if train.sample_weight is None else weights
+    return Task(train_path, X, Y, X_test, Y_test, weights, test_weights)
 
 
 def classes_of(*parts: Dataset) -> np.ndarray | None:

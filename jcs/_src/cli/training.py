@@ -52,7 +52,8 @@ class Trainer:
     def __init__(
         self, X: Any, Y: Any, weights: np.ndarray | None, seed: int, tell: Callable[[str], None]
     ) -> None:
-        self.X, self.Y, self.tell = X, scipy.sparse.csr_array(Y, dtype=np.float32), tell
+        self.X, self.tell = X, tell
+        self.Y: Any = scipy.sparse.csr_array(Y, dtype=np.float32)
         self.weights = np.ones(X.shape[0]) if weights is None else weights
         self.is_held, self.idf = held_out(self.weights, seed), inverse_frequencies(X)
         self.estimates: dict[Settings, dict[int, float]] = {}

@@ -67,8 +67,8 @@ def per_sample(metric: Callable[..., Array], Y: Matrix, scores: Scores, options:
     def local(scores: Scores, Y: Matrix, options: Any, _: Any) -> Array:
         return jnp.where(is_spoilt(Y, scores), jnp.nan, metric(Y, scores, *options))
 
-    rows = as_rows(Y, scores)[::-1]
-    return on_row_shards(local, *rows, options, summary=False).reshape(Y.shape[:-1])
+    truth, found = as_rows(Y, scores)
+    return on_row_shards(local, found, truth, options, summary=False).reshape(Y.shape[:-1])
 
 
 def is_spoilt(Y: Matrix, scores: Scores) -> Bool[Array, " rows"]:

@@ -78,7 +78,8 @@ def _pooled_f1(Y: Matrix, predicted: Scores, by_label: bool) -> Array:
         both, sizes = (both, sizes) if by_label else (both.sum(), sizes.sum())
         return jnp.where(spoilt > 0, jnp.nan, (2 * both * reciprocal(sizes)).mean())
 
-    return on_row_shards(local, *as_rows(Y, predicted)[::-1], None)
+    Y, predicted = as_rows(Y, predicted)
+    return on_row_shards(local, predicted, Y, None)
 
 
 def _overlap(Y: Matrix, predicted: Scores, axis: int = 1) -> tuple[Array, Array]:
