@@ -88,3 +88,12 @@ def test_a_slow_start_or_a_stall_is_not_taken_for_an_answer():
         is_easy = jcs.metrics.relative_error(signals, jcs.omp(matrix, y, 6)) < 1e-4
         assert is_easy.any()
         assert (jcs.metrics.relative_error(signals, jcs.amp(matrix, y, 6))[is_easy] < 0.1).all()
+
+
+def test_heavy_noise_is_no_divergence_and_posterior_means_beat_least_squares():
+    matrix, signals = A[:40, :120], X[:, :120] * (np.arange(120) < 15)
+    y = (signals @ matrix.T + 0.2 * np.random.default_rng(1).standard_normal((30, 40))).astype("f4")
+    found, greedy = jcs.amp(matrix, y, 8), jcs.omp(matrix, y, 8)
+    assert np.count_nonzero(found.status) <= 2
+    errors = [jcs.metrics.relative_error(signals, each).mean() for each in (found, greedy)]
+    assert errors[0] < errors[1]

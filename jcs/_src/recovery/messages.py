@@ -23,6 +23,7 @@ class Messages(NamedTuple):
     mean: Scalar  # of the coefficients that are not zero
     variance: Scalar
     share: Scalar  # of each step that is taken
+    change: Scalar  # the energy of the last whole step of z
     steps: Index
     goes_on: Flag
     has_diverged: Flag
@@ -56,7 +57,7 @@ class Channel(NamedTuple):
         prior = 0 * one, energy / jnp.maximum(self.expected, 1)
         goes_on = (energy > 0) & (self.expected > 0)
         x = jnp.zeros(self.D.n, self.y.dtype)
-        return Messages(x, self.y, *prior, one, jnp.int32(0), goes_on, jnp.bool_(False))
+        return Messages(x, self.y, *prior, one, 0 * one, jnp.int32(0), goes_on, jnp.bool_(False))
 
     def step(self, state: Messages) -> Messages:
         x, z, mean, variance, share = state[:5]
@@ -80,8 +81,11 @@ class Channel(NamedTuple):
         variance = jnp.maximum(power - mean**2, power / 2)
 
         change = sum_of_squares(new_z - z) / share**2
-        is_worse = sum_of_squares(new_z) > sum_of_squares(z)
+        # With noise, z may grow as it settles. It diverges only if its steps grow too.
+        is_worse = (sum_of_squares(new_z) > sum_of_squares(z)) & (change > state.change)
         share = jnp.where(is_worse, 0.6 * share, jnp.minimum(1.2 * share, 1))
         has_diverged = ~(sum_of_squares(new_z) <= 16 * energy) | (share < LEAST_SHARE)
         goes_on = (change > self.rtol**2 * sum_of_squares(z) + 16 * floor) & ~has_diverged
-        return Messages(new_x, new_z, mean, variance, share, state.steps + 1, goes_on, has_diverged)
+        return Messages(
+            new_x, new_z, mean, variance, share, change, state.steps + 1, goes_on, has_diverged
+        )
