@@ -23,7 +23,7 @@ SIZES = (256, 512, 1024, 2048, 4096)
 
 # The factors by which a change must raise the sum of precision@1, 3 and 5.
 WORTH_ANY = 1.001
-WORTH_AMP = 1.01  # since it is some times slower than OMP
+WORTH_AMP = 1.01  # since it is far slower than OMP
 WORTH_DOUBLING = 1.03  # of m, and so of the model
 
 
