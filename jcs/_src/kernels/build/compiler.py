@@ -13,6 +13,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -59,19 +60,20 @@ def source_digest(platform: str = "cpu") -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
-def command(platform: str) -> list[str]:
-    """The compiler and its flags."""
+def command(platform: str, *objects: Path) -> list[str]:
+    """The compiler and its flags. Any objects to link go first, out of reach of a flag like -x."""
     variable, compiler, flags, _ = RECIPES[platform]
     compiler, extra = os.environ.get(variable) or compiler, os.environ.get(f"{variable}FLAGS", "")
-    return shlex.split(f"{compiler} -std=c++17 -O2 -DNDEBUG {flags} {extra}")
+    inputs = shlex.join(map(str, objects))
+    return shlex.split(f"{compiler} {inputs} -std=c++17 -O2 -DNDEBUG {flags} {extra}")
 
 
 def compile_kernel(target: Path, platform: str = "cpu") -> str | None:
     """Builds this platform's library. Returns the reason if that fails."""
     sources = sorted(HERE.glob(f"exports*{RECIPES[platform].suffixes[0]}"))
 
-    def run(*arguments: str | Path) -> None:
-        whole = [*command(platform), *arguments]
+    def run(*arguments: str | Path, objects: Sequence[Path] = ()) -> None:
+        whole = [*command(platform, *objects), *arguments]
         subprocess.run(whole, check=True, capture_output=True, errors="replace")
 
     try:
@@ -83,7 +85,7 @@ def compile_kernel(target: Path, platform: str = "cpu") -> str | None:
             flags = "-c", stamp, "-I", HERE.parent, "-isystem", headers()
             with ThreadPoolExecutor() as pool:
                 list(pool.map(lambda source, part: run(*flags, source, "-o", part), sources, parts))
-            run("-shared", *parts, "-o", built)
+            run("-shared", "-o", built, objects=parts)
             with built.open("rb") as file:  # Loading what a power cut has cut short would crash.
                 os.fsync(file.fileno())
             built.replace(target)
