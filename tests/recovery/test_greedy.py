@@ -71,7 +71,10 @@ def test_the_program_does_not_grow_with_the_number_of_signals():
         A, Y = (jax.ShapeDtypeStruct(s, np.float32) for s in [(300, 1024), (signals, 300)])
         return jax.jit(lambda A, Y: jcs.omp(A, Y, 10)).lower(A, Y).as_text().count("\n")
 
-    assert lines(2**19) == lines(2**22)  # both take several blocks on any device
+    with forced(standard("cpu")):
+        assert lines(2**13) == lines(2**17)
+    # An accelerator's blocks are so large that the first batch needs no loop, and leaves no rest.
+    assert lines(2**22) < 1.2 * lines(2**13)
 
 
 def test_nonnegative_omp_ends_at_the_nonnegative_least_squares_solution():
