@@ -84,7 +84,7 @@ def tree(quick: bool) -> Study:
         "citeulike": (52946, [Settings()]),
     }
     if quick:
-        jobs = {"citeulike8k": (8311, [Settings("tfidf", 4.0, m=64, decoder="omp")])}
+        jobs = {"citeulike8k": (8311, [Settings("tfidf", 1.0, m=512, decoder="omp")])}
     rows, run = [], (lambda fn, *args: fn(*args)) if quick else _apart
     for name, (labels, choices) in jobs.items():
         peer = run(_tree, name, quick)
