@@ -120,6 +120,8 @@ def test_an_eager_call_on_new_values_compiles_nothing(decoder):
     assert not np.array_equal(first, second)
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_a_sweep_compiles_once_and_equals_single_calls(decoder):
     _, Y = problem()
     keys, ms = jax.random.split(jax.random.key(0), 3), np.int32([M, 17, 20])

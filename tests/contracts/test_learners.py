@@ -169,6 +169,7 @@ def test_a_sweep_compiles_once_equals_single_calls_and_flags_bad_cases(learner):
 
 def test_an_eager_call_on_new_values_compiles_nothing(learner):
     run(learner, KEYS[0], 8, X, learner.Y, 0.5)
+    run(learner, KEYS[0], 8, 5 * X, learner.Y, 9.0)  # so hard that an SVM needs its fall-back
     with assert_compiles_nothing():
         status, _ = run(learner, KEYS[1], 8, 2 * X, learner.Y, 0.7)
     assert status == jcs.Status.OK

@@ -42,6 +42,8 @@ def least_l1(A, y):
 
 @pytest.mark.parametrize("make", [generic, degenerate])
 @pytest.mark.parametrize("dtype, rtol", [(np.float32, 2e-5), (np.float64, 1e-12)])
+@pytest.mark.slow
+@pytest.mark.device
 def test_the_lasso_is_optimal(make, dtype, rtol, x64):
     for seed in range(150):
         A, y = make(seed)
@@ -96,6 +98,8 @@ def test_lasso_lars_can_refit():
     assert_close(found[support], np.linalg.lstsq(A[:, support], y)[0])
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_running_out_of_room_or_steps_is_reported():
     A, y = generic(0)
     cramped = jcs.lasso(A, y, 0.01, max_k=5)

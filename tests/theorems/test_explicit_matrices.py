@@ -151,6 +151,7 @@ def test_overlapping_columns_lose_twice_epsilon():
     assert_violates(1 - epsilon, kept)
 
 
+@pytest.mark.slow
 def test_basis_pursuit_on_an_expander_errs_by_a_multiple_of_the_tail():
     A = jcs.devore(49, 343)
     factor = float(theory.l1_recovery_factor(theory.expansion(A, 2)))
