@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Inexact, Int32
 from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, side_length, static_int
 from jcs._src.kernels.loops import Size, map_rows
 from jcs._src.kernels.sparse_product import sum_by, times
-from jcs._src.linalg import next_power_of_two
+from jcs._src.linalg import matmul, next_power_of_two
 
 
 class SparseMatrix(eqx.Module):
@@ -106,6 +106,11 @@ def as_matrix(value: Any, name: str, *beside: DTypeLike) -> Matrix:
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}. Reshape it.")
     return matrix
+
+
+def matrix_times(X: Matrix, W: Array) -> Array:
+    """`X @ W` for either kind of matrix, at full precision."""
+    return X @ W if isinstance(X, SparseMatrix) else matmul(X, W)
 
 
 def row_block(S: SparseMatrix, start: ArrayLike, size: int) -> Inexact[Array, "size cols"]:

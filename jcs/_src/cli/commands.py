@@ -98,9 +98,9 @@ def evaluate(args: argparse.Namespace) -> None:
     blocks, notes = zip(*tagger.rank(data.X, min(args.k, tagger.labels)), strict=True)
     ranking = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
     notes = [note for block in notes for note in block]
-    if unseen := data.Y.shape[1] - tagger.labels - 1:
+    if unseen := data.Y.shape[1] - tagger.labels:
         notes.append(f"The model lacks {unseen} of this file's labels, which count as missed.")
-    chances = np.pad(tagger.propensities, (0, unseen + 1), "minimum")
+    chances = np.pad(tagger.propensities, (0, unseen), "minimum")
     rare = functools.partial(
         metrics.propensity_precision_at_k, propensities=chances, normalize=False
     )

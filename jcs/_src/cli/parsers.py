@@ -57,7 +57,7 @@ def comparison() -> Parser:
     add("--decoder", choices=DECODERS, help="default: omp, or projection for principal")
     add("--raw", action="store_true", help="do not scale each row of features to unit norm")
     add("--version", action="store_true", help="show the version, and the path for each device")
-    return _with_training_options(parser)
+    return _with_seed(parser)
 
 
 def fit() -> Parser:
@@ -78,7 +78,7 @@ def fit() -> Parser:
     add("--bits", type=int, choices=(2, 4, 8, 32), help="a weight (default: 4 for a random code)")
     add("--label-names", metavar="FILE", help="one name a line, in UTF-8")
     add("--quiet", action="store_true", help="show no progress")
-    return _with_training_options(parser)
+    return _with_seed(parser)
 
 
 def predict() -> Parser:
@@ -94,7 +94,7 @@ def evaluate() -> Parser:
 COMMANDS = {"fit": fit, "predict": predict, "evaluate": evaluate}
 
 
-def _with_training_options(parser: Parser) -> Parser:
+def _with_seed(parser: Parser) -> Parser:
     add = parser.add_argument
     add("--seed", type=_number(int, 0, 2**31), default=0, help="for the code and held-out rows")
     return parser

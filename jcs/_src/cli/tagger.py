@@ -83,7 +83,7 @@ class Tagger:
                 progress.update(block.shape[0])
 
     def _truth(self, path: str, data: Dataset) -> Any:
-        """The model's labels, the one that pads a ranking, and then any that training never saw."""
+        """The model's labels, and then any that training never saw."""
         known = np.arange(self.labels) if self.classes is None else self.classes
         if data.Y.ndim == 1:
             ids = np.unique(data.Y)
@@ -93,6 +93,6 @@ class Tagger:
             ids = np.arange(data.Y.shape[1])
         is_known = np.isin(ids, known)
         columns = np.where(
-            is_known, np.searchsorted(known, ids), self.labels + np.cumsum(~is_known)
+            is_known, np.searchsorted(known, ids), self.labels - 1 + np.cumsum(~is_known)
         )
-        return Y @ one_hot(columns, self.labels + 1 + int((~is_known).sum()))
+        return Y @ one_hot(columns, self.labels + int((~is_known).sum()))

@@ -37,10 +37,12 @@ def read_task(
 ) -> Task:
     """With no test file, some rows of the other are held out."""
     train = read(train_path, labels=labels)
-    test = train if test_path is None else read(test_path, like=train)
-    classes = classes_of(train, test)
+    files = [(train_path, train)]
+    if test_path is not None:
+        files.append((test_path, read(test_path, like=train)))
+    classes = classes_of(*(data for _, data in files))
     parts = []
-    for path, data in ((train_path, train), (test_path or train_path, test)):
+    for path, data in files:
         X = checked_features(path, data)
         Y, weights = checked_labels(path, data, classes), checked_weights(path, data)
         parts.append([unit_rows(X) if normalize else X, Y, weights])

@@ -96,3 +96,8 @@ def all_finite(*matrices: Matrix) -> Bool[Array, ""]:
     values = (M.values if isinstance(M, SparseMatrix) else M for M in matrices)
     # A sum compiles to one loop, where `all` takes four; scaled down, it cannot overflow.
     return jnp.stack([jnp.isfinite((v * 2.0**-60).sum()) for v in values]).all()
+
+
+def are_levels(levels: list[Array]) -> Bool[Array, ""]:
+    """Whether all are finite and not negative, as penalties, weights and tolerances must be."""
+    return jnp.array([(jnp.isfinite(x) & (x >= 0)).all() for x in levels], bool).all()

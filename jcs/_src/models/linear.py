@@ -6,12 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
-from jcs._src.linalg import matmul
 from jcs._src.models.inputs import as_queries, dense_if_cheap, require_one_model
 from jcs._src.models.kernel import GaussianKernel, kernel_times
 from jcs._src.models.quantized import QuantizedModel
 from jcs._src.sharding import jit_on_any_mesh, on_shards
-from jcs._src.sparse import Matrix, SparseMatrix
+from jcs._src.sparse import Matrix, matrix_times
 
 
 class LinearModel(eqx.Module):
@@ -62,7 +61,7 @@ class KernelModel(eqx.Module):
 
 @eqx.filter_jit
 def _linear(model: LinearModel, X: Matrix) -> Array:
-    product = X @ model.weights if isinstance(X, SparseMatrix) else matmul(X, model.weights)
+    product = matrix_times(X, model.weights)
     return _shifted(product, model.intercept)
 
 

@@ -13,9 +13,9 @@ from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.sparse_product import columns_per_block
 from jcs._src.kernels.target import Budget
-from jcs._src.linalg import matmul, norm, reciprocal
+from jcs._src.linalg import norm, reciprocal
 from jcs._src.models.inputs import as_queries, dense_if_cheap, require_one_model
-from jcs._src.sparse import Matrix, SparseMatrix
+from jcs._src.sparse import Matrix, SparseMatrix, matrix_times
 
 # For normal weights, the top level with the least squared error, in standard deviations.
 TOP_LEVEL = {2: 1.22, 4: 2.47, 8: 3.92}
@@ -25,7 +25,7 @@ class QuantizedModel(eqx.Module):
     """A `LinearModel` in which a weight is a small integer times the scales of its row and column.
 
     Attributes:
-        levels: The integers, offset so that none is negative, and packed into bytes along j.
+        levels: The integers, offset so that none is negative, and packed into bytes row by row.
         feature_scales: One for each feature.
         target_scales: One for each target.
         intercept: As in the model that it came from.
@@ -95,7 +95,7 @@ def _predict(model: QuantizedModel, X: Matrix) -> Array:
         integers = (block[:, :, None] >> _shifts(bits)) & np.uint8(2**bits - 1)
         centred = lax.collapse(integers, 1).astype(X.dtype) - (2 ** (bits - 1) - 1)
         W = centred * scales[:, None].astype(X.dtype)
-        result = X @ W if isinstance(X, SparseMatrix) else matmul(X, W)
+        result = matrix_times(X, W)
         return result.T.reshape(len(index), 8 // bits, X.shape[0])
 
     size = columns_per_block(len(levels), packed=8 // bits)

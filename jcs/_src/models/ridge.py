@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
 from jcs._src.checks import as_level, is_traced, static_int
-from jcs._src.models.inputs import all_finite, as_sample_weight, as_training_data
+from jcs._src.models.inputs import all_finite, are_levels, as_sample_weight, as_training_data
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.operators.base import Operator
@@ -123,8 +123,7 @@ class RidgeOptions(RidgeProblem):
         """Whether the options that may be traced are in range, apart from `l2` and the kernel."""
         weights = self.sample_weight
         levels = [x for x in (weights, self.rtol) if x is not None]
-        checks = [((x >= 0) & (x < jnp.inf)).all() for x in levels]
-        return jnp.array([*checks, weights is None or weights.any()]).all()
+        return are_levels(levels) & (weights is None or weights.any())
 
 
 def fit_checked(
@@ -146,7 +145,7 @@ def finish(
     """The parameters of a model and its status; they are NaN if the status is fatal."""
     status = gravest(
         flag(~(is_finite & all_finite(weights, intercept)), Status.NONFINITE),
-        flag(~(jnp.isfinite(l2) & (l2 >= 0)), Status.INVALID_ARGUMENT),
+        flag(~are_levels([l2]), Status.INVALID_ARGUMENT),
         *statuses,
     )
     weights, intercept = (jnp.where(is_fatal(status), jnp.nan, x) for x in (weights, intercept))

@@ -29,9 +29,7 @@ class Dictionary(eqx.Module):
     table: Inexact[Array, "n m"] | None = None  # the atoms, one a row
     gram: Inexact[Array, "n n"] | None = None  # row i holds the correlations of atom i
     has_shortcuts: bool = eqx.field(static=True, default=False)  # whether `shortcuts.py` may run
-    small_tables: dyadic.Tables | None = (
-        None  # which they then take for the Gram matrix and the table
-    )
+    small_tables: dyadic.Tables | None = None  # which they take in place of `gram` and `table`
     prior: Float[Array, "*n"] | None = None  # the chance that each atom is used
 
     @classmethod

@@ -12,7 +12,7 @@ from jcs._src.kernels.products import inner
 from jcs._src.kernels.target import DENSE_ENTRIES
 from jcs._src.linalg import matmul, power_of_two_scale
 from jcs._src.sharding import Axes, largest_of, least_of, total_rows
-from jcs._src.sparse import Matrix, SparseMatrix, row_block
+from jcs._src.sparse import Matrix, SparseMatrix, matrix_times, row_block
 
 
 def dense_if_small(X: Matrix) -> Matrix:
@@ -65,8 +65,7 @@ class Centred(eqx.Module):
         return _scale_rows(jnp.ones((self.shape[0], 1), self.mean.dtype), self.roots)
 
     def times(self, W: Float[Array, "cols b"]) -> Float[Array, "rows b"]:
-        X = self.matrix
-        product = X @ W if isinstance(X, SparseMatrix) else matmul(X, W)
+        product = matrix_times(self.matrix, W)
         if self.pending is None:
             return product
         return product - _scale_rows(matmul(self.pending[None], W), self.roots)

@@ -1,13 +1,12 @@
 """CiteULike-t (Wang, Chen and Li 2013): the words of articles, and their users' tags."""
 
-import gzip
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse
 
 from jcs._src.io.dataset import Dataset, csr
-from jcs._src.io.fetching.files import locate
+from jcs._src.io.fetching.files import locate, open_located
 from jcs._src.io.text import row_of_each
 
 ARTICLES, WORDS = 25975, 20000
@@ -24,8 +23,8 @@ def citeulike(split: str, least_uses: int) -> Dataset:
 
 
 def _lines(path: Path) -> list[str]:
-    with (gzip.open if path.suffix == ".gz" else open)(path, "rt", encoding="ascii") as file:
-        return file.read().splitlines()
+    with open_located(path) as file:
+        return file.read().decode("ascii").splitlines()
 
 
 def _matrix(lines: list[str], width: int, has_values: bool) -> scipy.sparse.csr_array:

@@ -7,6 +7,7 @@ import os
 import zlib
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 from jcs._src.io.errors import FileError, file_error
 
@@ -57,8 +58,13 @@ def find_local(name: str) -> Path | None:
     return cached if cached.is_file() and _is_intact(cached, name) else None
 
 
+def open_located(path: Path) -> Any:
+    """The bytes of a known file as its source serves them, though it may be kept gzipped."""
+    return (gzip.open if path.suffix == ".gz" else open)(path, "rb")
+
+
 def _is_intact(path: Path, name: str) -> bool:
-    with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
+    with open_located(path) as file:
         try:
             return hashlib.file_digest(file, "sha256").hexdigest() == checksums()[name]
         except (EOFError, gzip.BadGzipFile, zlib.error):

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Array, Float, Int32
 
 from jcs._src.checks import as_level, static_int
 from jcs._src.kernels.eager import quick_first
 from jcs._src.linalg import default_rtol, matmul, reciprocal, sum_of_squares
-from jcs._src.models.inputs import all_finite, as_sample_weight
+from jcs._src.models.inputs import all_finite, are_levels, as_sample_weight
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.models.margin.classes import Classes
@@ -131,7 +131,7 @@ def _fit_machine(
     columns = targets.reshape(len(targets), -1)
     weights = jnp.ones_like(columns[:, 0]) if weights is None else weights
     levels = [C, weights, rtol] + ([] if epsilon is None else [epsilon])
-    is_valid = _are_levels(levels) & (True if kernel is None else kernel.is_valid)
+    is_valid = are_levels(levels) & (True if kernel is None else kernel.is_valid)
     status = gravest(
         jnp.asarray(status, jnp.int32),
         flag(~all_finite(X, columns), Status.NONFINITE),
@@ -162,10 +162,6 @@ def _by_ascent(
 fit_machine = quick_first(
     _by_ascent, _fit_machine, lambda fit: int(fit[0].status) != Status.MAX_STEPS
 )
-
-
-def _are_levels(levels: list[Array]) -> Bool[Array, ""]:
-    return jnp.stack([(jnp.isfinite(x) & (x >= 0)).all() for x in levels]).all()
 
 
 def _solve_columns(

@@ -22,7 +22,7 @@ from jcs._src.linalg import matmul
 from jcs._src.sharding import Axes
 from jcs._src.solvers.centred import dense_if_small, magnitudes, row_squares
 from jcs._src.solvers.summaries import row_space
-from jcs._src.sparse import Matrix, SparseMatrix, row_block
+from jcs._src.sparse import Matrix, SparseMatrix, matrix_times, row_block
 
 MAX_FEATURE_FACTOR = 2**12
 MAX_GRAM_FACTOR = 2**13
@@ -55,7 +55,7 @@ class Features(eqx.Module):
         return size if size <= MAX_FEATURE_FACTOR else None
 
     def scores(self, w: Array) -> Array:
-        return self.X @ w if isinstance(self.X, SparseMatrix) else matmul(self.X, w)
+        return matrix_times(self.X, w)
 
     def combine(self, theta: Array) -> Array:
         X = self.X
