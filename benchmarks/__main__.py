@@ -89,7 +89,7 @@ def run_apart(device: str, name: str, quick: bool) -> report.Row | None:
     env |= (
         {"JAX_PLATFORMS": "cpu"} if device == "cpu" else {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     )
-    if name.startswith(("recovery.", "decoders.")) and not quick:
+    if name.startswith(("recovery.", "decoders.", "structure.")) and not quick:
         env |= best_for_spams()
     command += ["--quick"] * quick
     child = subprocess.run(command, env=env, cwd=HERE.parent, stdout=subprocess.PIPE, text=True)

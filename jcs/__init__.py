@@ -1,11 +1,13 @@
 """Compressed sensing and learning from compressed data, in JAX."""
 
-from jcs import data, metrics, theory
+from jcs import data, decoding, metrics, testing, theory
 from jcs._src.io.errors import FileError
 from jcs._src.io.saving.archive import load, save
+from jcs._src.models.features import FourierFeatures, NystromFeatures, fourier_features, nystrom
 from jcs._src.models.kernel import gaussian_kernel
 from jcs._src.models.knn import fit_sketched_knn
 from jcs._src.models.labels import CompressedLabels, fit_compressed_labels
+from jcs._src.models.low_rank import SVD, leverage_scores, randomized_svd
 from jcs._src.models.margin.boosting import fit_boosted_svm
 from jcs._src.models.margin.svm import fit_svm, fit_svr
 from jcs._src.models.principal import principal_code
@@ -13,27 +15,38 @@ from jcs._src.models.projection import projection_decode
 from jcs._src.models.ridge import fit_ridge
 from jcs._src.models.streaming import summarize
 from jcs._src.models.train import train
+from jcs._src.operators.adjoint import check_adjoint
 from jcs._src.operators.base import Operator
-from jcs._src.operators.bases import dct, wavelet
-from jcs._src.operators.diagonal import random_signs
+from jcs._src.operators.bases import dct, fourier, wavelet
+from jcs._src.operators.combined import vstack
+from jcs._src.operators.diagonal import diagonal, random_signs
+from jcs._src.operators.differences import differences
 from jcs._src.operators.fourier import fourier_rows
 from jcs._src.operators.frames import delsarte_goethals
-from jcs._src.operators.hadamard import hadamard_rows, srht
+from jcs._src.operators.functions import from_functions
+from jcs._src.operators.hadamard import hadamard, hadamard_rows, srht
 from jcs._src.operators.random import gaussian, poisson, rademacher
+from jcs._src.operators.sampling import variable_density
 from jcs._src.operators.sparse_columns import devore, expander, sparse_sign
 from jcs._src.operators.stored import as_operator
 from jcs._src.recovery.amp import amp
 from jcs._src.recovery.basis_pursuit import basis_pursuit
+from jcs._src.recovery.block_omp import block_omp
 from jcs._src.recovery.correlation import correlation_decode
 from jcs._src.recovery.cosamp import cosamp, subspace_pursuit
+from jcs._src.recovery.decode import decode
+from jcs._src.recovery.decoder import Decoder
 from jcs._src.recovery.foba import foba
 from jcs._src.recovery.htp import htp
-from jcs._src.recovery.lasso import lasso, lasso_lars
+from jcs._src.recovery.joint_omp import joint_omp
+from jcs._src.recovery.lasso import group_lasso, lasso, lasso_lars
 from jcs._src.recovery.omp import omp
 from jcs._src.recovery.path import LassoPath, lasso_path
 from jcs._src.recovery.ranking import Ranking
 from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.sparsity import choose_sparsity
 from jcs._src.recovery.ssmp import ssmp
+from jcs._src.recovery.total_variation import total_variation
 from jcs._src.solvers.nearest import nearest
 from jcs._src.sparse import SparseMatrix
 from jcs._src.status import SolveError, Status, check
@@ -42,7 +55,9 @@ from jcs._src.transforms.fwht import fwht
 
 __all__ = [
     "data",
+    "decoding",
     "metrics",
+    "testing",
     "theory",
     # Basics
     "check",
@@ -57,6 +72,8 @@ __all__ = [
     # Operators
     "Operator",
     "as_operator",
+    "from_functions",
+    "check_adjoint",
     "gaussian",
     "rademacher",
     "hadamard_rows",
@@ -68,6 +85,12 @@ __all__ = [
     "delsarte_goethals",
     "devore",
     "random_signs",
+    "diagonal",
+    "differences",
+    "vstack",
+    "fourier",
+    "hadamard",
+    "variable_density",
     "dct",
     "wavelet",
     "principal_code",
@@ -85,9 +108,24 @@ __all__ = [
     "lasso",
     "lasso_path",
     "basis_pursuit",
+    "joint_omp",
+    "block_omp",
+    "group_lasso",
+    "total_variation",
+    "choose_sparsity",
+    "Decoder",
+    "decode",
     "Recovery",
     "LassoPath",
     "Ranking",
+    # Sketching
+    "randomized_svd",
+    "leverage_scores",
+    "nystrom",
+    "fourier_features",
+    "SVD",
+    "NystromFeatures",
+    "FourierFeatures",
     # Learning
     "fit_ridge",
     "summarize",

@@ -1,6 +1,6 @@
 """Measures of error. All but `micro_f1` and `macro_f1` give one value a sample."""
 
-from jcs._src.metrics.error import relative_error
+from jcs._src.metrics.error import psnr, relative_error
 from jcs._src.metrics.ranked import (
     label_propensities,
     ndcg_at_k,
@@ -19,6 +19,7 @@ __all__ = [
     "ndcg_at_k",
     "precision_at_k",
     "propensity_precision_at_k",
+    "psnr",
     "recall_at_k",
     "relative_error",
 ]

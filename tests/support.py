@@ -1,37 +1,15 @@
 """Assertions and marks that the suites share."""
 
-import contextlib
 import re
 
 import jax
-import numpy as np
 import pytest
 
+from jcs._src.conformance.support import assert_close as assert_close
+from jcs._src.conformance.support import assert_compiles_nothing as assert_compiles_nothing
+from jcs._src.conformance.support import assert_gradient_matches as assert_gradient_matches
+
 needs_kernel = pytest.mark.usefixtures("cpu_kernel")
-
-
-def assert_close(actual, expected, rtol=None):
-    """Compares at the scale of the whole expected array, so that zeros need no tolerance."""
-    actual, expected = np.asarray(actual), np.asarray(expected)
-    assert actual.shape == expected.shape
-    rtol = rtol or 300 * np.finfo(actual.dtype).eps
-    size = np.abs(expected).max(initial=0)
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=rtol * size, equal_nan=False)
-
-
-@contextlib.contextmanager
-def assert_compiles_nothing():
-    events = []
-
-    def listen(event, *_, **__):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert not [event for event in events if "backend_compile" in event]
 
 
 def assert_lowers_for_accelerators(fn, *args):
@@ -50,20 +28,3 @@ def assert_lowers_for_accelerators(fn, *args):
     assert not re.search(r"custom_call @\w*(callback|jcs|lapack)", text)
     for line in re.findall(r"stablehlo\.(?:dot_general|convolution).*", text):
         assert "HIGHEST" in line, line
-
-
-def assert_gradient_matches(fn, x, rtol=1e-5, step=1e-6):
-    """Checks the reverse-mode gradient of a real scalar `fn` against a central difference.
-
-    Returns the value of `fn`.
-    """
-    rng = np.random.default_rng(0)
-    direction = rng.standard_normal(np.shape(x))
-    if np.iscomplexobj(x):
-        direction = direction + 1j * rng.standard_normal(np.shape(x))
-    both = jax.jit(jax.value_and_grad(fn))
-    slope = np.sum(np.asarray(both(x)[1]) * direction).real
-    difference = (both(x + step * direction)[0] - both(x - step * direction)[0]) / (2 * step)
-    assert difference != 0
-    np.testing.assert_allclose(slope, difference, rtol=rtol)
-    return both(x)[0]

@@ -2,12 +2,14 @@
 
 import doctest
 import importlib
+import inspect
 import re
 import runpy
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import jcs.sklearn
 import numpy as np
 import pytest
 
@@ -21,9 +23,9 @@ MODULES = [
 ]
 EXPORTS = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (jcs, jcs.data, jcs.metrics, jcs.theory)
+    for module in (jcs, jcs.data, jcs.decoding, jcs.metrics, jcs.sklearn, jcs.testing, jcs.theory)
     for name in module.__all__
-    if name not in ("data", "metrics", "theory")
+    if not inspect.ismodule(getattr(module, name))
 }
 
 
@@ -72,6 +74,14 @@ def test_the_reference_lists_exactly_the_exports():
 def test_a_photograph_is_recovered_far_better_than_by_the_adjoint():
     psnr = runpy.run_path(str(ROOT / "docs/examples/image.py"))["psnr"]
     assert psnr["Basis pursuit"] > 25 and psnr["Adjoint"] < 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name, least", [("single_pixel", 30), ("mri", 33.5)])
+def test_total_variation_recovers_a_photograph_as_the_manual_shows(name, least):
+    script = ROOT / f"docs/examples/{name}.py"
+    assert runpy.run_path(str(script))["psnr"] >= least
+    assert script.read_text().partition("\n\n")[2] in (ROOT / "docs/imaging.md").read_text()
 
 
 @pytest.mark.slow

@@ -1,5 +1,9 @@
 """Arithmetic that keeps its precision on any device and at any scale."""
 
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
@@ -13,6 +17,11 @@ def matmul(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, with an error that does not grow with the inner axis."""
     dtype = common_dtype(a.dtype, b.dtype)
     return product(a.astype(dtype), b.astype(dtype))
+
+
+def full_precision() -> AbstractContextManager[Any]:
+    """For a user's own products: exact on TPUs too, unless the user has chosen a precision."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def default_rtol(dtype: DTypeLike) -> float:

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jcs._src.checks import is_traced
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.opaque import call_opaquely
-from jcs._src.sparse import Matrix, SparseMatrix, is_sparse
+from jcs._src.sparse import Matrix, SparseMatrix, is_sparse, take_rows
 
 Axes = tuple[str, ...]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -99,6 +99,18 @@ def on_row_shards(
         return fn(X, Y, shared, axes)
 
     return on_shards(local, X, (Y, shared), summary=summary)
+
+
+def gathered_rows(X: Matrix, rows: Array) -> Array:
+    """`take_rows`, for a matrix that may be sharded: each device adds the rows that it holds."""
+
+    def local(part: Array, rows: Array, axes: Axes) -> Array:
+        held = part.at[rows - first_row(len(part), axes)]
+        return lax.psum(held.get(mode="fill", fill_value=0, wrap_negative_indices=False), axes)
+
+    if isinstance(X, SparseMatrix):
+        return take_rows(X, rows)
+    return on_shards(local, X, rows, summary=True)
 
 
 def largest_of(x: Array, axes: Axes) -> Array:

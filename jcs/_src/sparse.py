@@ -1,11 +1,12 @@
 """A sparse matrix that passes through `jit`, `vmap` and `grad`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing
 import scipy.sparse
 from jax import lax
 from jax.typing import DTypeLike
@@ -83,11 +84,23 @@ class SparseMatrix(eqx.Module):
         return (self.T @ as_inexact(other, "the left operand", self.dtype).T).T
 
 
+class ForeignSparse(Protocol):
+    """A sparse matrix of SciPy, or JAX's `BCOO` or `BCSR`."""
+
+    def todense(self) -> Any: ...
+
+
 Matrix = Inexact[Array, "rows cols"] | SparseMatrix
+DenseLike = Array | numpy.typing.ArrayLike  # an array, a nested list or a DataFrame
+MatrixLike = DenseLike | SparseMatrix | ForeignSparse
 
 
 def is_sparse(value: Any) -> bool:
-    return isinstance(value, SparseMatrix) or scipy.sparse.issparse(value)
+    return isinstance(value, SparseMatrix) or scipy.sparse.issparse(value) or _is_of_jax(value)
+
+
+def _is_of_jax(value: Any) -> bool:
+    return type(value).__module__.startswith("jax.experimental.sparse")
 
 
 def as_sparse(value: Any, *beside: DTypeLike, padded: bool = True) -> SparseMatrix:
@@ -95,6 +108,8 @@ def as_sparse(value: Any, *beside: DTypeLike, padded: bool = True) -> SparseMatr
     dtype = common_dtype(value.dtype, *beside)
     if isinstance(value, SparseMatrix):
         return value.astype(dtype)
+    if _is_of_jax(value):
+        return _from_jax(value.to_bcoo() if hasattr(value, "to_bcoo") else value).astype(dtype)
     return _from_scipy(value.astype(dtype, copy=False), padded)
 
 
@@ -118,6 +133,16 @@ def row_block(S: SparseMatrix, start: ArrayLike, size: int) -> Inexact[Array, "s
     block = jnp.zeros((size, S.shape[1]), S.dtype)
     rows = S.rows - jnp.asarray(start, jnp.int32)
     return block.at[rows, S.cols].add(S.values, mode="drop", wrap_negative_indices=False)
+
+
+def take_rows(X: Matrix, rows: Int32[Array, " size"]) -> Inexact[Array, "size cols"]:
+    """Distinct rows as a dense array."""
+    if not isinstance(X, SparseMatrix):
+        return X[rows]
+    size = len(rows)
+    places = jnp.full(X.shape[0], size, jnp.int32).at[rows].set(jnp.arange(size, dtype=jnp.int32))
+    block = jnp.zeros((size, X.shape[1]), X.dtype)
+    return block.at[places[X.rows], X.cols].add(X.values, mode="drop")
 
 
 def map_dense_rows(fn: Callable[[Array], Array], X: Matrix, size: Size) -> Array:
@@ -144,6 +169,16 @@ def _from_scipy(S: Any, padded: bool) -> SparseMatrix:
     rows, cols = (np.pad(index.astype(np.int32), (0, spare), "edge") for index in coo.coords)
     values = np.pad(coo.data, (0, spare))
     return SparseMatrix(jnp.asarray(rows), jnp.asarray(cols), jnp.asarray(values), shape)
+
+
+def _from_jax(S: Any) -> SparseMatrix:
+    if S.ndim != 2 or not hasattr(S, "update_layout"):
+        raise TypeError(f"A sparse array of JAX must be a BCOO or BCSR matrix, but is {S!r}.")
+    S = S.update_layout(n_batch=0, n_dense=0)
+    rows, cols = S.indices.astype(np.int32).T
+    is_stored = (rows < S.shape[0]) & (cols < S.shape[1])  # it pads with indices out of range
+    entries = (jnp.where(is_stored, x, jnp.zeros_like(x)) for x in (rows, cols, S.data))
+    return SparseMatrix.from_coo(*entries, shape=S.shape)
 
 
 def _checked_shape(shape: Any) -> tuple[int, int]:

@@ -12,10 +12,18 @@ import pytest
 import scipy.sparse
 
 import jcs
+from jcs._src.conformance.operators import (
+    assert_products_match,
+    draw,
+    every_route_gives_the_same_matrix,
+    operands,
+    products,
+)
 from tests.contracts.transforms import assert_composes, every_order
 from tests.support import assert_close, assert_gradient_matches, assert_lowers_for_accelerators
 
 M, N = 8, 20
+ROWS = np.int32([3, 0, -1, 3, 12])
 ENTRIES = np.random.default_rng(0).standard_normal((M, N)) * (np.arange(M * N) % 3).reshape(M, N)
 
 
@@ -74,6 +82,19 @@ OTHERS = {
         scipy.sparse.csc_array((ENTRIES + 1j * ENTRIES[::-1]).astype(complex_of(dtype)))
     ),
     "Operator": lambda key, dtype: Differences(jnp.arange(1, N, dtype=dtype)),
+    "fourier": lambda key, dtype: jcs.fourier((4, 5), dtype=complex_of(dtype))[ROWS],
+    "hadamard": lambda key, dtype: jcs.hadamard((4, 8), order="sequency", dtype=dtype)[ROWS],
+    "differences": lambda key, dtype: jcs.differences((4, 5), dtype=dtype),
+    "diagonal": lambda key, dtype: frame(dtype) @ jcs.diagonal(draw((N,), complex_of(dtype))),
+    "vstack": lambda key, dtype: jcs.vstack(
+        [
+            frame(dtype) - jcs.as_operator(ENTRIES.astype(dtype)),
+            jcs.diagonal(draw((N,), complex_of(dtype))),
+        ]
+    ),
+    "from_functions": lambda key, dtype: jcs.from_functions(
+        lambda x: jnp.cumsum(x * ENTRIES[1].astype(dtype))[ROWS], shape=(len(ROWS), N), dtype=dtype
+    ),
     "transposed": lambda key, dtype: frame(dtype).T,
     "adjoint": lambda key, dtype: frame(dtype).H,
     "scaled": lambda key, dtype: (2 - 1j) * jcs.devore(9, N, dtype=dtype),
@@ -89,41 +110,13 @@ def build(name, dtype, key=None):
     return RANDOM[name](key, M, N, dtype=dtype) if name in RANDOM else OTHERS[name](key, dtype)
 
 
-def draw(shape, dtype):
-    real, imaginary = np.random.default_rng(1).standard_normal((2, *shape))
-    return (real + 1j * imaginary if np.dtype(dtype).kind == "c" else real).astype(dtype)
-
-
-def operands(A, dtype):
-    """Three signals, three measurements, and the signals again with most entries zero."""
-    X, Y = draw((3, A.shape[1]), dtype), draw((3, A.shape[0]), dtype)
-    return X, Y, jcs.SparseMatrix.from_scipy(scipy.sparse.csr_array(X * (X.real > 1)))
-
-
-def products(A, X, Y, S):
-    """Every route to a product. It takes a NumPy matrix too, which gives the expected results."""
-    adjoint = A.H if isinstance(A, jcs.Operator) else A.conj().T
-    return {
-        "columns": A @ X.T,
-        "rows": X @ A.T,
-        "adjoint": adjoint @ Y.T,
-        "left": Y @ A,
-        "sparse": S @ A.T,
-    }
-
-
-def assert_products_match(found, matrix, X, Y):
-    for route, expected in products(np.asarray(matrix), X, Y, X * (X.real > 1)).items():
-        assert found[route].dtype == X.dtype, route
-        assert_close(found[route], expected)
-
-
 def test_every_exported_operator_is_listed():
     exported = {
         name
         for name, value in vars(jcs).items()
         if inspect.isfunction(value) and value.__module__.startswith("jcs._src.operators")
     }
+    exported -= {"check_adjoint", "variable_density"}
     assert len(exported) > 10
     assert exported <= {name.partition("-")[0] for name in [*RANDOM, *OTHERS]}
     padded = {name for name in exported if "max_m" in inspect.signature(vars(jcs)[name]).parameters}
@@ -133,22 +126,8 @@ def test_every_exported_operator_is_listed():
 @every_operator
 def test_every_route_gives_the_same_matrix(name):
     A = build(name, np.float32)
-    (m, n), (X, Y, S) = A.shape, operands(A, A.dtype)
-    indices = np.array([[n - 1, 0], [n, -2]], np.int32)
-
-    @jax.jit
-    def everything(A, X, Y, S, indices):
-        mapped = jax.vmap(lambda x: A @ x)(X)
-        return A.to_dense(), products(A, X, Y, S), mapped, A.columns(indices), A.column_norms()
-
-    matrix, found, mapped, columns, norms = jax.device_get(everything(A, X, Y, S, indices))
-    assert matrix.shape == (m, n) and matrix.dtype == A.dtype and matrix.any()
-    assert A.dtype in (np.float32, np.complex64) and norms.dtype == np.float32
-    assert_products_match(found, matrix, X, Y)
-    assert_close(mapped, X @ matrix.T)
-    assert_close(A @ X[0], matrix @ X[0])
-    assert_close(columns, np.column_stack([matrix, np.zeros(m)])[:, [[n - 1, 0], [n, n - 2]]])
-    assert_close(norms, np.linalg.norm(matrix, axis=0))
+    assert A.dtype in (np.float32, np.complex64)
+    every_route_gives_the_same_matrix(A)
 
 
 @every_operator
@@ -201,14 +180,14 @@ def test_a_sweep_compiles_once_and_equals_single_calls_with_zero_rows(name):
     @chex.assert_max_traces(n=1)
     def case(seed, m):
         A = RANDOM[name](jax.random.key(seed), m, N, max_m=12, dtype=np.float32)
-        return A.to_dense(), A @ np.ones(N, np.float32)
+        return A.to_dense(), A @ np.ones(N, np.float32), A.true_rows
 
     seeds, ms = np.array([0, 1, 1, 0, 0], np.int32), np.array([M, M, 12, 13, 0], np.int32)
-    matrices, images = jax.device_get(jcs.sweep(case, batch_size=3)(seeds, ms))
+    matrices, images, rows = jax.device_get(jcs.sweep(case, batch_size=3)(seeds, ms))
     for seed in (0, 1):
         single = build(name, np.float32, jax.random.key(seed)).to_dense()
         assert_close(matrices[seed], np.pad(single, [(0, 12 - M), (0, 0)]))
     assert not np.allclose(matrices[0], matrices[1])
-    assert matrices[2, M:].any()
+    assert matrices[2, M:].any() and rows[:3].tolist() == [M, M, 12]
     assert_close(images[:3], matrices[:3].sum(-1))
     assert np.isnan(images[3:]).any(-1).all(), "an m out of range must give NaN"

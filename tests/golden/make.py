@@ -36,6 +36,7 @@ class Ramp(eqx.Module):
 
 
 RAMP = Ramp(X[0])
+RUNNING_SUM = jcs.from_functions(lambda x: jax.numpy.cumsum(x * X[0]), shape=(4, 4))
 TRAINING = {"optimizer": optax.sgd(0.1), "steps": 3, "batch_size": 2}
 
 
@@ -78,6 +79,25 @@ KINDS = {
     "signed_columns": (lambda k: jcs.as_operator(X) @ jcs.random_signs(k, 4), dense),
     "dct": (lambda k: jcs.dct((2, 3)), dense),
     "wavelet": (lambda k: jcs.wavelet(4), dense),
+    "padded": (
+        lambda k: jcs.vstack(
+            [jcs.gaussian(k, 2, 4, max_m=3), jcs.expander(k, 2, 4, degree=1, max_m=3)]
+        ),
+        lambda A: (dense(A), A.true_rows),
+    ),
+    "imaging": (
+        lambda k: (
+            (jcs.fourier((2, 2))[[3, 1]] + jcs.differences(4)[:2]) @ jcs.wavelet((2, 2), axes=0)
+        ),
+        dense,
+    ),
+    "user_functions": (lambda k: RUNNING_SUM, dense),
+    "svd": (lambda k: jcs.randomized_svd(k, X, 2), leaves),
+    "nystrom": (lambda k: jcs.nystrom(k, jcs.gaussian_kernel(2), X, 3), lambda f: f(X)),
+    "fourier_features": (
+        lambda k: jcs.fourier_features(k, jcs.gaussian_kernel(2), 4, 3),
+        lambda f: f(X),
+    ),
     "recovery": (lambda k: jcs.omp(X, y, 2), solution),
     "lasso_path": (lambda k: jcs.lasso_path(X, y, max_steps=6), solution),
     "nearest": (lambda k: jcs.nearest(X, X[:2], 2), leaves),
@@ -114,7 +134,8 @@ def path_of(kind):
 
 def load(kind):
     """Only the kinds named user_* may need a template."""
-    return jcs.load(path_of(kind), like=RAMP if kind.startswith("user_") else None)
+    template = RUNNING_SUM if kind == "user_functions" else RAMP
+    return jcs.load(path_of(kind), like=template if kind.startswith("user_") else None)
 
 
 def behaviour(kind, thing):

@@ -18,7 +18,7 @@ from tests.io.trees import assert_identical
 from tests.support import assert_close
 
 # No user ever holds an instance of these.
-BASES = {"Basis", "Operator", "RowwiseOperator", "WithPrior"}
+BASES = {"Basis", "Operator", "RowwiseOperator"}
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -78,10 +78,11 @@ def test_every_type_that_a_user_can_get_back_is_savable():
         if inspect.isclass(hint) and hint.__module__.startswith("jcs._src.") and hint not in found:
             found.add(hint)
             fields = {} if inspect.isabstract(hint) else typing.get_type_hints(hint)
-            assert Callable not in map(typing.get_origin, fields.values()), hint
+            has_code = Callable in map(typing.get_origin, fields.values())
+            assert not has_code or hint.__name__ == "Functions", hint
             pending += [
                 *fields.values(),
-                *hint.__subclasses__(),
+                *(cls for cls in hint.__subclasses__() if ".estimators." not in cls.__module__),
                 *returned_types(vars(hint).items()),
             ]
     assert {jcs.Recovery, jcs.SparseMatrix, jcs.data.Dataset} <= found

@@ -19,7 +19,7 @@ FOLDED_ENTRIES = 2**12  # an array up to this size is quick to fold
 def call_unfolded(fn: Callable[..., Any], *args: Any) -> Any:
     """`fn(*args)`, with nothing folded that `fn` closes over."""
     run, arrays = trace_closure(fn, *args)
-    return run(_hidden(arrays))
+    return run(_hidden(arrays), *args)
 
 
 def _hidden(tree: Any) -> Any:

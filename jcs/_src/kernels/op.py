@@ -37,15 +37,21 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def trace_closure(fn: Rule, *args: Any) -> tuple[Callable[[list[Any]], Any], list[Any]]:
-    """`fn(*args)` as a function of the arrays that `fn` closes over, and those arrays."""
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A traced function, which takes the arrays that it closed over before its own arguments."""
+
+    jaxpr: Any
+    tree: Any  # of the results
+
+    def __call__(self, arrays: list[Any], *args: Any) -> Any:
+        return self.tree.unflatten(jax.core.eval_jaxpr(self.jaxpr, arrays, *jax.tree.leaves(args)))
+
+
+def trace_closure(fn: Rule, *args: Any) -> tuple[Program, list[Any]]:
+    """`fn` for arguments of these types, and the arrays that it closes over."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-
-    def run(arrays: list[Any]) -> Any:
-        results = jax.core.eval_jaxpr(closed.jaxpr, arrays, *jax.tree.leaves(args))
-        return jax.tree.structure(shapes).unflatten(results)
-
-    return run, list(closed.consts)
+    return Program(closed.jaxpr, jax.tree.structure(shapes)), list(closed.consts)
 
 
 class Kernel(NamedTuple):

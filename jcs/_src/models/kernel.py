@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jcs._src.checks import as_inexact, common_dtype, nonnegative, require_scalar
@@ -49,20 +50,23 @@ def gaussian_kernel(length: ArrayLike) -> GaussianKernel:
     return GaussianKernel(nonnegative(length, "length", dtype, strict=True)[0])
 
 
+def require_kernel(kernel: Any, dtype: DTypeLike | None = None) -> GaussianKernel:
+    if not isinstance(kernel, GaussianKernel):
+        raise TypeError(f"kernel must be made by jcs.gaussian_kernel(length), but is {kernel!r}.")
+    require_scalar(kernel.length, "length")
+    return kernel if dtype is None else GaussianKernel(kernel.length.astype(dtype))
+
+
 def as_kernel(kernel: Any, X: Matrix) -> GaussianKernel:
     """The `kernel` option in the dtype of X, if the kernel matrix of X is within the limit."""
-    if not isinstance(kernel, GaussianKernel):
-        raise TypeError(f"kernel must be None or jcs.gaussian_kernel(length), but is {kernel!r}.")
-    require_scalar(kernel.length, "length")
-    rows = X.shape[0]
+    kernel, rows = require_kernel(kernel, X.dtype), X.shape[0]
     if rows > MAX_KERNEL_ROWS:
         raise ValueError(
             f"X has {rows} rows, whose kernel matrix would take "
             f"{rows**2 * X.dtype.itemsize / 2**30:.1f} GB; the limit is {MAX_KERNEL_ROWS} rows. "
-            "Fit on a subset of the rows, or fit a linear model on the features "
-            "kernel(X, landmarks), where the landmarks are a few thousand rows of X."
+            "Fit a linear model on the features of jcs.nystrom, with a few thousand landmarks."
         )
-    return GaussianKernel(kernel.length.astype(X.dtype))
+    return kernel
 
 
 def kernel_matrix(kernel: GaussianKernel, X: Matrix) -> Float[Array, "rows rows"]:

@@ -3,7 +3,6 @@
 import inspect
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, as_level, common_dtype, static_int
 from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.linalg import full_precision
 from jcs._src.models.inputs import (
     all_finite,
     as_features,
@@ -22,8 +22,8 @@ from jcs._src.models.inputs import (
     require_one_model,
 )
 from jcs._src.models.margin.classes import Classes, as_labels
-from jcs._src.sharding import Axes, first_row, jit_on_any_mesh, on_shards
-from jcs._src.sparse import Matrix, SparseMatrix
+from jcs._src.sharding import gathered_rows, jit_on_any_mesh, on_shards
+from jcs._src.sparse import Matrix, take_rows
 from jcs._src.status import Status, flag, gravest, is_fatal
 
 Loss = Callable[[Array, Array], Array]
@@ -175,7 +175,7 @@ def _train(
         shuffle_key = jax.random.fold_in(order_key, epoch)
         order = lax.cond(batch == 0, jax.random.permutation, lambda _, x: x, shuffle_key, order)
         chosen = lax.dynamic_slice_in_dim(order, batch * size, size)
-        x, y = _minibatch(X, chosen), _minibatch(Y, chosen)
+        x, y = gathered_rows(X, chosen), gathered_rows(Y, chosen)
         keys = jax.random.split(jax.random.fold_in(model_key, count), size)
 
         def objective(parameters: Any) -> Array:
@@ -190,7 +190,7 @@ def _train(
         return (optax.apply_updates(parameters, updates), memory, order), value.astype(X.dtype)
 
     start = parameters, optimizer.init(parameters), jnp.arange(rows, dtype=jnp.int32)
-    with _full_precision():
+    with full_precision():
         (parameters, _, _), losses = lax.scan(step, start, jnp.arange(plan.steps, dtype=jnp.int32))
     status = gravest(
         status,
@@ -213,41 +213,14 @@ def _outputs(trained: TrainedModel, X: Matrix) -> Array:
         size = rows_per_block(max(X.shape[1], HIDDEN_WIDTH))
         # With dropout off the key goes unused, but a model may still require one.
         apply = jax.vmap(lambda x: _call(model, x, jax.random.key(0)))
-        outputs = map_rows(lambda i: apply(_take(X, i)), index, size)
+        outputs = map_rows(lambda i: apply(take_rows(X, i)), index, size)
         return outputs.reshape(X.shape[0], *trained.outputs).astype(common_dtype(outputs.dtype))
 
     model = eqx.nn.inference_mode(trained.model)
-    with _full_precision():
+    with full_precision():
         return on_shards(local, X, model, summary=False)
 
 
 def _call(model: Any, x: Array, key: Array) -> Array:
     takes_key = "key" in inspect.signature(model.__call__).parameters
     return model(x, key=key) if takes_key else model(x)
-
-
-def _minibatch(matrix: Matrix, rows: Int32[Array, " size"]) -> Array:
-    """`_take`, for a matrix that may be sharded: each device adds the rows that it holds."""
-
-    def local(part: Array, rows: Array, axes: Axes) -> Array:
-        held = part.at[rows - first_row(len(part), axes)]
-        return lax.psum(held.get(mode="fill", fill_value=0, wrap_negative_indices=False), axes)
-
-    if isinstance(matrix, SparseMatrix):
-        return _take(matrix, rows)
-    return on_shards(local, matrix, rows, summary=True)
-
-
-def _take(matrix: Matrix, rows: Int32[Array, " size"]) -> Array:
-    """Distinct rows as a dense array."""
-    if not isinstance(matrix, SparseMatrix):
-        return matrix[rows]
-    size = len(rows)
-    places = jnp.full(matrix.shape[0], size, jnp.int32).at[rows].set(jnp.arange(size, dtype="i4"))
-    block = jnp.zeros((size, matrix.shape[1]), matrix.dtype)
-    return block.at[places[matrix.rows], matrix.cols].add(matrix.values, mode="drop")
-
-
-def _full_precision() -> AbstractContextManager[Any]:
-    """The model's products are exact on TPUs too, unless the user has chosen a precision."""
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # pyright: ignore[reportAttributeAccessIssue]

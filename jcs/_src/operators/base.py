@@ -1,27 +1,37 @@
 """The `Operator` type and its algebra: transposes, products and scalar multiples."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int32
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32
 
 from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, real_dtype
 from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
 from jcs._src.kernels.sparse_product import times_rows
 from jcs._src.kernels.target import DENSE_ENTRIES
 from jcs._src.linalg import norm, scale
-from jcs._src.sparse import SparseMatrix, as_sparse, is_sparse, map_dense_rows
+from jcs._src.sparse import (
+    DenseLike,
+    MatrixLike,
+    SparseMatrix,
+    as_sparse,
+    is_sparse,
+    map_dense_rows,
+)
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
 
 
 class Operator(eqx.Module):
     """A linear map from n numbers to m, which need not be stored as a matrix.
 
     A subclass gives `shape`, `dtype`, `matmat` and `rmatmat`. It gets `@` on both sides with
-    dense and sparse matrices, composition with other operators by `@`, scalar `*` and `/`,
-    `.T`, `.H`, `columns`, `column_norms` and `to_dense`.
+    dense and sparse matrices, composition with other operators by `@`, `+` and `-`, scalar `*`
+    and `/`, chosen rows as `A[rows]`, and the methods below.
 
     Examples:
         >>> class RunningSum(jcs.Operator):
@@ -47,6 +57,7 @@ class Operator(eqx.Module):
 
     # NumPy then defers `array @ A` to us. With no `__array__`, nothing densifies by accident.
     __array_ufunc__ = None
+    __iter__ = None
 
     @abc.abstractmethod
     def matmat(self, X: Inexact[Array, "n b"]) -> Inexact[Array, "m b"]:
@@ -66,7 +77,13 @@ class Operator(eqx.Module):
         """The conjugate transpose."""
         return Transposed(self, conjugate=True)
 
-    def columns(self, indices: Any) -> Inexact[Array, "m *indices"]:
+    @property
+    def true_rows(self) -> int | Int32[Array, ""]:
+        """The m of an operator that was padded to `max_m` rows; for any other, `shape[0]`."""
+        in_use = self._rows_in_use
+        return self.shape[0] if in_use is None else in_use.sum(-1, dtype=jnp.int32)
+
+    def columns(self, indices: DenseLike) -> Inexact[Array, "m *indices"]:
         """`A[:, indices]`. The index n, which pads a `Recovery`, gives a column of zeros."""
         n = self.shape[1]
         index = as_array(indices, "indices")
@@ -94,6 +111,28 @@ class Operator(eqx.Module):
         """The operator written out as a matrix."""
         return _to_dense(self)
 
+    def to_scipy(self) -> "LinearOperator":
+        """The operator as a SciPy `LinearOperator`, for SciPy's solvers and for PyLops."""
+        from jcs._src.operators.exported import ScipyOperator  # SciPy's solvers are slow to import
+
+        return ScipyOperator(self)
+
+    def __getitem__(self, index: Any) -> "Operator":
+        from jcs._src.operators.combined import indexed
+
+        return indexed(self, index)
+
+    def __add__(self, other: "Operator") -> "Operator":
+        from jcs._src.operators.combined import added
+
+        return added(self, other)
+
+    def __radd__(self, other: "Operator | int") -> "Operator":
+        return self if isinstance(other, int) and other == 0 else self + other  # pyright: ignore[reportOperatorIssue]
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -other
+
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
             _require_match(self.shape, other.shape, self.shape[1], other.shape[0])
@@ -106,7 +145,7 @@ class Operator(eqx.Module):
         _require_match(self.shape, x.shape, self.shape[1], x.shape[-2:][0] if x.ndim else -1)
         return _apply(self, x, -1 if x.ndim == 1 else -2)
 
-    def __rmatmul__(self, other: Any) -> Array:
+    def __rmatmul__(self, other: MatrixLike) -> Array:
         if is_sparse(other):
             S = as_sparse(other, self.dtype)
             _require_match(S.shape, self.shape, S.shape[1], self.shape[0])
@@ -115,12 +154,12 @@ class Operator(eqx.Module):
         _require_match(x.shape, self.shape, x.shape[-1] if x.ndim else -1, self.shape[0])
         return _apply(self.T, x, -1)
 
-    def __mul__(self, factor: Any) -> "Operator":
+    def __mul__(self, factor: ArrayLike) -> "Operator":
         return Scaled(self, self._scalar(factor))
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> "Operator":
+    def __truediv__(self, divisor: ArrayLike) -> "Operator":
         return Scaled(self, 1 / self._scalar(divisor))
 
     def __neg__(self) -> "Operator":
@@ -163,6 +202,33 @@ class Operator(eqx.Module):
     def _has_cheap_atoms(self) -> bool:
         """Whether `_atoms` costs about m a column, rather than a whole product."""
         return False
+
+    def _with_rows(self, rows: Int32[Array, " r"]) -> "Operator | None":
+        """`self[rows]`, if it has a form of its own. A row out of range is given as m."""
+        return None
+
+    @property
+    def _entry_size(self) -> float | None:
+        """The magnitude of every entry, if they all have the same."""
+        return None
+
+    @property
+    def _rows_in_use(self) -> Bool[Array, " m"] | None:
+        """Which rows are not padding, if any may be."""
+        return None
+
+
+class ForeignOperator(Protocol):
+    """A `LinearOperator` of SciPy or PyLops."""
+
+    def matvec(self, x: Any, /) -> Any: ...
+
+
+class LineaxOperator(Protocol):
+    def mv(self, vector: Any, /) -> Any: ...
+
+
+OperatorLike = Operator | MatrixLike | ForeignOperator | LineaxOperator
 
 
 class RowwiseOperator(Operator):
@@ -245,6 +311,10 @@ class Product(Operator):
     def _atoms(self, indices: Array) -> Array:
         return self.left._matvec(self.right._atoms(indices).astype(self.dtype))
 
+    @property
+    def _rows_in_use(self) -> Array | None:
+        return self.left._rows_in_use
+
 
 class Scaled(Operator):
     operator: Operator
@@ -282,6 +352,10 @@ class Scaled(Operator):
     @property
     def _has_cheap_atoms(self) -> bool:
         return self.operator._has_cheap_atoms
+
+    @property
+    def _rows_in_use(self) -> Array | None:
+        return self.operator._rows_in_use
 
 
 def _require_match(left: tuple[int, ...], right: tuple[int, ...], inner: int, outer: int) -> None:

@@ -1,17 +1,20 @@
 """Orthonormal bases in which natural signals are nearly sparse."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jcs._src.checks import float_dtype, side_length, static_int
+from jcs._src.checks import float_dtype, is_complex, real_dtype, static_int
+from jcs._src.kernels.fourier import along_each_axis, fftn
 from jcs._src.operators.base import Operator, RowwiseOperator
+from jcs._src.operators.fourier import complex_by_default
+from jcs._src.operators.grid import Sides, as_axes, as_sides
 from jcs._src.transforms.trigonometric import cosine_analysis, cosine_synthesis
 from jcs._src.transforms.wavelet import daubechies, wavelet_analysis, wavelet_synthesis
 
@@ -19,24 +22,42 @@ MOST_MOMENTS = 38
 FAMILIES = {"haar": 1} | {f"db{moments}": moments for moments in range(1, MOST_MOMENTS + 1)}
 
 
-def dct(shape: int | Sequence[int], *, dtype: DTypeLike | None = None) -> Operator:
+def fourier(shape: Sides, *, axes: Sides | None = None, dtype: DTypeLike | None = None) -> Operator:
+    """The whole orthonormal Fourier transform of signals of `shape`, flattened row by row.
+
+    `F @ x` is `numpy.fft.fftn(x, axes=axes, norm="ortho")`, so the zero frequency comes first, and
+    `F.H` is its inverse. `F[rows]` measures chosen frequencies. A product costs n log n.
+
+    Examples:
+        >>> (jcs.fourier((2, 2)) @ jnp.ones(4)).real.round(3).tolist()
+        [2.0, 0.0, 0.0, 0.0]
+    """
+    sides, dtype = as_sides(shape), complex_by_default(dtype)
+    if not is_complex(dtype):
+        raise TypeError(f"dtype is {dtype}, but must be complex. For a real transform, use dct.")
+    return Fourier(sides, _some_of(axes, sides), dtype)
+
+
+def dct(shape: Sides, *, axes: Sides | None = None, dtype: DTypeLike | None = None) -> Operator:
     """The orthonormal cosine basis (DCT-II) for signals of `shape`, flattened row by row.
 
     `B @ c` turns coefficients into a signal, like `scipy.fft.idctn(norm="ortho")`, and `B.T @ x`
-    turns a signal into coefficients. A product costs n log n.
+    turns a signal into coefficients. It works along `axes`, or all. A product costs n log n.
 
     Examples:
         >>> (jcs.dct((2, 2)).T @ jnp.ones(4)).round(3).tolist()[0]
         2.0
     """
-    return Cosine(_sides(shape), float_dtype(dtype))
+    sides = as_sides(shape)
+    return Cosine(sides, _some_of(axes, sides), float_dtype(dtype))
 
 
 def wavelet(
-    shape: int | Sequence[int],
+    shape: Sides,
     *,
     family: str = "haar",
     levels: int | None = None,
+    axes: Sides | None = None,
     dtype: DTypeLike | None = None,
 ) -> Operator:
     """An orthonormal periodic wavelet basis for signals of `shape`, flattened row by row.
@@ -50,43 +71,59 @@ def wavelet(
         family: "haar", or "db1" to "db38" for that many vanishing moments (Daubechies 1988).
         levels: How often the signal is halved. By default, as often as the sides allow while
             they remain about as long as the filter, and at least once.
+        axes: Those to transform, by default all. For a colour image, pass (0, 1).
         dtype: float32 or float64; by default JAX's default float.
 
     Examples:
         >>> (jcs.wavelet(4).T @ jnp.array([3.0, 3.0, 1.0, 1.0])).round(3).tolist()[:2]
         [4.0, 2.0]
     """
-    sides = _sides(shape)
+    sides = as_sides(shape)
+    chosen = tuple(sides[axis] for axis in as_axes(axes, sides))
     if not isinstance(family, str) or family not in FAMILIES:
         raise ValueError(f"family is {family!r}. Pass 'haar', or 'db1' to 'db{MOST_MOMENTS}'.")
     lowpass = daubechies(FAMILIES[family])
-    halvings = min((side & -side).bit_length() - 1 for side in sides)
+    halvings = min((side & -side).bit_length() - 1 for side in chosen)
     if levels is None:
-        levels = max(1, min(halvings, (min(sides) // (len(lowpass) - 1)).bit_length() - 1))
+        levels = max(1, min(halvings, (min(chosen) // (len(lowpass) - 1)).bit_length() - 1))
     levels = static_int(levels, "levels")
     if levels > halvings:
         step = 2**levels
-        below = tuple(max(side // step, 1) * step for side in sides)
-        above = tuple(-(-side // step) * step for side in sides)
+        below = tuple(max(side // step, 1) * step for side in chosen)
+        above = tuple(-(-side // step) * step for side in chosen)
         raise ValueError(
-            f"levels={levels} needs sides that are multiples of {step}, but shape is {sides}. "
+            f"levels={levels} needs sides that are multiples of {step}, but shape is {chosen}. "
             f"Crop or pad to {' or '.join(map(str, sorted({below, above})))}"
-            + (f", or pass levels={halvings}." if halvings else ".")
+            + (f", or pass levels={halvings}." if halvings else ", or pass axes to leave one out.")
         )
-    return Wavelet(sides, jnp.asarray(lowpass.astype(float_dtype(dtype))), levels)
+    lowpass = jnp.asarray(lowpass.astype(float_dtype(dtype)))
+    return Wavelet(sides, _some_of(axes, sides), lowpass, levels)
+
+
+def _some_of(axes: Sides | None, sides: tuple[int, ...]) -> tuple[int, ...] | None:
+    return None if axes is None else as_axes(axes, sides)
 
 
 class Basis(RowwiseOperator):
-    """An orthonormal basis for flattened arrays with the given `sides`."""
+    """An orthonormal transform of flattened arrays with the given `sides`, along `axes` or all."""
 
     sides: tuple[int, ...] = eqx.field(static=True)
+    axes: tuple[int, ...] | None = eqx.field(static=True)
 
     @property
     def shape(self) -> tuple[int, int]:
         return math.prod(self.sides), math.prod(self.sides)
 
     def column_norms(self) -> Array:
-        return jnp.ones(self.shape[1], self.dtype)
+        return jnp.ones(self.shape[1], real_dtype(self.dtype))
+
+    def _on_grids(self, transform: Callable[[Array], Array], flat: Array) -> Array:
+        """`transform` works along every axis but the first, into which the others are merged."""
+        axes = [1 + axis for axis in self.axes or range(len(self.sides))]
+        last = range(-len(axes), 0)
+        x = jnp.moveaxis(flat.reshape(len(flat), *self.sides), axes, last)
+        grids = transform(lax.collapse(x, 0, x.ndim - len(axes)))
+        return jnp.moveaxis(grids.reshape(x.shape), last, axes).reshape(flat.shape)
 
 
 class Cosine(Basis):
@@ -97,16 +134,28 @@ class Cosine(Basis):
         return self.entry_type
 
     def _matvec(self, x: Array) -> Array:
-        return self._along_each_side(cosine_synthesis, x)
+        return self._on_grids(lambda c: along_each_axis(cosine_synthesis, c), x)
 
     def _rmatvec(self, y: Array) -> Array:
-        return self._along_each_side(cosine_analysis, y)
+        return self._on_grids(lambda x: along_each_axis(cosine_analysis, x), y)
 
-    def _along_each_side(self, transform: Callable[[Array], Array], flat: Array) -> Array:
-        x = flat.reshape(len(flat), *self.sides)
-        for _ in self.sides:
-            x = jnp.moveaxis(transform(x), -1, 1)
-        return x.reshape(flat.shape)
+
+class Fourier(Basis):
+    entry_type: np.dtype = eqx.field(static=True)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.entry_type
+
+    def _matvec(self, x: Array) -> Array:
+        return self._on_grids(lambda x: fftn(x) * math.prod(x.shape[1:]) ** -0.5, x)
+
+    def _rmatvec(self, y: Array) -> Array:
+        return self._matvec(y.conj()).conj()
+
+    @property
+    def _entry_size(self) -> float | None:
+        return self.shape[1] ** -0.5 if len(self.axes or self.sides) == len(self.sides) else None
 
 
 class Wavelet(Basis):
@@ -118,19 +167,7 @@ class Wavelet(Basis):
         return self.lowpass.dtype
 
     def _matvec(self, x: Array) -> Array:
-        coefficients = x.reshape(len(x), *self.sides)
-        return wavelet_synthesis(coefficients, self.lowpass, self.levels).reshape(x.shape)
+        return self._on_grids(lambda c: wavelet_synthesis(c, self.lowpass, self.levels), x)
 
     def _rmatvec(self, y: Array) -> Array:
-        signals = y.reshape(len(y), *self.sides)
-        return wavelet_analysis(signals, self.lowpass, self.levels).reshape(y.shape)
-
-
-def _sides(shape: Any) -> tuple[int, ...]:
-    if not isinstance(shape, Sequence) and not np.ndim(shape):
-        return (side_length(shape, "shape"),)
-    if not len(shape):
-        raise ValueError("shape is empty. Pass a length, or the sides of an image.")
-    sides = tuple(static_int(side, "each side of shape") for side in shape)
-    side_length(math.prod(sides), "the product of shape")
-    return sides
+        return self._on_grids(lambda x: wavelet_analysis(x, self.lowpass, self.levels), y)

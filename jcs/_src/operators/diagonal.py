@@ -1,15 +1,28 @@
-"""Random signs, and their product with another operator."""
+"""Diagonal matrices, and their products with another operator."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Inexact, PRNGKeyArray
 
-from jcs._src.checks import as_key, common_dtype, float_dtype, real_dtype, side_length
+from jcs._src.checks import as_inexact, as_key, common_dtype, float_dtype, real_dtype, side_length
 from jcs._src.linalg import scale
 from jcs._src.operators.base import Operator, RowwiseOperator
 from jcs._src.operators.random import draw_signs
-from jcs._src.sparse import SparseMatrix
+from jcs._src.sparse import DenseLike, SparseMatrix
+
+
+def diagonal(d: DenseLike) -> Operator:
+    """The square matrix with the vector `d` on its diagonal: a mask, or gains real or complex.
+
+    Examples:
+        >>> (jcs.diagonal([2, 0, 1]) @ jnp.ones(3)).tolist()
+        [2.0, 0.0, 1.0]
+    """
+    d = as_inexact(d, "d")
+    if d.ndim != 1 or not d.size:
+        raise ValueError(f"d has shape {d.shape}, but must be a vector. Flatten it with ravel().")
+    return Diagonal(d)
 
 
 def random_signs(key: PRNGKeyArray, n: int, *, dtype: DTypeLike | None = None) -> Operator:
@@ -27,7 +40,7 @@ def random_signs(key: PRNGKeyArray, n: int, *, dtype: DTypeLike | None = None) -
 
 
 class Diagonal(RowwiseOperator):
-    diagonal: Float[Array, " n"]
+    diagonal: Inexact[Array, " n"]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -44,7 +57,7 @@ class Diagonal(RowwiseOperator):
         return scale(x, self.diagonal, -1)
 
     def _rmatvec(self, y: Array) -> Array:
-        return self._matvec(y)
+        return scale(y, self.diagonal.conj(), -1)
 
     def _after(self, left: Operator) -> Operator:
         return ScaledColumns(left, self.diagonal)
@@ -54,7 +67,7 @@ class ScaledColumns(Operator):
     """operator · diag(factors). Unlike a general product, it keeps columns and norms cheap."""
 
     operator: Operator
-    factors: Float[Array, " n"]
+    factors: Inexact[Array, " n"]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -68,7 +81,7 @@ class ScaledColumns(Operator):
         return self.operator.matmat(scale(X, self.factors, 0))
 
     def rmatmat(self, Y: Array) -> Array:
-        return scale(self.operator.rmatmat(Y), self.factors, 0)
+        return scale(self.operator.rmatmat(Y), self.factors.conj(), 0)
 
     def column_norms(self) -> Array:
         norms = self.operator.column_norms().astype(real_dtype(self.dtype))
@@ -78,7 +91,7 @@ class ScaledColumns(Operator):
         return self.operator._matvec(scale(x, self.factors, -1))
 
     def _rmatvec(self, y: Array) -> Array:
-        return scale(self.operator._rmatvec(y), self.factors, -1)
+        return scale(self.operator._rmatvec(y), self.factors.conj(), -1)
 
     def _matvec_sparse(self, S: SparseMatrix) -> Array:
         values = scale(S.values, self.factors[S.cols])
@@ -90,3 +103,7 @@ class ScaledColumns(Operator):
     @property
     def _has_cheap_atoms(self) -> bool:
         return self.operator._has_cheap_atoms
+
+    @property
+    def _rows_in_use(self) -> Array | None:
+        return self.operator._rows_in_use

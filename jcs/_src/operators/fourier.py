@@ -94,6 +94,10 @@ class FourierRows(RowwiseOperator):
     def _has_cheap_atoms(self) -> bool:
         return True
 
+    @property
+    def _rows_in_use(self) -> Array:
+        return self.weights != 0
+
 
 @eqx.filter_jit
 def _draw(key: PRNGKeyArray, size: Size, dtype: np.dtype) -> FourierRows:

@@ -1,4 +1,7 @@
-"""Random rows of the Hadamard matrix, applied by the fast transform."""
+"""The Hadamard matrix, or rows of it, applied by the fast transform."""
+
+import math
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -8,14 +11,59 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
-from jcs._src.checks import as_key, side_length
+from jcs._src.checks import as_key, float_dtype, side_length
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.hadamard import sampled_hadamard, spread_hadamard
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import next_power_of_two, norm, scale
 from jcs._src.operators.base import Operator
+from jcs._src.operators.grid import Sides, as_sides
 from jcs._src.operators.padding import Size
 from jcs._src.operators.random import draw_signs
+
+
+def hadamard(
+    shape: Sides,
+    *,
+    order: Literal["natural", "sequency"] = "natural",
+    dtype: DTypeLike | None = None,
+) -> Operator:
+    """The whole orthonormal Walsh-Hadamard transform of signals of `shape`, flattened row by row.
+
+    Each side is a power of two. In "sequency" order, the pattern at [i, j] of the result, reshaped
+    to `shape`, changes sign i times down the image and j times across it. "natural" is the order of
+    `fwht`. A product costs n log n.
+
+    Examples:
+        >>> (2 * jcs.hadamard(4, order="sequency").to_dense()[1]).tolist()
+        [1.0, 1.0, -1.0, -1.0]
+    """
+    sides = as_sides(shape)
+    require_powers_of_two(sides)
+    if order not in ("natural", "sequency"):
+        raise ValueError(f"order is {order!r}. Pass 'natural' or 'sequency'.")
+    n = math.prod(sides)  # along every axis at once, it is the transform of the flat signal
+    rows = natural_rows(sides) if order == "sequency" else jnp.arange(n, dtype=jnp.int32)
+    return HadamardRows(rows, jnp.full(n, n**-0.5, float_dtype(dtype)), None, n)
+
+
+def require_powers_of_two(sides: tuple[int, ...]) -> None:
+    if (padded := tuple(map(next_power_of_two, sides))) != sides:
+        raise ValueError(
+            f"shape is {sides}, but each side must be a power of two. Pad to {padded}."
+        )
+
+
+@quick_jit
+def natural_rows(sides: tuple[int, ...]) -> Int32[Array, " n"]:
+    """For each row in sequency order, its natural index: its Gray code, with the bits reversed."""
+    rows = jnp.zeros(1, jnp.int32)
+    for side in sides:
+        gray = (sequency := jnp.arange(side, dtype=jnp.int32)) ^ (sequency >> 1)
+        bits = side.bit_length() - 1
+        natural = sum((((gray >> i) & 1) << (bits - 1 - i) for i in range(bits)), 0 * gray)
+        rows = (rows[:, None] * side + natural[None]).ravel()
+    return rows
 
 
 def hadamard_rows(
@@ -98,6 +146,14 @@ class HadamardRows(Operator):
     @property
     def _has_cheap_atoms(self) -> bool:
         return True
+
+    def _with_rows(self, rows: Array) -> Operator:
+        weights = self.weights.at[rows].get(mode="fill", fill_value=np.nan)
+        return HadamardRows(self.rows.at[rows].get(mode="clip"), weights, self.signs, self.n)
+
+    @property
+    def _rows_in_use(self) -> Array:
+        return self.weights != 0
 
 
 def is_dyadic(A: Operator) -> bool:

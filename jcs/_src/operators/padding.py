@@ -17,13 +17,19 @@ class Size(eqx.Module):
     max_m: int = eqx.field(static=True)
     n: int = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
+    is_padded: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, m: Any, n: Any, max_m: int | None, dtype: Any) -> "Size":
         """Checks the arguments that every random operator takes."""
         require_scalar(m, "m")
-        m, max_m = bounded_int(m, max_m, "m")
-        return cls(m, side_length(max_m, "m (or max_m)"), side_length(n, "n"), float_dtype(dtype))
+        m, rows = bounded_int(m, max_m, "m")
+        sides = side_length(rows, "m (or max_m)"), side_length(n, "n")
+        return cls(m, *sides, float_dtype(dtype), max_m is not None)
+
+    def in_use(self) -> Float[Array, " max_m"] | None:
+        """1 for each row that is not padding. As floats, they let `grad` take a whole operator."""
+        return jnp.sign(self.row_weights()) if self.is_padded else None
 
     def row_weights(self) -> Float[Array, " max_m"]:
         """1/√m on the rows in use and 0 on the rest; NaN if a traced m is out of range."""

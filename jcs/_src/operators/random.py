@@ -101,7 +101,8 @@ def _independent_rows(key: PRNGKeyArray, size: Size, draw: Callable[..., Array])
         # A key for each row makes the row independent of how many others there are.
         return weight * draw(jax.random.fold_in(key, i), (size.n,), size.dtype)
 
-    return Dense(jax.vmap(row)(jnp.arange(size.max_m, dtype=jnp.uint32), size.row_weights()))
+    matrix = jax.vmap(row)(jnp.arange(size.max_m, dtype=jnp.uint32), size.row_weights())
+    return Dense(matrix, in_use=size.in_use())
 
 
 @eqx.filter_jit

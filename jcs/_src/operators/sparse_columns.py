@@ -106,6 +106,7 @@ class SparseColumns(Operator):
     rows: Int32[Array, "n degree"]
     values: Float[Array, "n degree"]
     m: int = eqx.field(static=True)
+    in_use: Float[Array, " m"] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -158,6 +159,10 @@ class SparseColumns(Operator):
     def _has_cheap_atoms(self) -> bool:
         return True
 
+    @property
+    def _rows_in_use(self) -> Array | None:
+        return None if self.in_use is None else self.in_use != 0
+
 
 def _distinct_degree(degree: int, size: Size) -> int:
     degree = static_int(degree, "degree")
@@ -195,7 +200,7 @@ def _draw_sketch(key: PRNGKeyArray, size: Size, degree: int) -> SparseColumns:
     key_rows, key_signs = jax.random.split(key)
     rows, ones = _draw_rows(key_rows, size, degree, distinct=True)
     signs = draw_signs(key_signs, rows.shape, size.dtype)
-    return SparseColumns(rows, ones * signs * degree**-0.5, size.max_m)
+    return SparseColumns(rows, ones * signs * degree**-0.5, size.max_m, size.in_use())
 
 
 @eqx.filter_jit
@@ -205,7 +210,7 @@ def _draw_graph(key: PRNGKeyArray, size: Size, degree: int, *, multigraph: bool)
         same = rows[:, :, None] == rows[:, None, :]
         is_repeat = jnp.tril(same, -1).any(-1)
         edges *= jnp.where(is_repeat, 0, same.sum(-1, dtype=jnp.int32)).astype(size.dtype)
-    return SparseColumns(rows, edges / degree, size.max_m)
+    return SparseColumns(rows, edges / degree, size.max_m, size.in_use())
 
 
 @eqx.filter_jit

@@ -2,18 +2,24 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from jcs._src.kernels.sparse_product import sum_by
 from jcs._src.linalg import abs2, matmul, norm, power_of_two_scale, safe_sqrt, scale
-from jcs._src.operators.base import Operator
+from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.operators.foreign import from_foreign
 from jcs._src.sparse import SparseMatrix, as_matrix, as_sparse, is_sparse
 
 
-def as_operator(matrix: Any) -> Operator:
-    """Wraps an array, a DataFrame, a SciPy sparse matrix or a `SparseMatrix` as an `Operator`.
+def as_operator(matrix: OperatorLike) -> Operator:
+    """Wraps a matrix, or another library's operator, as an `Operator`.
+
+    It takes an array or a DataFrame; a `SparseMatrix`, a SciPy sparse matrix or JAX's `BCOO`; a
+    lineax operator; and a `LinearOperator` of SciPy or PyLops. That last kind runs on the host:
+    each product is a **host callback**, which stalls an accelerator and cannot be exported.
 
     An operator is returned as it is. Integers and booleans are promoted to floats.
 
@@ -28,6 +34,8 @@ def to_operator(value: Any, name: str, *beside: np.dtype) -> Operator:
     """`as_operator` for an argument called `name`; integers follow the dtypes `beside` it."""
     if isinstance(value, Operator):
         return value
+    if (foreign := from_foreign(value, name)) is not None:
+        return foreign
     value = as_sparse(value, *beside, padded=False) if is_sparse(value) else value
     matrix = as_matrix(value, name, *beside)
     if 0 in matrix.shape:
@@ -37,6 +45,7 @@ def to_operator(value: Any, name: str, *beside: np.dtype) -> Operator:
 
 class Dense(Operator):
     matrix: Inexact[Array, "m n"]
+    in_use: Float[Array, " m"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -70,6 +79,14 @@ class Dense(Operator):
     @property
     def _has_cheap_atoms(self) -> bool:
         return True
+
+    def _with_rows(self, rows: Array) -> Operator:
+        in_use = None if self.in_use is None else self.in_use.at[rows].get(mode="clip")
+        return Dense(self.matrix.at[rows].get(mode="fill", fill_value=np.nan), in_use=in_use)
+
+    @property
+    def _rows_in_use(self) -> Array | None:
+        return None if self.in_use is None else self.in_use != 0
 
 
 class Sparse(Operator):

@@ -39,7 +39,7 @@ class Reflection(NamedTuple):
 
 
 class ActiveSet(eqx.Module):
-    """Atoms in slots, and the projection of a signal y onto them.
+    """Atoms in slots, and the projection of a signal y onto them, updated one atom at a time.
 
     Row i of `inverse_factor` combines the atoms into a vector qᵢ; the qᵢ of the slots in use are
     orthonormal. It is the inverse of a QR or Cholesky factor, so no step solves a system.
@@ -50,12 +50,24 @@ class ActiveSet(eqx.Module):
     coordinates: Inexact[Array, " w"]  # ⟨qᵢ, y⟩
     n: int = eqx.field(static=True)
 
+    @staticmethod
+    def empty(signal: Signal, capacity: int) -> "ActiveSet":
+        """A set with room for so many atoms, which works on the Gram matrix if there is one."""
+        D, y = signal.D, signal.y
+        width = min(max(capacity, 1), *D.operator.shape)
+        indices = jnp.full(width, D.n, jnp.int32)
+        common = indices, jnp.zeros((width, width), y.dtype), jnp.zeros(width, y.dtype), D.n
+        if D.gram is None:
+            return BasisSet(*common, jnp.zeros((width, len(y)), y.dtype), y, jnp.abs(y))
+        return GramSet(*common)
+
     @property
     def in_use(self) -> Bool[Array, " w"]:
         return self.indices < self.n
 
     @property
     def size(self) -> Index:
+        """The number of atoms."""
         return self.in_use.sum(dtype=jnp.int32)
 
     @property
@@ -98,6 +110,13 @@ class ActiveSet(eqx.Module):
 
         `shrinkage` is the part of the projection, in coordinates, to leave unexplained.
         """
+
+    def cleared(self, signal: Signal) -> tuple[Array, Scalar]:
+        """`solution`, without the values that are rounding error."""
+        values, residual_norm = self.solution(signal)
+        if isinstance(self, GramSet):
+            return values, residual_norm
+        return signal._cleared(self.indices, values, residual_norm)
 
     def _extended(
         self, index: Index, wanted: Flag, overlap: Array, pivot: Scalar, along: Array, limit: float
@@ -260,16 +279,6 @@ class GramSet(ActiveSet):
         return combine_rows(table, self.indices, weights)
 
 
-def empty_set(signal: Signal, capacity: int) -> ActiveSet:
-    D, y = signal.D, signal.y
-    width = min(capacity, *D.operator.shape)
-    indices = jnp.full(width, D.n, jnp.int32)
-    common = indices, jnp.zeros((width, width), y.dtype), jnp.zeros(width, y.dtype), D.n
-    if D.gram is None:
-        return BasisSet(*common, jnp.zeros((width, len(y)), y.dtype), y, jnp.abs(y))
-    return GramSet(*common)
-
-
 def active_set_of(signal: Signal, indices: Int32[Array, " w"]) -> tuple[ActiveSet, Flag]:
     """The set of the given atoms, taken in order, and whether any was left out as dependent."""
 
@@ -278,5 +287,5 @@ def active_set_of(signal: Signal, indices: Int32[Array, " w"]) -> tuple[ActiveSe
 
     wanted = indices < signal.D.n
     end = jnp.where(wanted, jnp.arange(len(indices), dtype=jnp.int32) + 1, 0).max()
-    active = lax.fori_loop(jnp.int32(0), end, add, empty_set(signal, len(indices)))
+    active = lax.fori_loop(jnp.int32(0), end, add, ActiveSet.empty(signal, len(indices)))
     return active, active.size < wanted.sum(dtype=jnp.int32)

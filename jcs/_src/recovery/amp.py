@@ -1,7 +1,6 @@
 """Approximate message passing, with a prior for each column."""
 
 import dataclasses
-from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,30 +10,31 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
-from jcs._src.checks import is_traced, nonnegative, static_int
+from jcs._src.checks import is_traced, static_int
 from jcs._src.linalg import norm, power_of_two_scale
-from jcs._src.operators.base import Operator
-from jcs._src.recovery.algorithm import Algorithm, SearchResult
-from jcs._src.recovery.arguments import DecodingProblem
+from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.recovery.arguments import as_system, as_weights
 from jcs._src.recovery.decode import decode
+from jcs._src.recovery.decoder import Decoder
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.equations import least_squares
 from jcs._src.recovery.messages import Channel, Messages
 from jcs._src.recovery.omp import OMP
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.signal import Index, Scalar, Signal, length
+from jcs._src.recovery.signal import Flag, Index, Scalar, SearchResult, Signal, length
+from jcs._src.sparse import DenseLike
 from jcs._src.status import Status, flag
 
 FAR = 16  # the ratio of two residual norms at which the larger counts as a failure
 
 
 def amp(
-    A: Any,
-    y: Any,
+    A: OperatorLike,
+    y: DenseLike,
     k: ArrayLike,
     *,
     max_k: int | None = None,
-    prior: Any = None,
+    prior: DenseLike | None = None,
     rtol: float = 0.01,
     max_steps: int = 100,
 ) -> Recovery:
@@ -61,107 +61,80 @@ def amp(
         >>> sorted(jcs.amp(A, A @ x, 8, prior=prior).indices.tolist())
         [0, 1, 2, 3, 4, 5, 6, 7]
     """
-    problem = DecodingProblem.of(A, y, k, max_k, real_for="amp")
-    chances, is_valid = _checked(prior, problem)
-    A = WithPrior(problem.A, chances)
-    problem = dataclasses.replace(problem, A=A, level_is_valid=is_valid)
+    A, y = as_system(A, y, "amp")
+    if prior is not None:
+        prior = as_weights(prior, "prior", A.shape[1], "column", y.dtype)
+        if not is_traced(prior) and (largest := np.asarray(prior).max()) > 1:
+            raise ValueError(f"prior must be a chance from 0 to 1, but is {largest}.")
     if is_traced(rtol) or not 0 <= rtol < 1:
         raise ValueError(f"rtol must be a Python number from 0 to 1, but is {rtol}.")
-    return decode(AMP(problem.max_k, float(rtol), static_int(max_steps, "max_steps")), problem)
+    return decode(AMP(prior, float(rtol), static_int(max_steps, "max_steps")), A, y, k, max_k=max_k)
 
 
-def _checked(prior: Any, problem: DecodingProblem) -> tuple[Array | None, Array]:
-    if prior is None:
-        return None, problem.level_is_valid
-    n, (chances, is_valid) = problem.A.shape[1], nonnegative(prior, "prior", problem.y.dtype)
-    if chances.shape not in ((), (n,)):
-        raise ValueError(
-            f"prior has shape {chances.shape}, but A has {n} columns. Pass one chance for each "
-            "column, and use jax.vmap to give each signal its own."
-        )
-    if is_traced(chances):
-        is_valid = (is_valid & (chances <= 1)).all()
-        return jnp.where(is_valid, chances, 0.5), is_valid
-    if (largest := np.asarray(chances).max()) > 1:
-        raise ValueError(f"prior must be a chance from 0 to 1, but is {largest}.")
-    return chances, problem.level_is_valid
-
-
-class WithPrior(Operator):
-    """An operator that carries the prior of its columns through `vmap`, sharding and `grad`."""
-
-    operator: Operator
+class AMP(Decoder):
     prior: Float[Array, "*n"] | None
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.operator.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.operator.dtype
-
-    def matmat(self, X: Array) -> Array:
-        return self.operator.matmat(X)
-
-    def rmatmat(self, Y: Array) -> Array:
-        return self.operator.rmatmat(Y)
-
-
-class AMP(Algorithm):
     rtol: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
-    has_fallback: ClassVar[bool] = True
+    @property
+    def is_valid(self) -> Flag:
+        prior = jnp.zeros(()) if self.prior is None else self.prior
+        return ((prior >= 0) & (prior <= 1)).all()
+
+    @property
+    def chances(self) -> Array | None:
+        return None if self.prior is None else jnp.where(self.is_valid, self.prior, 0.5)
 
     def dictionary(self, A: Operator, dtype: DTypeLike, gram: bool) -> Dictionary:
-        assert isinstance(A, WithPrior)
-        D = Dictionary.of(A.operator, dtype)
-        norms = D.norms if A.prior is None else jnp.where(A.prior > 0, D.norms, 0 * D.norms)
-        return dataclasses.replace(D, norms=norms, prior=A.prior)
+        D = Dictionary.of(A, dtype)
+        if self.chances is None:
+            return D
+        return dataclasses.replace(D, norms=jnp.where(self.chances > 0, D.norms, 0 * D.norms))
 
-    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+    def search(self, signal: Signal, k: Index) -> SearchResult:
         found = self._pass_messages(signal, k)
-        if signal.D.prior is not None:
+        if self.prior is not None:
             return found
         # With no prior it knows no more than OMP, which should then see what it leaves unexplained.
         is_close = found.residual_norm <= length(signal.y) / FAR
-        return found._replace(verdict=found.is_settled & is_close)
+        return found._replace(is_settled=found.is_settled & is_close)
 
     def _pass_messages(self, signal: Signal, k: Index) -> SearchResult:
-        channel = Channel.of(signal.D, signal.y, k, self.rtol)
+        channel = Channel.of(signal.D, self.chances, signal.y, k, self.rtol)
         end = lax.while_loop(
             lambda state: state.goes_on & (state.steps < self.max_steps),
             channel.step,
             channel.start(),
         )
         sizes = jnp.where(jnp.abs(end.x) > signal.negligible, jnp.abs(end.x), -jnp.inf)
-        indices = signal.D.strongest(sizes, k, max(self.width, 1))
-        indices = jnp.pad(indices, (0, max(self.width - signal.D.n, 0)), constant_values=signal.D.n)
+        indices = signal.D.strongest(sizes, k, max(signal.max_k, 1))
+        indices = jnp.pad(
+            indices, (0, max(signal.max_k - signal.D.n, 0)), constant_values=signal.D.n
+        )
         values = end.x.at[indices].get(mode="fill", fill_value=0)
         residual_norm = length(signal.residual(indices, values))
         is_sound = ~end.has_diverged & (residual_norm <= length(signal.y))
         status = flag(end.goes_on, Status.MAX_STEPS)
-        return SearchResult(indices, values, residual_norm, end.steps, status, None, k, is_sound)
+        return SearchResult(indices, values, residual_norm, end.steps, status, k, is_sound)
 
-    def fallback(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
-        found = OMP(self.width, is_noisy=False).search(signal, k, level)
-        status, certificate = jnp.int32(Status.MAX_STEPS), jnp.int32(-1)
-        found = found._replace(status=status, certificate=certificate, verdict=jnp.bool_(True))
-        if signal.D.prior is not None:
+    def fallback(self, signal: Signal, k: Index) -> SearchResult:
+        found = OMP(is_noisy=False).search(signal, k)
+        status, extra = jnp.int32(Status.MAX_STEPS), jnp.int32(-1)
+        found = found._replace(status=status, extra=extra, is_settled=jnp.bool_(True))
+        if self.prior is not None:
             return found
         own = self._pass_messages(signal, k)
         is_kept = own.is_settled & (own.residual_norm <= FAR * found.residual_norm)
         return jax.tree.map(lambda a, b: jnp.where(is_kept, a, b), own, found)
 
     def equations(
-        self, A: Operator, y: Array, level: Scalar, found: SearchResult
-    ) -> tuple[Array, Array, None]:
-        """The steps are taken again. The certificate is k, or −1 for the answer of OMP."""
-        D, k = self.dictionary(A, y.dtype, False), found.certificate
+        self, A: Operator, y: Array, noise: Scalar, penalty: Scalar, found: SearchResult
+    ) -> SearchResult:
+        """The steps are taken again. `extra` is k, or −1 for the answer of OMP."""
+        D, k = self.dictionary(A, y.dtype, False), found.extra
         assert k is not None
         size = power_of_two_scale(jnp.abs(y).max())
-        channel = Channel.of(D, y / size, k, self.rtol)
+        channel = Channel.of(D, self.chances, y / size, k, self.rtol)
 
         @jax.checkpoint
         def step(state: Messages, _: None) -> tuple[Messages, None]:
@@ -176,4 +149,4 @@ class AMP(Algorithm):
         own = values * D.inverse_norms(found.indices), residual_norm
         fitted = least_squares(D.operator, y, found.indices)
         values, residual_norm = (jnp.where(k < 0, a, b) for a, b in zip(fitted, own, strict=True))
-        return values, residual_norm, None
+        return found._replace(values=values, residual_norm=residual_norm)

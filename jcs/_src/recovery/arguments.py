@@ -1,11 +1,10 @@
 """Checking the arguments of a decoder."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Inexact, Int32
 
 from jcs._src.checks import (
     as_array,
@@ -19,58 +18,67 @@ from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import to_operator
 
 
-class DecodingProblem(eqx.Module):
-    """Signals, with a sparsity and a level (noise or penalty) that broadcast over them."""
+class Rows(NamedTuple):
+    """Signals, and the settings that broadcast over them. A level that is not given is None."""
 
-    A: Operator
     y: Inexact[Array, "*batch m"]
-    k: Int32[ArrayLike, "..."]
-    level: Float[Array, "..."]
-    level_is_valid: Bool[Array, "..."]
-    max_k: int = eqx.field(static=True)
+    k: Int32[Array, "..."]
+    noise: Float[Array, "..."] | None
+    penalty: Float[Array, "..."] | None
 
-    @classmethod
-    def of(
-        cls,
-        A: Any,
-        y: Any,
-        k: Any = 0,
-        max_k: int | None = None,
-        *,
-        real_for: str | None = None,
-        **level: Any,
-    ) -> "DecodingProblem":
-        """`real_for` names a decoder that refuses complex data; `level` is one named option."""
-        y = as_array(y, "y")
-        A = to_operator(A, "A", y.dtype)
-        if real_for:
-            require_real(A.dtype, "A", real_for)
-            require_real(y.dtype, "y", real_for)
-        y = as_inexact(y, "y", A.dtype)
-        if y.shape[-1:] != A.shape[:1]:
-            raise ValueError(
-                f"y has shape {y.shape}, but A has shape {A.shape}. Pass one signal of length "
-                f"{A.shape[0]}, or a batch with one signal a row (transpose y if it has one a "
-                "column)."
-            )
-        k, max_k = bounded_int(k, max_k, "k", minimum=0)
-        [(name, value)] = level.items() or [("noise", 0.0)]
-        value, is_valid = nonnegative(value, name, y.dtype)
-        _require_one_each(k, "k", y)
-        _require_one_each(value, name, y)
-        return cls(A, y, k, value, is_valid, max_k)
+
+def as_system(A: Any, y: Any, real_for: str | None = None) -> tuple[Operator, Array]:
+    """A and y in one dtype. `real_for` names a decoder that refuses complex data."""
+    y = as_array(y, "y")
+    A = to_operator(A, "A", y.dtype)
+    if real_for:
+        require_real(A.dtype, "A", real_for)
+        require_real(y.dtype, "y", real_for)
+    y = as_inexact(y, "y", A.dtype)
+    if y.shape[-1:] != A.shape[:1]:
+        raise ValueError(
+            f"y has shape {y.shape}, but A has shape {A.shape}. Pass one signal of length "
+            f"{A.shape[0]}, or a batch with one signal a row (transpose y if it has one a column)."
+        )
+    return A, y
+
+
+def as_rows(
+    y: Array, batch: tuple[int, ...], k: Any, max_k: int | None, **levels: Any
+) -> tuple[Rows, list[Bool[Array, "..."]], int]:
+    """The rows, where each level is valid, and the largest k."""
+    k, max_k = bounded_int(k, max_k, "k", minimum=0)
+    _require_one_each(k, "k", batch)
+    validity = []
+    for name, value in levels.items():
+        if value is not None:
+            levels[name], is_valid = nonnegative(value, name, y.dtype)
+            _require_one_each(levels[name], name, batch)
+            validity.append(is_valid)
+    return Rows(y, k, **levels), validity, max_k
+
+
+def as_weights(value: Any, name: str, count: int, what: str, dtype: DTypeLike) -> Array:
+    """One number for each of `count` things. If traced, the caller must check their range."""
+    weights, _ = nonnegative(value, name, dtype)
+    if weights.shape not in ((), (count,)):
+        raise ValueError(
+            f"{name} has shape {weights.shape}, but there are {count} {what}s. Pass one number "
+            f"for each {what}, and use jax.vmap to give each signal its own."
+        )
+    return weights
 
 
 def optional_int(value: int | None, name: str) -> int | None:
     return None if value is None else static_int(value, name)
 
 
-def _require_one_each(value: Any, name: str, y: Array) -> None:
-    shape, batch = jnp.shape(value), y.shape[:-1]
+def _require_one_each(value: Any, name: str, batch: tuple[int, ...]) -> None:
+    shape = jnp.shape(value)
     if len(shape) > len(batch) or not all(
         size in (1, other) for size, other in zip(shape[::-1], batch[::-1], strict=False)
     ):
         raise ValueError(
-            f"{name} has shape {np.shape(value)}, but y is a batch of shape {batch}. Pass one "
+            f"{name} has shape {shape}, but y is a batch of shape {batch}. Pass one "
             f"value, or one for each signal; use jax.vmap to try many values of {name}."
         )

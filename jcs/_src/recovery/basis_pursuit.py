@@ -1,28 +1,28 @@
 """Basis pursuit."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jcs._src.checks import is_complex
 from jcs._src.linalg import reciprocal
-from jcs._src.operators.base import Operator
+from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.recovery import shortcuts
-from jcs._src.recovery.algorithm import SearchResult
-from jcs._src.recovery.arguments import DecodingProblem, optional_int
+from jcs._src.recovery.arguments import as_system, optional_int
 from jcs._src.recovery.certificate import gap_allowed, is_least_norm
 from jcs._src.recovery.decode import decode
+from jcs._src.recovery.halpern import Stop
 from jcs._src.recovery.homotopy import Homotopy, follow, on_segment
-from jcs._src.recovery.primal_dual import PATH_LIMIT, PrimalDual
+from jcs._src.recovery.penalty import Penalty
+from jcs._src.recovery.primal_dual import PATH_LIMIT, IterativePursuit
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.signal import Index, Scalar, Signal, length
+from jcs._src.recovery.signal import Index, Scalar, SearchResult, Signal, length
+from jcs._src.sparse import DenseLike
 from jcs._src.status import Status, flag, gravest
 
 
 def basis_pursuit(
-    A: Any,
-    y: Any,
+    A: OperatorLike,
+    y: DenseLike,
     *,
     noise: ArrayLike = 0.0,
     rtol: float | None = None,
@@ -52,22 +52,21 @@ def basis_pursuit(
         >>> bool(jnp.allclose(jcs.basis_pursuit(A, A @ x).x, x, atol=1e-5))
         True
     """
-    problem = DecodingProblem.of(A, y, noise=noise)
-    iterative = PrimalDual.of(problem, rtol, max_steps, is_lasso=False)
-    rank = min(problem.A.shape)
-    if rank > PATH_LIMIT or is_complex(problem.y.dtype):
-        return decode(iterative, problem)
-    return decode(BasisPursuit(rank, optional_int(max_steps, "max_steps")), problem)
+    A, y = as_system(A, y)
+    stop, rank = Stop.of(y.dtype, rtol, max_steps), min(A.shape)
+    if rank > PATH_LIMIT or is_complex(y.dtype):
+        return decode(IterativePursuit(stop, Penalty()), A, y, A.shape[1], noise=noise)
+    return decode(BasisPursuit(optional_int(max_steps, "max_steps")), A, y, rank, noise=noise)
 
 
 class BasisPursuit(Homotopy):
-    def shortcut(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
-        end = shortcuts.follow(signal, "lasso", self.width, jnp.int32(self.width), noise=level)
-        is_settled = (end.boundary == signal.D.n) & is_least_norm(signal, end, level)
+    def shortcut(self, signal: Signal, k: Index) -> SearchResult:
+        end = shortcuts.follow(signal, "lasso", signal.max_k, k, noise=signal.noise)
+        is_settled = (end.boundary == signal.D.n) & is_least_norm(signal, end, signal.noise)
         return shortcuts.result(end, is_settled, on_path=True)
 
-    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
-        end = follow(signal, self.width, jnp.int32(self.width), self.max_steps, noise=level)
+    def search(self, signal: Signal, k: Index) -> SearchResult:
+        end = follow(signal, signal.max_k, k, self.max_steps, noise=signal.noise)
         answer = end.answer(signal)
         # At λ = 0 the residual vanishes, but the dual point of the last knot still serves.
         penalty = jnp.where(end.penalty > 0, end.penalty, end.previous)
@@ -75,13 +74,17 @@ class BasisPursuit(Homotopy):
         pull, rest = length(end.direction), end.active.residual_norm(signal)
         is_swamped = penalty * pull < gap_allowed(rest) * rest
         penalty = jnp.where(is_swamped, length(signal.y) * reciprocal(pull), penalty)
-        is_solved = end.arrived & answer.solves_basis_pursuit(signal, level, penalty)
-        is_infeasible = end.arrived & (end.active.residual_norm(signal) > answer.bound(level))
+        is_solved = end.arrived & answer.solves_basis_pursuit(signal, signal.noise, penalty)
+        is_infeasible = end.arrived & (
+            end.active.residual_norm(signal) > answer.bound(signal.noise)
+        )
         status = gravest(
             flag(~is_solved, Status.MAX_STEPS),
             flag(is_infeasible | end.is_blocked, Status.RANK_DEFICIENT),
         )
         return end.result(answer, status)
 
-    def equations(self, A: Operator, y: Array, level: Scalar, found: SearchResult) -> Any:
-        return *on_segment(A, y, found, noise=level)[:2], None
+    def equations(
+        self, A: Operator, y: Array, noise: Scalar, penalty: Scalar, found: SearchResult
+    ) -> SearchResult:
+        return on_segment(A, y, found, noise=noise)[0]

@@ -48,12 +48,12 @@ class Answer(NamedTuple):
         """‖x‖₁."""
         return jnp.abs(self.signed_weights * self.values).sum()
 
-    def solves_lasso(self, signal: Signal, penalty: Scalar) -> Flag:
+    def solves_lasso(self, signal: Signal, penalty: Scalar, nonnegative: bool = False) -> Flag:
         objective = self.residual_norm**2 / 2 + penalty * self.cost
         floor = self.rounding**2 / 2
         if isinstance(self.active, GramSet):
             return (objective <= floor) | self._is_stationary(signal, penalty)
-        u, slackness = self._dual(signal, penalty)
+        u, slackness = self._dual(signal, penalty, nonnegative)
         gap = length(self.residual - u) ** 2 / 2 + slackness
         return jnp.minimum(gap, objective) <= gap_allowed(u) * objective + floor
 
@@ -75,7 +75,9 @@ class Answer(NamedTuple):
         cancelled = jnp.minimum(unit / 8 * length(self.values), most)
         return noise * (1 + gap_allowed(noise)) + 4 * self.rounding + cancelled
 
-    def _dual(self, signal: Signal, penalty: Scalar) -> tuple[Float[Array, " m"], Scalar]:
+    def _dual(
+        self, signal: Signal, penalty: Scalar, nonnegative: bool = False
+    ) -> tuple[Float[Array, " m"], Scalar]:
         """A feasible u, and Σ λ|xⱼ| − xⱼ⟨aⱼ, u⟩.
 
         The residual itself would not do: rounding x moves it too far, if the rows differ in scale.
@@ -90,7 +92,7 @@ class Answer(NamedTuple):
         terms = jnp.where(active.size > 0, overlaps(jnp.abs(atoms), jnp.abs(u)).max(), length(u))
         blur = tolerance(u.dtype) / 4 * terms
         correlations, limits = D.correlate(u), penalty * D.penalty_weights + blur
-        is_over = jnp.abs(correlations) > limits
+        is_over = (correlations if nonnegative else jnp.abs(correlations)) > limits
         share = jnp.where(is_over, limits * reciprocal(jnp.abs(correlations)), 1).min()
         miss = jnp.abs(wanted - share * correlations.at[active.indices].get(mode="clip"))
         slackness = (jnp.abs(self.values) * jnp.maximum(miss - blur, 0)).sum()

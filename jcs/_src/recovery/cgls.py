@@ -26,7 +26,9 @@ class Fit(NamedTuple):
     is_done: Flag
 
 
-def cgls(apply: Linear, adjoint: Linear, b: Array, enough: Scalar | float, max_steps: int) -> Fit:
+def cgls(
+    apply: Linear, adjoint: Linear, b: Array, enough: Scalar | float, max_steps: Index | int
+) -> Fit:
     """Minimises ‖b − Ax‖, for A and b of about unit norm.
 
     It is done once the residual is small enough, or is orthogonal to the range of A.

@@ -1,20 +1,19 @@
 """Correlation decoding."""
 
-from typing import Any
-
-import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from jcs._src.recovery.algorithm import SearchResult
-from jcs._src.recovery.arguments import DecodingProblem
+from jcs._src.operators.base import OperatorLike
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.estimate import Estimate
 from jcs._src.recovery.refit import WholeSupport, refit
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.signal import Index, Scalar, Signal
+from jcs._src.recovery.signal import Index, SearchResult, Signal
+from jcs._src.sparse import DenseLike
 
 
-def correlation_decode(A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None) -> Recovery:
+def correlation_decode(
+    A: OperatorLike, y: DenseLike, k: ArrayLike, *, max_k: int | None = None, normalize: bool = True
+) -> Recovery:
     """Least squares on the k columns with the largest |⟨aⱼ, y⟩| / ‖aⱼ‖.
 
     The baseline of Hsu et al. (2009): one product with A, but a strong coefficient can hide a
@@ -24,12 +23,11 @@ def correlation_decode(A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None
         >>> jcs.correlation_decode(jnp.eye(4), jnp.array([1.0, -5.0, 3.0, 2.0]), 2).x.tolist()
         [0.0, -5.0, 3.0, 0.0]
     """
-    problem = DecodingProblem.of(A, y, k, max_k)
-    return decode(Correlation(problem.max_k), problem)
+    return decode(Correlation(normalize=normalize), A, y, k, max_k=max_k)
 
 
 class Correlation(WholeSupport):
-    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+    def search(self, signal: Signal, k: Index) -> SearchResult:
         empty = Estimate.empty(signal, 1)
-        wider, _ = empty.widened(signal, k, max(self.width, 1))
-        return refit(signal, wider[1:], k, jnp.int32(1), ran_out=False)
+        wider, _ = empty.widened(signal, k, max(signal.max_k, 1))
+        return refit(signal, wider[1:], k, steps=1)

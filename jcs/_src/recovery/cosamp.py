@@ -1,20 +1,25 @@
 """CoSaMP, and its close relative subspace pursuit."""
 
-from typing import Any
-
 from jaxtyping import ArrayLike
 
 from jcs._src.checks import static_int
-from jcs._src.recovery.arguments import DecodingProblem
+from jcs._src.operators.base import OperatorLike
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.estimate import Estimate
 from jcs._src.recovery.iteration import Iteration
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.signal import Index, Signal
+from jcs._src.sparse import DenseLike
 
 
 def cosamp(
-    A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None, max_steps: int = 100
+    A: OperatorLike,
+    y: DenseLike,
+    k: ArrayLike,
+    *,
+    max_k: int | None = None,
+    max_steps: int = 100,
+    normalize: bool = True,
 ) -> Recovery:
     """Compressive sampling matching pursuit (Needell and Tropp 2009).
 
@@ -28,12 +33,18 @@ def cosamp(
         >>> jcs.cosamp(A, A @ jnp.zeros(50).at[7].set(2.0).at[30].set(-1.0), 2).indices.tolist()
         [7, 30]
     """
-    problem = DecodingProblem.of(A, y, k, max_k)
-    return decode(CoSaMP(problem.max_k, static_int(max_steps, "max_steps")), problem)
+    decoder = CoSaMP(static_int(max_steps, "max_steps"), normalize=normalize)
+    return decode(decoder, A, y, k, max_k=max_k)
 
 
 def subspace_pursuit(
-    A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None, max_steps: int = 100
+    A: OperatorLike,
+    y: DenseLike,
+    k: ArrayLike,
+    *,
+    max_k: int | None = None,
+    max_steps: int = 100,
+    normalize: bool = True,
 ) -> Recovery:
     """Subspace pursuit (Dai and Milenkovic 2009).
 
@@ -44,8 +55,8 @@ def subspace_pursuit(
         >>> jcs.subspace_pursuit(jnp.eye(4), jnp.array([1.0, -5.0, 3.0, 2.0]), 2).x.tolist()
         [0.0, -5.0, 3.0, 0.0]
     """
-    problem = DecodingProblem.of(A, y, k, max_k)
-    return decode(SubspacePursuit(problem.max_k, static_int(max_steps, "max_steps")), problem)
+    decoder = SubspacePursuit(static_int(max_steps, "max_steps"), normalize=normalize)
+    return decode(decoder, A, y, k, max_k=max_k)
 
 
 class CoSaMP(Iteration):

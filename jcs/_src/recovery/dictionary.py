@@ -1,5 +1,8 @@
 """The columns of A at unit length, so that no choice depends on their scale."""
 
+import dataclasses
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -15,6 +18,8 @@ from jcs._src.operators.base import Operator
 from jcs._src.operators.hadamard import HadamardRows
 from jcs._src.operators.stored import Dense
 
+UNPENALISED = 2.0**-60  # stands for a weight of zero, and can still carry a sign
+
 
 def tolerance(dtype: DTypeLike) -> float:
     """What counts as rounding error, relative to the norm of the signal."""
@@ -22,51 +27,92 @@ def tolerance(dtype: DTypeLike) -> float:
 
 
 class Dictionary(eqx.Module):
-    """The atoms aⱼ/normⱼ. The index n stands for no atom, and a zero column is never usable."""
+    """The columns of A as a search sees them: the atoms aⱼ/normⱼ. The index n stands for no atom.
+
+    Attributes:
+        operator: A.
+        norms: What each column was divided by. An atom whose norm is zero is never usable.
+        gram: Row i holds the correlations of atom i. It is None unless `Decoder.uses_gram`.
+    """
 
     operator: Operator
     norms: Float[Array, " n"]
     table: Inexact[Array, "n m"] | None = None  # the atoms, one a row
-    gram: Inexact[Array, "n n"] | None = None  # row i holds the correlations of atom i
+    gram: Inexact[Array, "n n"] | None = None
     has_shortcuts: bool = eqx.field(static=True, default=False)  # whether `shortcuts.py` may run
     small_tables: dyadic.Tables | None = None  # which they take in place of `gram` and `table`
-    prior: Float[Array, "*n"] | None = None  # the chance that each atom is used
+    normalize: bool = eqx.field(static=True, default=True)
+    weights: Float[Array, "*n"] | None = None  # of the columns of A, in a penalty
 
     @classmethod
-    def of(cls, A: Operator, dtype: DTypeLike, *, gram: bool = False) -> "Dictionary":
+    def of(
+        cls,
+        A: Operator,
+        dtype: DTypeLike,
+        *,
+        gram: bool = False,
+        normalize: bool = True,
+        weights: Float[Array, "*n"] | None = None,
+    ) -> "Dictionary":
+        """Unit atoms. `normalize` sets their `gains`, and `weights` their `penalty_weights`."""
+        make = functools.partial(cls, normalize=normalize, weights=weights)
         if not (gram or isinstance(A, Dense)):
-            return cls(A, A.column_norms().astype(real_dtype(dtype)))
-        A = Dense(A.to_dense().astype(dtype))
+            return make(A, A.column_norms().astype(real_dtype(dtype)))
+        A = Dense(A.to_dense().astype(dtype), in_use=_as_floats(A._rows_in_use, dtype))
         norms = A.column_norms()
         table = scale(A.matrix.T, reciprocal(norms), axis=0)
-        return cls(A, norms, table, matmul(table, table.T.conj()) if gram else None)
+        return make(A, norms, table, matmul(table, table.T.conj()) if gram else None)
 
-    @classmethod
-    def of_hadamard(cls, A: HadamardRows, dtype: DTypeLike) -> "Dictionary":
+    def _on_hadamard_tables(self) -> "Dictionary":
         """For the shortcuts on rows without signs, whose atoms need not be written out."""
-        D = cls.of(A, dtype)
-        weights = A.weights.astype(dtype) * reciprocal(D.norms[0])
-        tables = dyadic.tables(A.rows, weights, D.n)
-        return cls(A, D.norms, has_shortcuts=True, small_tables=tables)
+        A = self.operator
+        assert isinstance(A, HadamardRows)
+        weights = A.weights.astype(self.norms.dtype) * reciprocal(self.norms.max())
+        tables = dyadic.tables(A.rows, weights, self.n)
+        return dataclasses.replace(self, has_shortcuts=True, small_tables=tables)
 
     @property
     def n(self) -> int:
+        """The number of atoms."""
         return self.operator.shape[1]
 
     @property
     def usable(self) -> Bool[Array, " n"]:
+        """Which atoms may be used."""
         return self.norms > 0
 
     @property
+    def gains(self) -> Float[Array, " n"]:
+        """What a correlation counts for when choosing: 1, or its column's share of the longest."""
+        if self.normalize:
+            return self.usable.astype(self.norms.dtype)
+        return self.norms * reciprocal(self.norms.max())
+
+    def scores(self, correlations: Float[Array, " n"]) -> Float[Array, " n"]:
+        """`correlations * gains`."""
+        return correlations if self.normalize else correlations * self.gains
+
+    @property
+    def penalty_unit(self) -> Float[Array, ""]:
+        if self.weights is None:
+            return self.norms.max()
+        largest = scale(self.norms, reciprocal(self.weights)).max()
+        return jnp.where(largest > 0, largest, self.norms.max())
+
+    @property
     def penalty_weights(self) -> Float[Array, " n"]:
-        """Over unit atoms, ‖x‖₁ becomes a weighted norm."""
-        return self.norms.max() * reciprocal(self.norms)
+        """Over atoms, ‖x‖₁ becomes a weighted norm. These weights are 1 or more, or nearly 0."""
+        ratios = self.penalty_unit * reciprocal(self.norms)
+        if self.weights is None:
+            return ratios
+        return jnp.where(self.usable, jnp.maximum(scale(ratios, self.weights), UNPENALISED), 0)
 
     def plain(self) -> "Dictionary":
         """The atoms alone, on which a search is accurate however coherent they are."""
-        return Dictionary(self.operator, self.norms, self.table)
+        return dataclasses.replace(self, gram=None, has_shortcuts=False, small_tables=None)
 
     def atoms(self, indices: Int32[Array, " w"]) -> Inexact[Array, "w m"]:
+        """Those at `indices`, one a row."""
         if self.table is not None:
             return self.table.at[indices].get(mode="fill", fill_value=0)
         columns = self.operator.columns(indices).T
@@ -93,6 +139,7 @@ class Dictionary(eqx.Module):
         return scale(self.operator.H @ residual, reciprocal(self.norms))
 
     def synthesize(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        """Σ x[j] · atom j, for a dense x."""
         return self.operator @ scale(x, reciprocal(self.norms))
 
     def excluding(self, scores: Float[Array, " n"], indices: Int32[Array, " w"]) -> Array:
@@ -102,3 +149,7 @@ class Dictionary(eqx.Module):
     def strongest(self, scores: Float[Array, " n"], k: Array, width: int) -> Int32[Array, " w"]:
         """The k best usable atoms, best first, padded to `width` (or to n, if that is less)."""
         return strongest(jnp.where(self.usable, scores, -jnp.inf), k, min(width, self.n))
+
+
+def _as_floats(mask: Array | None, dtype: DTypeLike) -> Array | None:
+    return None if mask is None else mask.astype(real_dtype(dtype))

@@ -36,8 +36,19 @@ class Factors(NamedTuple):
         return scale(solve_triangular(self.R, coordinates), self.inverse_norms)
 
 
-def least_squares(A: Operator, y: Array, indices: Array) -> tuple[Array, Array]:
-    """The least-squares coefficients on a support, and their residual norm."""
+def least_squares(
+    A: Operator, y: Array, indices: Array, claimed: Array | None = None
+) -> tuple[Array, Array]:
+    """The least-squares coefficients on a support, and their residual norm.
+
+    They are NaN if some `claimed` coefficients turn out to be others.
+    """
     factors = Factors.of(A, y, indices)
     coordinates, residual = factors.project(y)
-    return factors.coefficients(coordinates), norm(residual)
+    values, residual_norm = factors.coefficients(coordinates), norm(residual)
+    if claimed is None:
+        return values, residual_norm
+    claimed = scale(claimed, reciprocal(factors.inverse_norms))
+    allowed = jnp.finfo(y.dtype).eps ** 0.5 * (norm(y) + norm(claimed))
+    spoiler = jnp.where(norm(matmul(factors.R, claimed) - coordinates) > allowed, jnp.nan, 1)
+    return scale(values, spoiler), scale(residual_norm, spoiler)

@@ -9,12 +9,14 @@ from jaxtyping import Array, Inexact, Int32
 from jcs._src.kernels.factor import cholesky, solve_cholesky
 from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.support.xla import SOLVES, joined, pruned
-from jcs._src.linalg import matmul
+from jcs._src.linalg import matmul, reciprocal, scale
 from jcs._src.recovery import shortcuts
 from jcs._src.recovery.signal import Index, Scalar, Signal, length
 
 
 class Estimate(NamedTuple):
+    """A few atoms and their values, for a search that renews its whole support at each step."""
+
     indices: Int32[Array, " w"]
     values: Inexact[Array, " w"]
     residual_norm: Scalar
@@ -22,6 +24,7 @@ class Estimate(NamedTuple):
 
     @classmethod
     def empty(cls, signal: Signal, width: int) -> "Estimate":
+        """No atoms, with room for `width`."""
         width, y = min(max(width, 1), signal.D.n), signal.y
         nothing = jnp.full(width, signal.D.n, jnp.int32), jnp.zeros(width, y.dtype)
         return cls(*nothing, length(y), None if signal.D.has_shortcuts else y)
@@ -34,13 +37,12 @@ class Estimate(NamedTuple):
     def widened(self, signal: Signal, k: Index, count: int) -> tuple[Array, Array]:
         """The support, then the k ≤ count atoms best correlated with the residual (n for a repeat).
 
-        Also returned are the correlations of them all.
+        Also returned are the correlations of them all, times `D.gains`.
         """
         D, count = signal.D, min(count, signal.D.n)
-        scales = D.usable.astype(D.norms.dtype)
         if self.residual is None:
-            return shortcuts.widen(signal, scales, self.indices, self.values, k, count)
-        return joined(D.correlate(self.residual), scales, self.indices, k, count, outside=False)
+            return shortcuts.widen(signal, D.gains, self.indices, self.values, k, count)
+        return joined(D.correlate(self.residual), D.gains, self.indices, k, count, outside=False)
 
     def fitted(self, signal: Signal, indices: Array, k: Index) -> "Estimate":
         """The k largest coefficients of the fit of least norm, good enough to choose atoms by.
@@ -62,5 +64,8 @@ class Estimate(NamedTuple):
         start = jnp.zeros(len(indices), atoms.dtype), signal.y
         values, residual = lax.fori_loop(0, SOLVES, refine, start)
         if len(indices) > width:
-            return Estimate.of(signal, *pruned(indices, values, k, width, signal.D.n))
+            gains = signal.D.gains
+            sizes = scale(values, reciprocal(gains.at[indices].get(mode="clip")))
+            indices, sizes = pruned(indices, sizes, k, width, signal.D.n)
+            return Estimate.of(signal, indices, scale(sizes, gains.at[indices].get(mode="clip")))
         return Estimate(indices, values, length(residual), residual)

@@ -1,6 +1,6 @@
 """Forward-backward greedy selection."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,20 +9,28 @@ from jaxtyping import Array, ArrayLike, Float, Int32
 
 from jcs._src.kernels.select import argmax, top_k
 from jcs._src.linalg import abs2
+from jcs._src.operators.base import OperatorLike
 from jcs._src.recovery import shortcuts
-from jcs._src.recovery.active_set import ActiveSet, GramSet, empty_set
-from jcs._src.recovery.algorithm import Algorithm, SearchResult
-from jcs._src.recovery.arguments import DecodingProblem, optional_int
+from jcs._src.recovery.active_set import ActiveSet, GramSet
+from jcs._src.recovery.arguments import optional_int
 from jcs._src.recovery.decode import decode
+from jcs._src.recovery.decoder import Greedy
 from jcs._src.recovery.omp import extend
 from jcs._src.recovery.refit import refit
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.signal import Flag, Index, Scalar, Signal
+from jcs._src.recovery.signal import Flag, Index, Scalar, SearchResult, Signal
+from jcs._src.sparse import DenseLike
 from jcs._src.status import Status, flag, gravest
 
 
 def foba(
-    A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None, max_steps: int | None = None
+    A: OperatorLike,
+    y: DenseLike,
+    k: ArrayLike,
+    *,
+    max_k: int | None = None,
+    max_steps: int | None = None,
+    normalize: bool = True,
 ) -> Recovery:
     """FoBa (Zhang 2008): matching pursuit that can undo its early mistakes.
 
@@ -37,8 +45,8 @@ def foba(
         >>> jcs.foba(A, y, 2).indices.tolist(), jcs.omp(A, y, 2).indices.tolist()
         ([0, 1], [2, 0])
     """
-    problem = DecodingProblem.of(A, y, k, max_k)
-    return decode(FoBa(problem.max_k, optional_int(max_steps, "max_steps")), problem)
+    decoder = FoBa(optional_int(max_steps, "max_steps"), normalize=normalize)
+    return decode(decoder, A, y, k, max_k=max_k)
 
 
 class State(NamedTuple):
@@ -50,29 +58,29 @@ class State(NamedTuple):
     is_stuck: Flag
 
 
-class FoBa(Algorithm):
+class FoBa(Greedy):
     max_steps: int | None = eqx.field(static=True)
 
     uses_gram: ClassVar[bool] = True
 
     @property
     def has_shortcut(self) -> bool:
-        return self.max_steps is None
+        return self.normalize and self.max_steps is None
 
     @property
     def outlasts_shortcut(self) -> bool:
         return True
 
-    def shortcut(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+    def shortcut(self, signal: Signal, k: Index) -> SearchResult:
         """If no column is ever dropped, the best support is the first k."""
-        end = shortcuts.follow(signal, "strong", 2 * self.width, 2 * k)
-        first = end.indices[: max(self.width, 1)]
+        end = shortcuts.follow(signal, "strong", 2 * signal.max_k, 2 * k)
+        first = end.indices[: max(signal.max_k, 1)]
         first = jnp.where(jnp.arange(len(first), dtype=jnp.int32) < k, first, signal.D.n)
-        found = refit(signal, first, k, end.steps, ran_out=False)
+        found = refit(signal, first, k, end.steps)
         is_over = (end.steps == 2 * k) | (end.residual_norm <= signal.negligible)
-        return found._replace(verdict=is_over & found.is_settled)
+        return found._replace(is_settled=is_over & found.is_settled)
 
-    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+    def search(self, signal: Signal, k: Index) -> SearchResult:
         def moved(state: State, active: ActiveSet, rise: Scalar) -> State:
             excess = state.excess + rise
             is_best = (active.size <= k) & (excess < 0)
@@ -101,17 +109,17 @@ class FoBa(Algorithm):
         def goes_on(state: State) -> Flag:
             return ~state.is_stuck & (state.active.size < 2 * k)
 
-        active, zero = empty_set(signal, max(2 * self.width, 1)), jnp.zeros_like(signal.negligible)
+        active, zero = ActiveSet.empty(signal, 2 * signal.max_k), jnp.zeros_like(signal.negligible)
         gains = jnp.full(len(active.indices) + 1, zero)
         start = State(active, gains, active.indices, zero, jnp.int32(0), jnp.bool_(False))
         limit = self.max_steps or 20 * k
         end = lax.while_loop(lambda state: goes_on(state) & (state.steps < limit), step, start)
 
         filled = (end.best < active.n).astype(jnp.float32)
-        best = end.best[top_k(filled, min(max(self.width, 1), len(filled)))]
+        best = end.best[top_k(filled, min(max(signal.max_k, 1), len(filled)))]
         found = refit(signal, best, k, end.steps, goes_on(end))
         # On the Gram matrix any early stop is suspect, and is searched again.
         is_short = end.is_stuck & (isinstance(active, GramSet) | (end.active.size < k))
         is_short &= found.residual_norm > signal.negligible
         status = gravest(found.status, flag(is_short, Status.RANK_DEFICIENT))
-        return found._replace(status=status, verdict=~is_short & found.is_settled)
+        return found._replace(status=status, is_settled=~is_short & found.is_settled)

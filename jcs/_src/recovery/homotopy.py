@@ -11,7 +11,7 @@ optimal. At any other, a step is one of the active-set method of Osborne, Presne
 """
 
 import functools
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,34 +25,32 @@ from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.select import argmax
 from jcs._src.linalg import matmul, norm, reciprocal, safe_sqrt
 from jcs._src.operators.base import Operator
-from jcs._src.recovery.active_set import ActiveSet, BasisSet, GramSet, empty_set
-from jcs._src.recovery.algorithm import Algorithm, SearchResult
+from jcs._src.recovery.active_set import ActiveSet, BasisSet, GramSet
 from jcs._src.recovery.certificate import Answer, gap_allowed
+from jcs._src.recovery.decoder import Decoder
 from jcs._src.recovery.dictionary import tolerance
 from jcs._src.recovery.equations import Factors
-from jcs._src.recovery.signal import Flag, Index, Scalar, Signal, length
+from jcs._src.recovery.signal import Flag, Index, Scalar, SearchResult, Signal, length
 
 MAX_DOUBT = 1024  # tolerances are widened so far before a dependent column ends the path
 USUAL_WIDTH = 16  # the non-zeros planned for, where a penalty or a noise level decides
 
 
-class Homotopy(Algorithm):
+class Homotopy(Decoder):
     """A decoder that follows the path to one point."""
 
     max_steps: int | None = eqx.field(static=True)
-
-    is_certified: ClassVar[bool] = True
 
     @property
     def has_shortcut(self) -> bool:
         return self.max_steps is None
 
-    def usual_width(self, m: int) -> int:
-        return min(self.width, max(m // 3, 1), USUAL_WIDTH)
+    def usual_width(self, m: int, max_k: int) -> int:
+        return min(max_k, max(m // 3, 1), USUAL_WIDTH)
 
 
 class Knot(NamedTuple):
-    """A point on the path. λ is in units of the largest column norm."""
+    """A point on the path. λ is in the units of `Signal.penalty`."""
 
     active: ActiveSet
     signed_weights: Float[Array, " w"]  # each coefficient's sign, times its weight in the penalty
@@ -68,8 +66,8 @@ class Knot(NamedTuple):
 
     @classmethod
     def first(cls, signal: Signal, width: int) -> "Knot":
-        active = empty_set(signal, max(width, 1))
-        above = 2 * length(signal.y)  # no correlation is so large
+        active = ActiveSet.empty(signal, width)
+        above = jnp.maximum(2 * length(signal.y), signal.penalty)  # no correlation is so large
         no, zeros, one = jnp.bool_(False), jnp.zeros_like(active.coordinates), jnp.ones_like(above)
         none, steps = jnp.int32(signal.D.n), jnp.int32(0)
         return cls(active, zeros, zeros, above, above, none, steps, one, no, no, no)
@@ -96,7 +94,7 @@ class Knot(NamedTuple):
 
     def result(self, answer: Answer, status: Index) -> SearchResult:
         found = self.active.indices, answer.values, answer.residual_norm, self.steps, status
-        return SearchResult(*found, certificate=self.boundary)
+        return SearchResult(*found, extra=self.boundary)
 
 
 def advance(
@@ -106,12 +104,13 @@ def advance(
     *,
     penalty: Scalar | None = None,
     noise: Scalar | None = None,
+    nonnegative: bool = False,
 ) -> Knot:
     """Moves to the next knot, or to the given penalty or residual norm if that comes first."""
     D, active, direction = signal.D, knot.active, knot.direction
     now, goal = _course(signal, knot, direction, penalty, noise)
     column, signed_weight, entry = _next_entry(
-        signal, knot, direction, now, needs_dual=noise is not None
+        signal, knot, direction, now, needs_dual=noise is not None, nonnegative=nonnegative
     )
     fit, drift = active.values, combine(direction, active.inverse_factor)
     slot, exit, share = _next_exit(signal, knot, fit, drift, now)
@@ -203,7 +202,7 @@ def _course(
     # The support of a blur slides along for thousands of knots, which only `lasso_path` must visit.
     is_winding = knot.steps > 3 * active.size + 32
     if penalty is not None:
-        goal = penalty * reciprocal(signal.D.norms.max())
+        goal = penalty
     elif noise is not None:
         assert isinstance(active, BasisSet)
         noise = jnp.maximum(noise, jnp.where(is_winding, active.rounding(active.residual), 0))
@@ -216,7 +215,13 @@ def _course(
 
 
 def _next_entry(
-    signal: Signal, knot: Knot, direction: Array, now: Scalar, *, needs_dual: bool
+    signal: Signal,
+    knot: Knot,
+    direction: Array,
+    now: Scalar,
+    *,
+    needs_dual: bool,
+    nonnegative: bool,
 ) -> tuple[Index, Scalar, Scalar]:
     """The next column to enter, its signed weight, and its λ: above `now` if it is overdue.
 
@@ -236,8 +241,9 @@ def _next_entry(
     else:
         least_rest, least_excess = signal.negligible / 4, gap_allowed(now) * now
 
-    excess = jnp.abs(rest + now * slope) - now * weights
-    entries = _crossing(jnp.abs(rest), weights - jnp.sign(rest) * slope, now, least_rest)
+    pull = jnp.positive if nonnegative else jnp.abs
+    excess = pull(rest + now * slope) - now * weights
+    entries = _crossing(pull(rest), weights - jnp.sign(rest) * slope, now, least_rest)
     entries = jnp.where(excess > least_excess, 2 * now + excess, entries)
     entries = signal.D.excluding(entries, active.indices)
     column = argmax(entries)
@@ -273,7 +279,7 @@ def _crossing(gap: Array, rate: Array, now: Scalar, least: Scalar) -> Array:
     return jnp.where(gap > least, at, -1)
 
 
-def follow(signal: Signal, width: int, k: Index, max_steps: int | None, **goal: Scalar) -> Knot:
+def follow(signal: Signal, width: int, k: Index, max_steps: int | None, **goal: Any) -> Knot:
     """Follows the path to its goal, with at most k non-zeros."""
     limit = max_steps or step_limit(k)
     return lax.while_loop(
@@ -295,12 +301,16 @@ def on_segment(
     *,
     penalty: Scalar | None = None,
     noise: Scalar | None = None,
-) -> tuple[Array, Scalar, Scalar]:
-    """The values, residual norm and penalty of a point found, as functions of A, y and the goal."""
+    weights: Array | None = None,
+) -> tuple[SearchResult, Scalar]:
+    """A point found and its penalty, as functions of A, y and the goal."""
     factors = Factors.of(A, y, found.indices)
     largest = factors.inverse_norms.max(initial=0)
     per_penalty = jnp.where(largest > 0, largest, 1)  # λ times this has the scale of y
     signed_weights = jnp.sign(found.values) * factors.inverse_norms / per_penalty
+    if weights is not None:
+        weights = jnp.broadcast_to(weights, A.shape[1:])
+        signed_weights *= weights.at[found.indices].get(mode="clip")
     direction = solve_triangular(factors.R, signed_weights, transposed=True)
     coordinates, rest = factors.project(y)
     growth = matmul(factors.Q, direction)
@@ -310,10 +320,13 @@ def on_segment(
         share = norm(rest) * reciprocal(noise)
         at_goal = noise * safe_sqrt(1 - share**2) * reciprocal(norm(direction))
     # At a knot, λ is instead where the boundary column's correlation meets it.
-    column = A.columns(found.certificate).astype(y.dtype) * per_penalty
+    column = A.columns(found.extra).astype(y.dtype) * per_penalty
+    if weights is not None:
+        column *= reciprocal(weights.at[found.extra].get(mode="clip"))
     residual = y - matmul(A.columns(found.indices), found.values)
     side = lax.stop_gradient(jnp.sign(matmul(column, residual)))
     at_knot = matmul(column, rest) * reciprocal(side - matmul(column, growth))
     shrink = jnp.where(side == 0, at_goal, at_knot)
     values = factors.coefficients(coordinates - shrink * direction)
-    return values, norm(rest + shrink * growth), shrink / per_penalty
+    found = found._replace(values=values, residual_norm=norm(rest + shrink * growth))
+    return found, shrink / per_penalty

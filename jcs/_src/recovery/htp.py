@@ -1,23 +1,28 @@
 """Hard thresholding pursuit."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from jcs._src.checks import static_int
 from jcs._src.kernels.select import by_magnitude
 from jcs._src.linalg import reciprocal, scale
-from jcs._src.recovery.arguments import DecodingProblem
+from jcs._src.operators.base import OperatorLike
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.estimate import Estimate
 from jcs._src.recovery.iteration import Iteration
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.signal import Index, Signal, length
+from jcs._src.sparse import DenseLike
 
 
 def htp(
-    A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None, max_steps: int = 100
+    A: OperatorLike,
+    y: DenseLike,
+    k: ArrayLike,
+    *,
+    max_k: int | None = None,
+    max_steps: int = 100,
+    normalize: bool = True,
 ) -> Recovery:
     """Hard thresholding pursuit (Foucart 2011).
 
@@ -29,8 +34,8 @@ def htp(
         >>> jcs.htp(1000 * jnp.eye(3), jnp.array([1.0, -5.0, 3.0]), 2).indices.tolist()
         [1, 2]
     """
-    problem = DecodingProblem.of(A, y, k, max_k)
-    return decode(HTP(problem.max_k, static_int(max_steps, "max_steps")), problem)
+    decoder = HTP(static_int(max_steps, "max_steps"), normalize=normalize)
+    return decode(decoder, A, y, k, max_k=max_k)
 
 
 class HTP(Iteration):
@@ -38,9 +43,12 @@ class HTP(Iteration):
         D, width = signal.D, len(estimate.indices)
         wider, gradient = estimate.widened(signal, k, width)
         direction = gradient[width:]  # on the support, which was fitted, the gradient is zero
-        image = D.combine(wider[width:], direction)
+        gains = D.gains.at[wider].get(mode="clip")
+        image = D.combine(wider[width:], scale(direction, gains[width:]))
         step = (length(direction) * reciprocal(length(image))) ** 2
-        moved = jnp.pad(estimate.values, (0, width)) + scale(gradient, step)
+        moved = scale(jnp.pad(estimate.values, (0, width)), reciprocal(gains)) + scale(
+            gradient, step
+        )
         largest, _ = by_magnitude(wider, moved, width, D.n)
         is_kept = jnp.arange(width, dtype=jnp.int32) < k
         return estimate.fitted(signal, jnp.where(is_kept, largest, D.n), k)

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int32
 
-from jcs._src.recovery.algorithm import SearchResult
 from jcs._src.recovery.estimate import Estimate
 from jcs._src.recovery.refit import WholeSupport, refit
-from jcs._src.recovery.signal import Flag, Index, Scalar, Signal
+from jcs._src.recovery.signal import Flag, Index, Scalar, SearchResult, Signal
 
 PATIENCE = 4  # these methods are not monotone, and may cycle: so many idle steps end the search
 
@@ -35,7 +34,7 @@ class Iteration(WholeSupport):
     def misfit(self, estimate: Estimate) -> Scalar:
         return estimate.residual_norm
 
-    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+    def search(self, signal: Signal, k: Index) -> SearchResult:
         slack = float(jnp.finfo(signal.y.dtype).eps) ** 0.5
 
         def step(state: Progress) -> Progress:
@@ -61,7 +60,7 @@ class Iteration(WholeSupport):
         def goes_on(state: Progress) -> Flag:
             return state.idle < PATIENCE
 
-        empty = Estimate.empty(signal, self.width)
+        empty = Estimate.empty(signal, signal.max_k)
         idle = jnp.where(empty.residual_norm > signal.negligible, jnp.int32(0), PATIENCE)
         start = Progress(empty, empty.indices, self.misfit(empty), idle, jnp.int32(0))
         end = lax.while_loop(lambda s: goes_on(s) & (s.steps < self.max_steps), step, start)

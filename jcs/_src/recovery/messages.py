@@ -40,8 +40,8 @@ class Channel(NamedTuple):
     rtol: float
 
     @classmethod
-    def of(cls, D: Dictionary, y: Array, k: Index, rtol: float) -> "Channel":
-        chances, eps = D.prior, jnp.finfo(y.dtype).eps
+    def of(cls, D: Dictionary, chances: Array | None, y: Array, k: Index, rtol: float) -> "Channel":
+        eps = jnp.finfo(y.dtype).eps
         if chances is None:
             chances = jnp.minimum(k.astype(y.dtype) * reciprocal(D.usable.sum(dtype=y.dtype)), 0.5)
         chances = jnp.where(D.usable, jnp.clip(chances, 0, 1 - eps), 0)

@@ -1,6 +1,6 @@
 """Orthogonal matching pursuit."""
 
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,24 +8,27 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jcs._src.kernels.select import argmax
+from jcs._src.operators.base import OperatorLike
 from jcs._src.recovery import shortcuts
-from jcs._src.recovery.active_set import ActiveSet, empty_set
-from jcs._src.recovery.algorithm import Algorithm, SearchResult
-from jcs._src.recovery.arguments import DecodingProblem
+from jcs._src.recovery.active_set import ActiveSet
+from jcs._src.recovery.arguments import as_system
 from jcs._src.recovery.decode import decode
+from jcs._src.recovery.decoder import Greedy
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.signal import Flag, Index, Scalar, Signal
+from jcs._src.recovery.signal import Flag, Index, SearchResult, Signal
+from jcs._src.sparse import DenseLike
 from jcs._src.status import Status, flag
 
 
 def omp(
-    A: Any,
-    y: Any,
+    A: OperatorLike,
+    y: DenseLike,
     k: ArrayLike,
     *,
     max_k: int | None = None,
     noise: ArrayLike = 0.0,
     nonnegative: bool = False,
+    normalize: bool = True,
 ) -> Recovery:
     """Orthogonal matching pursuit (Pati, Rezaiifar and Krishnaprasad 1993).
 
@@ -39,6 +42,8 @@ def omp(
         max_k: The width of the result, which a traced k needs. By default, k.
         noise: Stop once ‖r‖ ≤ noise.
         nonnegative: Keep the coefficients non-negative. For real data only.
+        normalize: If False, choose by the raw |⟨aⱼ, r⟩|. Pass that where some columns are short
+            because they are barely measured, as when only low frequencies are sampled.
 
     Returns:
         A `Recovery`, with status RANK_DEFICIENT where a residual remains and A has no further
@@ -50,17 +55,19 @@ def omp(
         >>> jcs.omp(A, A @ x, 3).indices.tolist()
         [7, 30, 50]
     """
-    real_for = "non-negative omp" if nonnegative else None
-    problem = DecodingProblem.of(A, y, k, max_k, real_for=real_for, noise=noise)
+    A, y = as_system(A, y, "non-negative omp" if nonnegative else None)
     is_noisy = not isinstance(noise, int | float) or noise != 0
-    return decode((NonNegativeOMP if nonnegative else OMP)(problem.max_k, is_noisy), problem)
+    decoder = (NonNegativeOMP if nonnegative else OMP)(is_noisy, normalize=normalize)
+    return decode(decoder, A, y, k, max_k=max_k, noise=noise if is_noisy else None)
 
 
 def extend(active: ActiveSet, signal: Signal, scores: Float[Array, " n"]) -> tuple[ActiveSet, Flag]:
     """Adds the best atom not yet in use, if it is of any help; and says whether it did."""
-    scores = signal.D.excluding(scores, active.indices)
-    best = argmax(scores)
-    return active.add(signal, best, active.is_resolved(signal, scores[best]))
+    D = signal.D
+    ranks = D.excluding(D.scores(scores), active.indices)
+    best = argmax(ranks)
+    score = ranks[best] if D.normalize else jnp.where(ranks[best] < 0, -jnp.inf, scores[best])
+    return active.add(signal, best, active.is_resolved(signal, score))
 
 
 class Pursuit(NamedTuple):
@@ -68,40 +75,41 @@ class Pursuit(NamedTuple):
     steps: Index
     is_stuck: Flag
 
+    def result(self, signal: Signal) -> SearchResult:
+        values, residual_norm = self.active.cleared(signal)
+        status = flag(self.is_stuck & (residual_norm > signal.negligible), Status.RANK_DEFICIENT)
+        return SearchResult(self.active.indices, values, residual_norm, self.steps, status)
 
-class OMP(Algorithm):
+
+class OMP(Greedy):
     is_noisy: bool = eqx.field(static=True)  # if not, no step needs the residual's norm
 
     uses_gram: ClassVar[bool] = True
-    ends_in_gram_set: ClassVar[bool] = True
     rule: ClassVar[Literal["greedy", "positive"]] = "greedy"
 
-    @property
-    def has_shortcut(self) -> bool:
-        return True
-
-    def shortcut(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
-        noise = level if self.is_noisy else None
-        end = shortcuts.follow(signal, self.rule, self.width, k, noise=noise)
-        is_explained = end.residual_norm <= jnp.maximum(level, signal.negligible)
+    def shortcut(self, signal: Signal, k: Index) -> SearchResult:
+        noise = signal.noise if self.is_noisy else None
+        end = shortcuts.follow(signal, self.rule, signal.max_k, k, noise=noise)
+        is_explained = end.residual_norm <= jnp.maximum(signal.noise, signal.negligible)
         return shortcuts.result(end, (end.steps == k) | is_explained)
 
-    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+    def pursue(self, signal: Signal, k: Index, capacity: int) -> Pursuit:
         def step(state: Pursuit) -> Pursuit:
             active, added = extend(state.active, signal, jnp.abs(state.active.correlations(signal)))
             return Pursuit(active, state.steps + added.astype(jnp.int32), ~added)
 
-        start = Pursuit(empty_set(signal, max(self.width, 1)), jnp.int32(0), jnp.bool_(False))
-        end = lax.while_loop(lambda state: self.goes_on(state, signal, k, level), step, start)
-        values, residual_norm = end.active.solution(signal)
-        is_short = end.is_stuck & (residual_norm > signal.negligible)
-        status = flag(is_short, Status.RANK_DEFICIENT)
-        return SearchResult(end.active.indices, values, residual_norm, end.steps, status)
+        start = Pursuit(ActiveSet.empty(signal, capacity), jnp.int32(0), jnp.bool_(False))
+        return lax.while_loop(lambda state: self.goes_on(state, signal, k), step, start)
 
-    def goes_on(self, state: Pursuit, signal: Signal, k: Index, noise: Scalar) -> Flag:
+    def search(self, signal: Signal, k: Index) -> SearchResult:
+        return self.pursue(signal, k, signal.max_k).result(signal)
+
+    def goes_on(self, state: Pursuit, signal: Signal, k: Index) -> Flag:
         has_room = ~state.is_stuck & (state.active.size < k)
         return (
-            has_room & (state.active.residual_norm(signal) > noise) if self.is_noisy else has_room
+            has_room & (state.active.residual_norm(signal) > signal.noise)
+            if self.is_noisy
+            else has_room
         )
 
 
@@ -111,7 +119,7 @@ class NonNegativeOMP(OMP):
     uses_gram: ClassVar[bool] = False
     rule: ClassVar[Literal["greedy", "positive"]] = "positive"
 
-    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
+    def search(self, signal: Signal, k: Index) -> SearchResult:
         def step(state: Pursuit) -> Pursuit:
             correlations = state.active.correlations(signal)
             scores = jnp.where(correlations > signal.negligible, correlations, -jnp.inf)
@@ -119,11 +127,11 @@ class NonNegativeOMP(OMP):
             return Pursuit(_retreat(active, state.active.values), state.steps + 1, ~added)
 
         def goes_on(state: Pursuit) -> Flag:
-            return self.goes_on(state, signal, k, level)
+            return self.goes_on(state, signal, k)
 
-        start = Pursuit(empty_set(signal, max(self.width, 1)), jnp.int32(0), jnp.bool_(False))
+        start = Pursuit(ActiveSet.empty(signal, signal.max_k), jnp.int32(0), jnp.bool_(False))
         end = lax.while_loop(lambda state: goes_on(state) & (state.steps < 10 * k), step, start)
-        values, residual_norm = end.active.solution(signal)
+        values, residual_norm = end.active.cleared(signal)
         status = flag(goes_on(end), Status.MAX_STEPS)
         return SearchResult(
             end.active.indices, jnp.maximum(values, 0), residual_norm, end.steps, status

@@ -1,6 +1,6 @@
 """The whole lasso path."""
 
-from typing import Any, ClassVar
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from jcs._src.operators.base import Operator
-from jcs._src.recovery.algorithm import Algorithm, SearchResult
-from jcs._src.recovery.arguments import DecodingProblem, optional_int
-from jcs._src.recovery.decode import solve
+from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.recovery.arguments import as_system, optional_int
+from jcs._src.recovery.decode import decode
+from jcs._src.recovery.decoder import Decoder
 from jcs._src.recovery.dictionary import tolerance
 from jcs._src.recovery.homotopy import Knot, advance, on_segment
 from jcs._src.recovery.result import to_dense
-from jcs._src.recovery.signal import Flag, Index, Scalar, Signal
+from jcs._src.recovery.signal import Flag, Index, Scalar, SearchResult, Signal
+from jcs._src.sparse import DenseLike
 from jcs._src.status import Status, flag, gravest
 
 
@@ -49,7 +50,7 @@ class LassoPath(eqx.Module):
 
 
 def lasso_path(
-    A: Any, y: Any, *, max_k: int | None = None, max_steps: int | None = None
+    A: OperatorLike, y: DenseLike, *, max_k: int | None = None, max_steps: int | None = None
 ) -> LassoPath:
     """The knots of the lasso's solution, from the penalty ‖Aᵀy‖∞ down to 0 (Efron et al. 2004).
 
@@ -65,29 +66,27 @@ def lasso_path(
         >>> path.penalties[: path.count].tolist(), path.x[1].tolist()
         ([3.0, 1.0, 0.0], [2.0, 0.0])
     """
-    problem = DecodingProblem.of(A, y, real_for="lasso_path")
-    width = optional_int(max_k, "max_k") or min(problem.A.shape)
-    found = solve(Path(width, optional_int(max_steps, "max_steps") or 4 * width + 8), problem)
-    assert found.penalty is not None
-    return LassoPath(found.penalty, *found[:5], n=problem.A.shape[1])
+    A, y = as_system(A, y, "lasso_path")
+    width = optional_int(max_k, "max_k") or min(A.shape)
+    decoder = Path(optional_int(max_steps, "max_steps") or 4 * width + 8)
+    return cast(LassoPath, decode(decoder, A, y, width))
 
 
-class Path(Algorithm):
+class Path(Decoder):
     knots: int = eqx.field(static=True)
 
-    is_certified: ClassVar[bool] = True
-
-    def search(self, signal: Signal, k: Index, level: Scalar) -> SearchResult:
-        room = jnp.int32(self.width)
-
+    def search(self, signal: Signal, k: Index) -> SearchResult:
         def describe(knot: Knot) -> tuple[Array, ...]:
-            answer, penalty = knot.answer(signal), knot.penalty * signal.D.norms.max()
+            answer, penalty = (
+                knot.answer(signal),
+                knot.penalty * signal.D.penalty_unit * signal.unit,
+            )
             point = knot.active.indices, answer.values, answer.residual_norm
             return *point, penalty, knot.boundary, answer.solves_lasso(signal, knot.penalty)
 
         def step(state: tuple[Knot, Index, Any]) -> tuple[Knot, Index, Any]:
             previous, count, log = state
-            knot = advance(signal, previous, room)
+            knot = advance(signal, previous, k)
             # Tied events share one knot.
             is_new = knot.penalty < previous.penalty * (1 - tolerance(signal.y.dtype))
             count = jnp.maximum(count + is_new.astype(jnp.int32), 1)
@@ -99,10 +98,17 @@ class Path(Algorithm):
 
         def goes_on(state: tuple[Knot, Index, Any]) -> Flag:
             knot, count, _ = state
-            return knot.goes_on & (count < self.knots) & (knot.steps < 2 * self.knots + room)
+            return knot.goes_on & (count < self.knots) & (knot.steps < 2 * self.knots + k)
 
-        first = Knot.first(signal, self.width)
-        blank = first.active.indices, first.values, level, level, first.boundary, first.arrived
+        first = Knot.first(signal, signal.max_k)
+        blank = (
+            first.active.indices,
+            first.values,
+            first.penalty,
+            first.penalty,
+            first.boundary,
+            first.arrived,
+        )
         log = jax.tree.map(lambda x: jnp.zeros((self.knots, *x.shape), x.dtype), blank)
         end, count, log = lax.while_loop(goes_on, step, (first, jnp.int32(0), log))
 
@@ -110,10 +116,21 @@ class Path(Algorithm):
         indices, values, residual_norm, penalty, boundary, is_solved = (x[filled] for x in log)
         status = gravest(
             flag(end.goes_on | ~is_solved.all(), Status.MAX_STEPS),
-            flag(end.is_blocked & (end.active.size < room), Status.RANK_DEFICIENT),
+            flag(end.is_blocked & (end.active.size < k), Status.RANK_DEFICIENT),
         )
-        return SearchResult(indices, values, residual_norm, count, status, penalty, boundary)
+        return SearchResult(indices, values, residual_norm, count, status, (penalty, boundary))
 
-    def equations(self, A: Operator, y: Array, level: Scalar, found: SearchResult) -> Any:
-        along_knots = SearchResult(0, 0, 0, None, None, 0, 0)  # pyright: ignore[reportArgumentType]
-        return jax.vmap(lambda knot: on_segment(A, y, knot), in_axes=(along_knots,))(found)
+    def equations(
+        self, A: Operator, y: Array, noise: Scalar, penalty: Scalar, found: SearchResult
+    ) -> SearchResult:
+        def at_knot(indices: Array, values: Array, boundary: Array) -> tuple[Any, ...]:
+            knot, penalty = on_segment(A, y, SearchResult(indices, values, extra=boundary))
+            return knot.values, knot.residual_norm, penalty
+
+        boundaries = found.extra[1]
+        values, norms, penalties = jax.vmap(at_knot)(found.indices, found.values, boundaries)
+        return found._replace(values=values, residual_norm=norms, extra=(penalties, boundaries))
+
+    def finish(self, found: SearchResult, n: int) -> LassoPath:
+        knots = found.extra[0], found.indices, found.values, jnp.asarray(found.residual_norm)
+        return LassoPath(*knots, jnp.asarray(found.steps), jnp.asarray(found.status), n)

@@ -14,8 +14,7 @@ from jcs._src.kernels.follow import Followed, follow_op
 from jcs._src.kernels.op import Op
 from jcs._src.kernels.support import fit_op, widen_op
 from jcs._src.recovery.active_set import gram_growth_limit
-from jcs._src.recovery.algorithm import SearchResult
-from jcs._src.recovery.signal import Flag, Index, Scalar, Signal
+from jcs._src.recovery.signal import Flag, Index, Scalar, SearchResult, Signal
 from jcs._src.status import Status
 
 
@@ -28,7 +27,12 @@ def follow(
     penalty: Scalar | None = None,
     noise: Scalar | None = None,
 ) -> Followed:
-    """Takes up to k atoms by a rule of `follow_op`, down to the penalty or the noise level."""
+    """The kernels' pursuit, for `Decoder.shortcut`: up to k ≤ width atoms, while steps are plain.
+
+    The rules are "greedy", as in OMP; "positive", while no coefficient turns negative; "strong",
+    while FoBa would drop none; and "lasso". It stops at the penalty or the noise level if one is
+    given. The result is a proposal, with `indices`, `values`, `residual_norm` and `steps`.
+    """
     goal = next(x for x in (penalty, noise, jnp.zeros_like(signal.negligible)) if x is not None)
     return _apply(
         follow_op,
@@ -68,7 +72,7 @@ def fit(
 
 def result(end: Followed, is_settled: Flag, *, on_path: bool = False) -> SearchResult:
     found = end.indices, end.values, end.residual_norm, end.steps, jnp.int32(Status.OK)
-    return SearchResult(*found, None, end.boundary if on_path else None, is_settled)
+    return SearchResult(*found, end.boundary if on_path else None, is_settled)
 
 
 def _apply(op: Op, signal: Signal, shared: Any, row: Any, **options: Any) -> Any:

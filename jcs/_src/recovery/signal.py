@@ -1,11 +1,17 @@
-"""One signal, as a search sees it."""
+"""One signal, as a search sees it, and what the search found."""
+
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact, Int32
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32, PyTree
 
-from jcs._src.linalg import abs2
+from jcs._src.kernels.loops import replace_if
+from jcs._src.kernels.select import by_magnitude
+from jcs._src.linalg import abs2, power_of_two_scale, reciprocal, scale
 from jcs._src.recovery.dictionary import Dictionary, tolerance
+from jcs._src.status import Status, flag, gravest
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
@@ -17,17 +23,89 @@ def length(x: Inexact[Array, " m"]) -> Scalar:
     return jnp.sqrt(abs2(x).sum())
 
 
+class SearchResult(NamedTuple):
+    """What a search found for one signal.
+
+    Attributes:
+        indices: Distinct atoms, in any order and any number. The index n stands for none.
+        values: Their coefficients.
+        residual_norm: If it is None, the values that are rounding error are cleared, and it is
+            worked out. Give it to have the values kept as they are.
+        steps: The iterations taken.
+        status: A `Status` code. Input that is not finite or not valid is flagged for you.
+        extra: Any arrays that `Decoder.equations` will need.
+        is_settled: Whether no later stage need search again. By default, whether the status is OK.
+    """
+
+    indices: Int32[Array, "*knots w"]
+    values: Inexact[Array, "*knots w"]
+    residual_norm: Float[Array, "*knots"] | None = None
+    steps: Int32[ArrayLike, ""] = 0
+    status: Int32[ArrayLike, ""] = Status.OK
+    extra: PyTree = None
+    is_settled: Flag | None = None
+
+
 class Signal(eqx.Module):
-    """One signal, with what a search needs to know about it."""
+    """One signal, divided by a power of two so that its largest entry is about 1.
+
+    Attributes:
+        D: The `Dictionary` of atoms.
+        y: The signal.
+        correlations: Its inner product with every atom.
+        negligible: The size of its rounding error, 16ε‖y‖.
+        noise: The `noise` given to `decode`, on the scale of y.
+        penalty: The `penalty` given to `decode`, such that the ℓ1 term of coefficients v is
+            `penalty * (D.penalty_weights * abs(v)).sum()`.
+        unit: What the signal was divided by.
+        max_k: The largest k, as a Python int, for sizing arrays.
+    """
 
     D: Dictionary
-    y: Inexact[Array, " m"]
-    correlations: Inexact[Array, " n"]
-    negligible: Scalar  # the size of rounding error
+    y: Inexact[Array, "*channels m"]
+    correlations: Inexact[Array, "*channels n"]
+    negligible: Float[Array, "*channels"]
+    noise: Scalar
+    penalty: Scalar
+    unit: Scalar
+    max_k: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, D: Dictionary, y: Array) -> "Signal":
-        return cls(D, y, D.correlate(y), tolerance(y.dtype) * length(y))
+    def _of(
+        cls, D: Dictionary, y: Array, noise: Scalar | None, penalty: Scalar | None, max_k: int
+    ) -> "Signal":
+        def measures(y: Array) -> tuple[Array, Array]:
+            return D.correlate(y), tolerance(y.dtype) * length(y)
+
+        unit = power_of_two_scale(jnp.abs(y).max())
+        y, zero = scale(y, 1 / unit), jnp.zeros_like(unit)
+        noise = zero if noise is None else noise / unit
+        penalty = zero if penalty is None else penalty / unit * reciprocal(D.penalty_unit)
+        correlations, negligible = (measures if y.ndim == 1 else jax.vmap(measures))(y)
+        return cls(D, y, correlations, negligible, noise, penalty, unit, max_k)
+
+    def _restored(self, found: SearchResult, width: int) -> SearchResult:
+        """`found` with every field filled, for the columns of A and the signal as it was given."""
+        D, status = self.D, jnp.asarray(found.status, jnp.int32)
+        is_settled = status == Status.OK.value if found.is_settled is None else found.is_settled
+        indices, values = found.indices.astype(jnp.int32), found.values.astype(self.y.dtype)
+        residual_norm = found.residual_norm
+        if residual_norm is None:
+            values = jnp.where(indices < D.n, self.denoised(values), 0)
+            status = gravest(status, flag((values != 0).sum() > width, Status.MAX_STEPS))
+            indices, values = by_magnitude(indices, values, max(width, 1), D.n)
+            residual_norm = length(self.residual(indices, values))
+        values = scale(scale(values, D.inverse_norms(indices)), self.unit)
+        is_bad = ~jnp.isfinite(self.negligible.sum() + D.norms.sum())  # NaN in A or y reaches these
+        overflows = ~jnp.isfinite(jnp.abs(values).sum())
+        return SearchResult(
+            *by_magnitude(indices, values, width, D.n),
+            residual_norm * self.unit,
+            jnp.asarray(found.steps, jnp.int32),
+            gravest(status, flag(is_bad | overflows, Status.NONFINITE)),
+            found.extra,
+            is_settled | is_bad,
+        )
 
     def correlations_at(self, indices: Int32[Array, " w"]) -> Inexact[Array, " w"]:
         return self.correlations.at[indices].get(mode="fill", fill_value=0)
@@ -37,4 +115,15 @@ class Signal(eqx.Module):
         return jnp.where(jnp.abs(values) <= self.negligible, 0, values)
 
     def residual(self, indices: Int32[Array, " w"], values: Array) -> Inexact[Array, " m"]:
+        """y, less these atoms times these values."""
         return self.y - self.D.combine(indices, values)
+
+    def _cleared(
+        self, indices: Array, values: Array, residual_norm: Scalar
+    ) -> tuple[Array, Scalar]:
+        """The denoised values, and their residual norm, which is worked out only if it changed."""
+        values = self.denoised(values)
+        is_changed = ((values == 0) & (indices < self.D.n)).any()
+        return values, replace_if(
+            is_changed, residual_norm, lambda: length(self.residual(indices, values))
+        )

@@ -1,7 +1,6 @@
 """Sequential sparse matching pursuit."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -10,18 +9,26 @@ from jaxtyping import Array, ArrayLike, Float, Int32
 from jcs._src.checks import static_int
 from jcs._src.kernels.select import argmax
 from jcs._src.linalg import reciprocal, scale
+from jcs._src.operators.base import OperatorLike
 from jcs._src.operators.sparse_columns import SparseColumns
-from jcs._src.recovery.arguments import DecodingProblem
+from jcs._src.recovery.arguments import as_system
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.estimate import Estimate
 from jcs._src.recovery.iteration import Iteration
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.signal import Index, Scalar, Signal
+from jcs._src.sparse import DenseLike
 
 
 def ssmp(
-    A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None, max_steps: int = 100
+    A: OperatorLike,
+    y: DenseLike,
+    k: ArrayLike,
+    *,
+    max_k: int | None = None,
+    max_steps: int = 100,
+    normalize: bool = True,
 ) -> Recovery:
     """Sequential sparse matching pursuit (Berinde and Indyk 2009), the decoder for expanders.
 
@@ -35,8 +42,9 @@ def ssmp(
         >>> jcs.ssmp(A, A @ jnp.zeros(100).at[7].set(2.0).at[30].set(-1.0), 2).indices.tolist()
         [7, 30]
     """
-    problem = DecodingProblem.of(A, y, k, max_k, real_for="ssmp")
-    return decode(SSMP(problem.max_k, static_int(max_steps, "max_steps")), problem)
+    A, y = as_system(A, y, "ssmp")
+    decoder = SSMP(static_int(max_steps, "max_steps"), normalize=normalize)
+    return decode(decoder, A, y, k, max_k=max_k)
 
 
 class SSMP(Iteration):
@@ -62,7 +70,7 @@ class SSMP(Iteration):
 
         x = jnp.zeros(D.n, signal.y.dtype).at[estimate.indices].set(estimate.values, mode="drop")
         x, _ = lax.fori_loop(jnp.int32(0), 2 * k, update, (x, estimate.residual))
-        scores = jnp.where(x == 0, -jnp.inf, jnp.abs(x))
+        scores = jnp.where(x == 0, -jnp.inf, jnp.abs(x) * reciprocal(D.gains))
         support = D.strongest(scores, k, len(estimate.indices))
         return Estimate.of(signal, support, x.at[support].get(mode="fill", fill_value=0))
 

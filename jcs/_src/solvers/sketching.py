@@ -7,37 +7,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jcs._src.checks import is_complex, real_dtype
+from jcs._src.checks import is_complex
 from jcs._src.kernels.hadamard import sampled_hadamard
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import next_power_of_two, scale
 from jcs._src.operators.base import Operator, Scaled
+from jcs._src.operators.combined import RealParts
 from jcs._src.operators.hadamard import HadamardRows
 from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.operators.stored import Dense, to_operator
 from jcs._src.solvers.centred import Centred
 from jcs._src.sparse import Matrix, SparseMatrix
-
-
-class RealParts(Operator):
-    """[Re A; Im A], which keeps the norm of Ax for real x."""
-
-    operator: Operator
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return 2 * self.operator.shape[0], self.operator.shape[1]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return real_dtype(self.operator.dtype)
-
-    def matmat(self, X: Array) -> Array:
-        product = self.operator @ X
-        return jnp.concatenate([product.real, product.imag])
-
-    def rmatmat(self, Y: Array) -> Array:
-        return (self.operator.H @ lax.complex(*jnp.split(Y, 2))).real
 
 
 def as_real_operator(value: Any, name: str, dtype: np.dtype) -> Operator:

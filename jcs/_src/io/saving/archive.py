@@ -15,7 +15,7 @@ from jcs._src.io.errors import FileError, StrPath, file_error
 from jcs._src.io.saving.decode import NO_TEMPLATE, Decoder
 from jcs._src.io.saving.encode import Encoder
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 
 

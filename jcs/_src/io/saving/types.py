@@ -8,10 +8,12 @@ import dataclasses
 from typing import Any
 
 from jcs._src.io.dataset import Dataset
+from jcs._src.models.features import FourierFeatures, NystromFeatures
 from jcs._src.models.kernel import GaussianKernel
 from jcs._src.models.knn import NeighborsClassifier
 from jcs._src.models.labels import CompressedLabels
 from jcs._src.models.linear import KernelModel, LinearModel
+from jcs._src.models.low_rank import SVD
 from jcs._src.models.margin.boosting import BoostedClassifier
 from jcs._src.models.margin.classes import Classes
 from jcs._src.models.margin.machine import SupportVectorClassifier, SupportVectorRegressor
@@ -20,10 +22,13 @@ from jcs._src.models.quantized import QuantizedModel
 from jcs._src.models.streaming import Summary
 from jcs._src.models.train import TrainedClassifier, TrainedModel
 from jcs._src.operators.base import Product, Scaled, Transposed
-from jcs._src.operators.bases import Cosine, Wavelet
+from jcs._src.operators.bases import Cosine, Fourier, Wavelet
+from jcs._src.operators.combined import RealParts, Rows, Stacked, Sum
 from jcs._src.operators.diagonal import Diagonal, ScaledColumns
+from jcs._src.operators.differences import Differences
 from jcs._src.operators.fourier import FourierRows
 from jcs._src.operators.frames import DelsarteGoethals
+from jcs._src.operators.functions import Functions
 from jcs._src.operators.hadamard import HadamardRows
 from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.operators.stored import Dense, Sparse
@@ -31,19 +36,18 @@ from jcs._src.recovery.path import LassoPath
 from jcs._src.recovery.ranking import Ranking
 from jcs._src.recovery.result import Recovery
 from jcs._src.solvers.nearest import Neighbors
-from jcs._src.solvers.sketching import RealParts
 from jcs._src.sparse import SparseMatrix
 from jcs._src.theory.embedding import Distortion
 from jcs._src.theory.isometry import RipBounds
 
 _DATA = Dataset, SparseMatrix
-_MATRICES = Dense, Sparse, SparseColumns, Diagonal, PrincipalCode
-_TRANSFORMS = Cosine, DelsarteGoethals, FourierRows, HadamardRows, Wavelet
-_ALGEBRA = Product, RealParts, Scaled, ScaledColumns, Transposed
-_RESULTS = Distortion, LassoPath, Neighbors, Ranking, Recovery, RipBounds
+_MATRICES = Dense, Sparse, SparseColumns, Diagonal, PrincipalCode, Functions
+_TRANSFORMS = Cosine, DelsarteGoethals, Differences, Fourier, FourierRows, HadamardRows, Wavelet
+_ALGEBRA = Product, RealParts, Rows, Scaled, ScaledColumns, Stacked, Sum, Transposed
+_RESULTS = Distortion, LassoPath, Neighbors, Ranking, Recovery, RipBounds, SVD
 _REGRESSORS = KernelModel, LinearModel, SupportVectorRegressor, TrainedModel, CompressedLabels
 _CLASSIFIERS = BoostedClassifier, NeighborsClassifier, SupportVectorClassifier, TrainedClassifier
-_PARTS = Classes, GaussianKernel, QuantizedModel, Summary
+_PARTS = Classes, FourierFeatures, GaussianKernel, NystromFeatures, QuantizedModel, Summary
 
 OWN_CLASSES: dict[str, type] = {
     cls.__name__: cls
@@ -54,7 +58,11 @@ OWN_CLASSES: dict[str, type] = {
 }
 
 # The format version that first had each of these fields. From an older file, it is None.
-ADDED_FIELDS: dict[type, dict[str, int]] = {CompressedLabels: {"prior": 2}}
+ADDED_FIELDS: dict[type, dict[str, int]] = {
+    CompressedLabels: {"prior": 2},
+    **{cls: {"in_use": 3} for cls in (Dense, PrincipalCode, SparseColumns)},
+    **{cls: {"axes": 3} for cls in (Cosine, Wavelet)},
+}
 
 
 def is_own(cls: type) -> bool:

@@ -29,11 +29,12 @@ class SearchSize(NamedTuple):
     usual_width: int  # how many of them a signal is likely to take
     signals: int
     is_stored: bool  # whether the matrix is already written out
+    channels: int = 1  # of each signal
 
     @property
     def gram_pays(self) -> bool:
         """The Gram matrix costs n products with A, and saves one for each step of each signal."""
-        return self._may_form_gram and self.signals * self.usual_width >= 2 * self.n
+        return self._may_form_gram and self._steps >= 2 * self.n
 
     @property
     def suits_shortcuts(self) -> bool:
@@ -52,7 +53,11 @@ class SearchSize(NamedTuple):
     @property
     def shortcuts_need_gram(self) -> bool:
         """Without it a kernel takes its products with A one at a time, which is slower."""
-        return self._may_form_gram and self.signals * self.usual_width >= self.n // 8
+        return self._may_form_gram and self._steps >= self.n // 8
+
+    @property
+    def _steps(self) -> int:
+        return self.signals * self.channels * self.usual_width
 
     @property
     def _is_narrow(self) -> bool:
@@ -68,7 +73,9 @@ class SearchSize(NamedTuple):
         if not target.is_cpu:
             return target.rows(self._entries_per_signal(has_gram))
         if has_gram:
-            return max(target.rows(self.n, Budget.PASSES), 8)  # some for every thread
+            return max(
+                target.rows(self.n * self.channels, Budget.PASSES), 8
+            )  # some for every thread
         # A chunk should stay in cache, unless each step must read a larger matrix anyway.
         matrix = min(self.is_stored * self.m * self.n, 2 * Budget.MEMORY.value)
         return max(1, max(Budget.CHUNK.value, matrix) // self._entries_per_signal(has_gram))
@@ -88,4 +95,4 @@ class SearchSize(NamedTuple):
     def _entries_per_signal(self, has_gram: bool) -> int:
         m, n, width = self[:3]
         gathered = rows_written_out(current(), n, width) if has_gram else 0
-        return n * (1 + gathered) + m * min(width, m)
+        return n * (self.channels + gathered) + m * min(width, m)

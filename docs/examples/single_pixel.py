@@ -1,0 +1,18 @@
+"""A single-pixel camera: a photograph from a quarter as many Hadamard patterns as pixels."""
+
+import jax
+import matplotlib.pyplot as plt
+import skimage
+
+import jcs
+
+photo = skimage.transform.downscale_local_mean(skimage.data.camera(), 4) / 255
+rows = jcs.variable_density(jax.random.key(0), photo.shape, photo.size // 4, order="sequency")
+A = jcs.hadamard(photo.shape, order="sequency")[rows]
+y = A @ photo.ravel() + 0.01 * jax.random.normal(jax.random.key(1), rows.shape, A.dtype)
+
+found = jcs.check(jcs.total_variation(A, y, 0.002, shape=photo.shape))
+psnr = jcs.metrics.psnr(photo.ravel(), found)
+print(f"{psnr:.1f} dB in {found.steps} iterations")
+pictures = [x.real.reshape(photo.shape) for x in (photo, A.H @ y, found.x)]
+plt.imsave("single_pixel.png", jax.numpy.hstack(pictures).repeat(2, 0).repeat(2, 1), 0, 1, "gray")

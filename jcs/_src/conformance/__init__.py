@@ -1,0 +1,1 @@
+"""What decoders and operators promise, as checks that users can run too."""

@@ -1,0 +1,39 @@
+"""Products with a matrix that only the host can apply. Nothing else in jcs calls back to it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from jcs._src.kernels.op import Op
+
+
+class HostMatrix(NamedTuple):
+    """An m×n matrix, given by its products and its adjoint's with the columns of an array."""
+
+    matmat: Callable[[np.ndarray], Any]
+    rmatmat: Callable[[np.ndarray], Any]
+    shape: tuple[int, int]
+
+    @property
+    def H(self) -> "HostMatrix":
+        return HostMatrix(self.rmatmat, self.matmat, self.shape[::-1])
+
+    def __call__(self, _: None, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return host_op(x[None], matrix=self)[0]
+
+
+def _on_host(rows: Array, *, matrix: HostMatrix, **_: Any) -> Array:
+    def product(rows: Array) -> np.ndarray:
+        image = np.asarray(matrix.matmat(np.array(rows).T)).reshape(matrix.shape[0], len(rows))
+        return image.T.astype(rows.dtype, casting="same_kind")
+
+    result = jax.ShapeDtypeStruct((len(rows), matrix.shape[0]), rows.dtype)
+    return jax.pure_callback(product, result, rows)
+
+
+host_op = Op("host", _on_host, shared=0)
+host_op.def_partials(lambda tangent, _, matrix: host_op(tangent, matrix=matrix))
+host_op.def_transpose(0, lambda y, _, matrix: host_op(y.conj(), matrix=matrix.H).conj())

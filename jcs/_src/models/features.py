@@ -1,0 +1,155 @@
+"""A few features whose inner products stand for a kernel."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
+
+from jcs._src.checks import as_key, common_dtype, side_length
+from jcs._src.kernels.factor import inverse_cholesky
+from jcs._src.linalg import scale
+from jcs._src.models.inputs import all_finite, as_features, as_queries, require_one_model
+from jcs._src.models.kernel import GaussianKernel, kernel_matrix, kernel_times, require_kernel
+from jcs._src.operators.hadamard import draw_distinct
+from jcs._src.operators.padding import Size
+from jcs._src.sharding import gathered_rows, jit_on_any_mesh, on_shards
+from jcs._src.sparse import Matrix, MatrixLike, matrix_times
+from jcs._src.status import Status, flag, gravest, is_fatal
+
+
+class NystromFeatures(eqx.Module):
+    """What `nystrom` returns. Calling it on X gives `kernel(X, landmarks) @ whitening`.
+
+    Attributes:
+        kernel: The kernel.
+        landmarks: Rows of the training data.
+        whitening: L⁻ᵀ, for the Cholesky factor L of the landmarks' kernel matrix.
+        status: A `Status` code.
+    """
+
+    kernel: GaussianKernel
+    landmarks: Float[Array, "m p"]
+    whitening: Float[Array, "m m"]
+    status: Int32[Array, ""]
+
+    def __call__(self, X: MatrixLike) -> Float[Array, "rows m"]:
+        require_one_model(self.status)
+        return _whitened(self, as_queries(X, self.landmarks.shape[1], self.landmarks.dtype))
+
+
+class FourierFeatures(eqx.Module):
+    """What `fourier_features` returns: it maps X to `cos(X @ frequencies + phases) * weights`.
+
+    Attributes:
+        frequencies: A column for each feature.
+        phases: An angle for each feature.
+        weights: √(2/m), or 0 for a feature that is padding.
+        status: A `Status` code.
+    """
+
+    frequencies: Float[Array, "p m"]
+    phases: Float[Array, " m"]
+    weights: Float[Array, " m"]
+    status: Int32[Array, ""]
+
+    def __call__(self, X: MatrixLike) -> Float[Array, "rows m"]:
+        require_one_model(self.status)
+        return _waves(self, as_queries(X, len(self.frequencies), self.frequencies.dtype))
+
+
+def nystrom(
+    key: PRNGKeyArray,
+    kernel: GaussianKernel,
+    X: MatrixLike,
+    m: ArrayLike,
+    *,
+    max_m: int | None = None,
+) -> NystromFeatures:
+    """m features from the kernel with m random rows of X, whitened (Williams and Seeger 2001).
+
+    A linear model on `features(X)` is then the kernel model within the span of those rows, at any
+    number of rows. m may be traced if `max_m` is given, which pads the features with zeros.
+
+    Examples:
+        >>> X, kernel = jnp.linspace(0, 1, 100)[:, None], jcs.gaussian_kernel(1.0)
+        >>> Z = jcs.nystrom(jax.random.key(0), kernel, X, 10)(X)
+        >>> bool(jnp.allclose(Z @ Z.T, kernel(X, X), atol=1e-3))
+        True
+    """
+    X = as_features(X, "nystrom")
+    size = Size.of(m, X.shape[0], max_m, X.dtype)
+    if size.max_m > size.n:
+        raise ValueError(f"m (or max_m) is {size.max_m}, but X has only {size.n} rows.")
+    return _nystrom(as_key(key), require_kernel(kernel, X.dtype), X, size)
+
+
+def fourier_features(
+    key: PRNGKeyArray, kernel: GaussianKernel, p: int, m: ArrayLike, *, max_m: int | None = None
+) -> FourierFeatures:
+    """m random waves, for rows of p numbers, whose inner product is the kernel on average.
+
+    The method is that of Rahimi and Recht (2007), with a sine beside each cosine. It needs no data,
+    and its error falls as 1/√m. m may be traced if `max_m` is given, which pads with zeros.
+
+    Examples:
+        >>> features = jcs.fourier_features(jax.random.key(0), jcs.gaussian_kernel(5.0), 2, 10_000)
+        >>> Z = features([[0.0, 0.0], [3.0, 4.0]])
+        >>> round(float(Z[0] @ Z[1]), 1)
+        0.6
+    """
+    kernel = require_kernel(kernel)
+    size = Size.of(m, side_length(p, "p"), max_m, common_dtype(kernel.length.dtype))
+    return _fourier_features(as_key(key), kernel, size)
+
+
+def _validity(kernel: GaussianKernel, size: Size) -> Array:
+    return flag(~(kernel.is_valid & all_finite(size.row_weights())), Status.INVALID_ARGUMENT)
+
+
+@jit_on_any_mesh
+def _nystrom(key: PRNGKeyArray, kernel: GaussianKernel, X: Matrix, size: Size) -> NystromFeatures:
+    landmarks = gathered_rows(X, draw_distinct(key, size.max_m, size.n))
+    in_use, identity = size.row_weights() > 0, jnp.eye(size.max_m, dtype=X.dtype)
+    K = jnp.where(in_use[:, None] & in_use[None], kernel_matrix(kernel, landmarks), identity)
+
+    # Rounding leaves K a little indefinite, so its diagonal grows until it has a factor.
+    def is_too_small(jitter: Array) -> Array:
+        factor = inverse_cholesky(lax.stop_gradient(K) + jitter / 2 * identity)
+        return (jitter < 1) & all_finite(K) & ~all_finite(factor)
+
+    least = float(jnp.finfo(X.dtype).eps) * (16 + jnp.asarray(size.m, X.dtype))
+    jitter = lax.while_loop(is_too_small, lambda jitter: 4 * jitter, least)
+    whitening = jnp.where(in_use[None], inverse_cholesky(K + jitter * identity).T, 0)
+    status = gravest(flag(~all_finite(X, whitening), Status.NONFINITE), _validity(kernel, size))
+    return NystromFeatures(
+        kernel, landmarks, jnp.where(is_fatal(status), jnp.nan, whitening), status
+    )
+
+
+@jit_on_any_mesh
+def _whitened(features: NystromFeatures, X: Matrix) -> Array:
+    def local(X: Matrix, features: NystromFeatures, _: object) -> Array:
+        return kernel_times(features.kernel, X, features.landmarks, features.whitening)
+
+    return on_shards(local, X, features, summary=False)
+
+
+@eqx.filter_jit
+def _fourier_features(key: PRNGKeyArray, kernel: GaussianKernel, size: Size) -> FourierFeatures:
+    def wave(i: Array) -> tuple[Array, Array]:
+        key_frequency, key_phase = jax.random.split(jax.random.fold_in(key, i // 2))
+        turns = jax.random.uniform(key_phase, (), size.dtype) - (i % 2).astype(size.dtype) / 4
+        return jax.random.normal(key_frequency, (size.n,), size.dtype), 2 * np.pi * turns
+
+    frequencies, phases = jax.vmap(wave)(jnp.arange(size.max_m, dtype=jnp.uint32))
+    status = _validity(kernel, size)
+    weights = jnp.where(is_fatal(status), jnp.nan, 2**0.5 * size.row_weights())
+    return FourierFeatures(scale(frequencies.T, 1 / kernel.length), phases, weights, status)
+
+
+@eqx.filter_jit
+def _waves(features: FourierFeatures, X: Matrix) -> Array:
+    angles = matrix_times(X, features.frequencies)
+    return scale(jnp.cos(angles + features.phases[None].astype(angles.dtype)), features.weights, 1)

@@ -1,0 +1,185 @@
+"""The leading singular vectors of a matrix, and the leverage of its rows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int32, PRNGKeyArray
+
+from jcs._src.checks import as_key, static_int
+from jcs._src.kernels.factor import svd
+from jcs._src.kernels.products import inner
+from jcs._src.kernels.tall_qr import tall_qr
+from jcs._src.linalg import abs2, matmul, norm, reciprocal, scale
+from jcs._src.models.inputs import all_finite, as_features
+from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.operators.sparse_columns import sparse_sign
+from jcs._src.operators.stored import Dense, to_operator
+from jcs._src.sharding import Axes, first_row, jit_on_any_mesh, on_shards
+from jcs._src.solvers.krylov import STEPS, leading_triplets
+from jcs._src.solvers.sketching import sketch_rows
+from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, matrix_times
+from jcs._src.status import Status, flag
+
+MAX_SKETCH_ENTRIES = 2**29
+PROBES = 512  # the most columns through which a row's leverage is measured
+
+
+class SVD(NamedTuple):
+    """X ≈ (U * s) @ Vh.
+
+    Attributes:
+        U: Orthonormal columns.
+        s: The singular values, from the largest down.
+        Vh: Orthonormal rows, whose signs make the largest entry of each positive.
+    """
+
+    U: Inexact[Array, "rows rank"]
+    s: Float[Array, " rank"]
+    Vh: Inexact[Array, "rank p"]
+
+    @property
+    def status(self) -> Int32[Array, ""]:
+        """NONFINITE if X was not finite, in which case all three are NaN; otherwise OK."""
+        return flag(~jnp.isfinite(self.s).all(-1), Status.NONFINITE)
+
+
+def randomized_svd(key: PRNGKeyArray, X: OperatorLike, rank: int, *, steps: int = STEPS) -> SVD:
+    """The `rank` leading singular values and vectors, by block Krylov iteration.
+
+    It multiplies X or its transpose by rank + 10 columns, 2·steps + 2 times (Musco and Musco 2015).
+    The result is a projection of X, so its values never exceed the true ones. If X has
+    no more than (steps + 1)·(rank + 10) columns or rows, it is exact.
+
+    Args:
+        key: A JAX random key.
+        X: A dense or sparse matrix, or an operator. It may be complex, or sharded by rows.
+        rank: At most the shorter side of X.
+        steps: More are more accurate, where the singular values fall slowly.
+
+    Examples:
+        >>> U, s, Vh = jcs.randomized_svd(jax.random.key(0), jnp.diag(jnp.array([1, 5, 3])), 2)
+        >>> s.round(3).tolist()
+        [5.0, 3.0]
+    """
+    A, rank = to_operator(X, "X"), static_int(rank, "rank")
+    if rank > min(A.shape):
+        raise ValueError(f"rank is {rank}, but X has shape {A.shape}. Pass at most {min(A.shape)}.")
+    return _svd(as_key(key), A, rank, static_int(steps, "steps", minimum=0))
+
+
+@jit_on_any_mesh
+def _svd(key: PRNGKeyArray, A: Operator, rank: int, steps: int) -> SVD:
+    def of_operator(A: Operator, key: Array, axes: Axes) -> SVD:
+        like = jax.ShapeDtypeStruct(A.shape, A.dtype)
+        U, s, Vh = leading_triplets(key, A.matmat, _adjoint_of(A), like, rank, axes, steps=steps)
+        return SVD(lax.all_gather(U, axes, tiled=True) if axes else U, s, Vh)
+
+    def of_rows(X: Array, key: Array, axes: Axes) -> SVD:
+        if axes or X.shape[0] >= X.shape[1]:
+            return of_operator(Dense(X), key, axes)
+        return _transposed(of_operator(Dense(X).T, key, axes))
+
+    if isinstance(A, Dense):
+        U, s, Vh = on_shards(of_rows, A.matrix, key, summary=True)
+    else:
+        is_tall = A.shape[0] >= A.shape[1]
+        U, s, Vh = of_operator(A, key, ()) if is_tall else _transposed(of_operator(A.T, key, ()))
+    phases = leading_phases(Vh)
+    result = SVD(scale(U, phases, 1), s, scale(Vh, phases.conj(), 0))
+    return jax.tree.map(lambda x: jnp.where(all_finite(s), x, jnp.nan), result)
+
+
+def _adjoint_of(A: Operator) -> Any:
+    return (lambda Y: inner(A.matrix, Y.conj()).conj()) if isinstance(A, Dense) else A.rmatmat
+
+
+def _transposed(result: SVD) -> SVD:
+    return SVD(result.Vh.T, result.s, result.U.T)
+
+
+def leading_phases(rows: Inexact[Array, "rank p"]) -> Inexact[Array, " rank"]:
+    """The sign of each row's largest entry. Dividing by it makes all back ends agree."""
+    return jnp.sign(jnp.take_along_axis(rows, jnp.abs(rows).argmax(1)[:, None], 1)[:, 0])
+
+
+def leverage_scores(
+    key: PRNGKeyArray, X: MatrixLike, *, m: int | None = None, rank: int | None = None
+) -> Float[Array, " rows"]:
+    """The diagonal of X X⁺: how much each row determines its own fitted value.
+
+    It whitens X by a sketch of its rows (Drineas, Magdon-Ismail, Mahoney and Woodruff 2012). The
+    scores lie from 0 to 1 and add up to about the rank. Each is off by some √(2/m) of itself, and
+    by 6% more if X has over 512 columns. They are NaN if X is not finite.
+
+    Args:
+        key: A JAX random key.
+        X: One sample a row, dense or sparse. It may be sharded by rows.
+        m: The rows of the sketch, by default 4096 or 8 for each column. If X has no more rows than
+            that, the scores are exact.
+        rank: Score the rows in the leading `rank` directions alone, from `randomized_svd`. That
+            suits a wide X.
+
+    Examples:
+        >>> scores = jcs.leverage_scores(jax.random.key(0), [[1, 0], [1, 0], [0, 9]])
+        >>> scores.round(3).tolist()
+        [0.5, 0.5, 1.0]
+    """
+    if rank is not None:
+        if m is not None:
+            raise ValueError("m and rank choose different methods. Pass one of them.")
+        return _row_energies(*randomized_svd(key, X, rank)[:2])
+    X = as_features(X, "leverage_scores")
+    rows, p = X.shape
+    m = min(
+        rows, max(4096, 8 * p) if m is None else static_int(m, "m", minimum=min(rows, 2 * p + 8))
+    )
+    if m * p > MAX_SKETCH_ENTRIES:
+        raise ValueError(
+            f"The sketch of X would be a dense {m}×{p} matrix. Pass rank, or a lower m."
+        )
+    return _leverage(as_key(key), X, m)
+
+
+@jax.jit
+def _row_energies(U: Array, s: Array) -> Array:
+    return (abs2(U) * _resolved(s, U.shape[1])[None]).sum(1)
+
+
+def _resolved(sigma: Array, order: int) -> Array:
+    """1 for each singular value that is more than rounding error, and 0 for the others."""
+    floor = float(jnp.finfo(sigma.dtype).eps) * max(order**0.5, 16) * sigma[0]
+    return jnp.where(sigma <= floor, 0, 1 + 0 * sigma)
+
+
+@jit_on_any_mesh
+def _leverage(key: PRNGKeyArray, X: Matrix, m: int) -> Array:
+    (rows, p), (key_rows, key_probes) = X.shape, jax.random.split(key)
+
+    def local(X: Matrix, keys: tuple[Array, Array], axes: Axes) -> Array:
+        if m < rows:
+            S = sparse_sign(keys[0], m, rows, dtype=X.dtype)
+            sketch = lax.psum(sketch_rows(S, X, first_row(X.shape[0], axes)), axes)
+        else:
+            sketch = X.to_dense() if isinstance(X, SparseMatrix) else X
+            sketch = lax.all_gather(sketch, axes, tiled=True) if axes else sketch
+        whitening, found = _whitening(sketch)
+        if m < rows and p > PROBES:
+            probes = jax.random.normal(keys[1], (whitening.shape[1], PROBES), X.dtype)
+            whitening = matmul(whitening, tall_qr(probes)[0])
+        scores = abs2(matrix_times(X, whitening)).sum(1)
+        # The inverse of a sketch is too large on average, but the true sum is known.
+        scores *= found * reciprocal(lax.psum(scores.sum(), axes))
+        return jnp.where(all_finite(sketch), jnp.where(scores > 1, 1, scores), jnp.nan)
+
+    return on_shards(local, X, (key_rows, key_probes), summary=False)
+
+
+def _whitening(sketch: Array) -> tuple[Array, Array]:
+    """W, such that the columns of sketch·W are orthonormal or zero; and how many are not zero."""
+    units = lax.stop_gradient(reciprocal(norm(sketch, axis=0)))
+    scaled = scale(sketch, units, 1)
+    _, sigma, Vh = svd(tall_qr(scaled)[1] if len(scaled) > scaled.shape[1] else scaled)
+    kept = _resolved(sigma, len(sigma))
+    return scale(scale(Vh.T, reciprocal(sigma * kept), 1), units, 0), kept.sum()

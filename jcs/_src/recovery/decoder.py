@@ -1,0 +1,124 @@
+"""What a decoder must supply: a search for one signal, and the equations that its answer obeys."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike
+
+from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.recovery.dictionary import Dictionary
+from jcs._src.recovery.equations import least_squares
+from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.signal import Flag, Index, Scalar, SearchResult, Signal
+from jcs._src.sparse import DenseLike
+
+
+class Decoder(eqx.Module):
+    """A search for the sparse explanation of one signal. Only `search` must be given.
+
+    `decode` adds checks, batches, `vmap`, sharding, scaling, statuses and derivatives. A decoder is
+    an equinox module, so its arrays may be traced and swept. Calling it calls `decode`, so it can
+    stand wherever `omp` can. [Your own decoder](own-decoder.md) has the details.
+
+    Attributes:
+        is_real: Whether complex data is to be refused.
+        uses_gram: Whether a large batch should get `signal.D.gram`. Signals that the search then
+            leaves unsettled are searched again without it.
+        has_channels: Whether a signal has the shape (channels, m), and its result a row for each.
+
+    Examples:
+        >>> class Strongest(jcs.Decoder):
+        ...     def search(self, signal, k):
+        ...         support = signal.D.strongest(abs(signal.correlations), k, signal.max_k)
+        ...         return jcs.decoding.refit(signal, support, k)
+        >>> jcs.decode(Strongest(), jnp.eye(3), jnp.array([1.0, -5.0, 3.0]), 2).x.tolist()
+        [0.0, -5.0, 3.0]
+    """
+
+    is_real: ClassVar[bool] = False
+    uses_gram: ClassVar[bool] = False
+    has_channels: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def search(self, signal: Signal, k: Index) -> SearchResult:
+        """At most k atoms and their coefficients. It is never differentiated, so it may loop."""
+
+    def equations(
+        self, A: Operator, y: Array, noise: Scalar, penalty: Scalar, found: SearchResult
+    ) -> SearchResult:
+        """`found`, with its numbers as smooth functions of the arguments and the decoder's arrays.
+
+        Everything is on the user's scale here. Only the derivative is used, so it costs nothing
+        unless one is taken. By default the values are least squares on their support, and the
+        derivative is NaN where they are not.
+        """
+        values, residual_norm = least_squares(A, y, found.indices, found.values)
+        return found._replace(values=values, residual_norm=residual_norm)
+
+    def dictionary(self, A: Operator, dtype: DTypeLike, gram: bool) -> Dictionary:
+        """Prepares A once for a whole batch: by default, as its columns at unit length."""
+        return Dictionary.of(A, dtype, gram=gram)
+
+    def width(self, max_k: int) -> int:
+        """The room for non-zeros in the result."""
+        return max_k
+
+    def usual_width(self, m: int, max_k: int) -> int:
+        """How many atoms a signal of length m is likely to take, which decides what pays."""
+        return self.width(max_k)
+
+    @property
+    def is_valid(self) -> Flag:
+        """Whether the decoder's own arrays are in range. If not, the status is INVALID_ARGUMENT."""
+        return jnp.bool_(True)
+
+    def shortcut(self, signal: Signal, k: Index) -> SearchResult:
+        """Optional: a quick first try for real data on the kernels, which may settle few."""
+        raise NotImplementedError
+
+    def fallback(self, signal: Signal, k: Index) -> SearchResult:
+        """Optional: another method, for the signals that `search` leaves unsettled."""
+        raise NotImplementedError
+
+    @property
+    def has_shortcut(self) -> bool:
+        """Whether to try `shortcut`; by default, if there is one."""
+        return type(self).shortcut is not Decoder.shortcut
+
+    @property
+    def outlasts_shortcut(self) -> bool:
+        """Whether `search` on the Gram matrix settles signals that `shortcut` does not."""
+        return False
+
+    def finish(self, found: SearchResult, n: int) -> Any:
+        """What `decode` returns, from the results for the whole batch."""
+        assert found.residual_norm is not None
+        steps, status = jnp.asarray(found.steps), jnp.asarray(found.status)
+        if self.has_channels:
+            steps, status = (
+                jnp.broadcast_to(x[..., None], found.residual_norm.shape) for x in (steps, status)
+            )
+        return Recovery(found.indices, found.values, found.residual_norm, steps, status, n)
+
+    def __call__(
+        self, A: OperatorLike, y: DenseLike, k: ArrayLike, *, max_k: int | None = None
+    ) -> Recovery:
+        from jcs._src.recovery.decode import decode
+
+        return decode(self, A, y, k, max_k=max_k)
+
+
+class Greedy(Decoder):
+    """A decoder that chooses atoms by their correlations, which may be those of the raw columns."""
+
+    normalize: bool = eqx.field(static=True, default=True, kw_only=True, converter=bool)
+
+    def dictionary(self, A: Operator, dtype: DTypeLike, gram: bool) -> Dictionary:
+        return Dictionary.of(A, dtype, gram=gram, normalize=self.normalize)
+
+    @property
+    def has_shortcut(self) -> bool:
+        return self.normalize and super().has_shortcut

@@ -1,0 +1,59 @@
+"""A partition of the columns into groups."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int32
+
+from jcs._src.checks import as_array, is_traced
+
+
+class Groups(eqx.Module):
+    """Group g has the columns `members[starts[g] : starts[g + 1]]`."""
+
+    labels: Int32[Array, " n"]
+    members: Int32[Array, " n"]
+    starts: Int32[Array, " groups+1"]
+    largest: int = eqx.field(static=True)
+    are_runs: bool = eqx.field(static=True)  # consecutive, and all of one size
+
+    @classmethod
+    def of(cls, groups: Any, n: int) -> "Groups":
+        given = as_array(groups, "groups") if not _is_ragged(groups) else np.zeros((0, 0))
+        if is_traced(given):
+            raise TypeError("groups is traced, but it sets shapes. Close over a NumPy array.")
+        if given.shape != (n,):
+            raise ValueError(
+                f"groups must be a vector with the group of each of the {n} columns. For runs of "
+                f"four, pass np.arange({n}) // 4."
+            )
+        given = np.asarray(given)
+        if given.dtype.kind not in "iu":
+            raise TypeError(f"groups must be integers, but has dtype {given.dtype}.")
+        if given.min() < 0:
+            raise ValueError(f"groups holds {given.min()}. Put every column in a group from 0 up.")
+        _, labels, sizes = np.unique(given, return_inverse=True, return_counts=True)
+        largest = int(sizes.max())
+        are_runs = n % largest == 0 and np.array_equal(labels, np.arange(n) // largest)
+        tables = labels, np.argsort(labels, kind="stable"), np.r_[0, np.cumsum(sizes)]
+        return cls(*(jnp.asarray(x.astype(np.int32)) for x in tables), largest, are_runs)
+
+    @property
+    def count(self) -> int:
+        return len(self.starts) - 1
+
+    def sums(self, x: Float[Array, " n"]) -> Float[Array, " groups"]:
+        if self.are_runs:
+            return x.reshape(self.count, self.largest).sum(1)
+        return jax.ops.segment_sum(x, self.labels, self.count, mode="promise_in_bounds")
+
+    def spread(self, values: Float[Array, " groups"]) -> Float[Array, " n"]:
+        """For each column, the value of its group."""
+        return jnp.repeat(values, self.largest) if self.are_runs else values[self.labels]
+
+
+def _is_ragged(groups: Any) -> bool:
+    return isinstance(groups, list | tuple) and any(map(np.ndim, groups[:1]))

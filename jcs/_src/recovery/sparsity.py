@@ -1,0 +1,71 @@
+"""Choosing the number of non-zeros from the data."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from jcs._src.checks import is_complex, static_int
+from jcs._src.linalg import abs2
+from jcs._src.operators.base import OperatorLike
+from jcs._src.recovery.active_set import GramSet
+from jcs._src.recovery.decode import decode
+from jcs._src.recovery.omp import OMP
+from jcs._src.recovery.refit import refit
+from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.signal import Index, SearchResult, Signal
+from jcs._src.sparse import DenseLike
+
+MARGIN = 3.5  # beyond the evidence that the best of the columns left would get from noise
+
+
+def choose_sparsity(
+    A: OperatorLike, y: DenseLike, *, max_k: int, normalize: bool = True
+) -> Recovery:
+    """`omp` at the k that the data supports, for white noise of unknown level.
+
+    It takes the steps of `omp` once, and keeps those up to the least of an extended Bayesian
+    information criterion (after Chen and Chen 2008). The result's `steps` is that k, which may be
+    0. Its status is MAX_STEPS if the data supports more than `max_k`. The other arguments are
+    those of `omp`.
+
+    Examples:
+        >>> A = jcs.gaussian(jax.random.key(0), 60, 100)
+        >>> noise = 0.02 * jax.random.normal(jax.random.key(1), (60,))
+        >>> y = A @ jnp.zeros(100).at[:3].set(1.0) + noise
+        >>> int(jcs.choose_sparsity(A, y, max_k=20).steps)
+        3
+    """
+    max_k = static_int(max_k, "max_k")
+    return decode(ChosenOMP(is_noisy=False, normalize=normalize), A, y, max_k)
+
+
+class ChosenOMP(OMP):
+    @property
+    def has_shortcut(self) -> bool:
+        return False
+
+    def search(self, signal: Signal, k: Index) -> SearchResult:
+        D, dtype = signal.D, signal.negligible.dtype
+        rows, columns = jnp.asarray(D.operator.true_rows, dtype), D.usable.sum(dtype=dtype)
+        # One step more shows whether there was room enough. The last row would fit anything.
+        most = jnp.minimum(k + 1, rows.astype(jnp.int32) - 1)
+        end = self.pursue(signal, most, signal.max_k + 1)
+        gains, last = abs2(end.active.coordinates), end.active.solution(signal)[1]
+        before = lax.cumsum(gains, reverse=True) + last**2 + signal.negligible**2
+        after = jnp.append(before[1:], last**2 + signal.negligible**2)
+
+        # For a column at random, a step's evidence is χ², with two degrees if it is complex.
+        step = jnp.arange(1, len(gains) + 1, dtype=dtype)
+        evidence = (
+            (1 + is_complex(signal.y.dtype))
+            * (rows - step)
+            * jnp.log1p(gains / jnp.where(after > 0, after, 1))
+        )
+        price = 2 * jnp.log(jnp.maximum((columns - step + 1) / step, 1)) + MARGIN
+        totals = jnp.where(end.active.in_use, jnp.cumsum(evidence - price), -jnp.inf)
+        best = lax.argmax(jnp.pad(totals, (1, 0)), 0, jnp.int32)
+
+        chosen = jnp.minimum(best, k)
+        indices = jnp.where(step <= chosen.astype(dtype), end.active.indices, D.n)
+        found = refit(signal, indices[: signal.max_k], chosen, chosen, ran_out=best > k)
+        is_suspect = end.is_stuck & (last > signal.negligible) & isinstance(end.active, GramSet)
+        return found._replace(is_settled=~is_suspect)
