@@ -1,7 +1,6 @@
 """Any text file as runs of numbered lines, and its words as numbers."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -9,8 +8,9 @@ import os
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, BinaryIO, TextIO
 
+import charset_normalizer
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -23,6 +23,8 @@ MAX_WIDTH = 2**31 - 1
 # Beyond FREE_GROWTH characters or numbers, nothing may be MAX_GROWTH times what it came from.
 MAX_GROWTH = 500
 FREE_GROWTH = 2**26
+
+DAMAGE = EOFError, OSError, UnicodeError, lzma.LZMAError, zlib.error
 
 _READ_AHEAD = 2**14  # bytes that an unpacker may have read but not yet used
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -107,7 +109,11 @@ def read_lines(path: StrPath, limit: float) -> Iterator[Lines]:
     number = 1
     with open(path, "rb") as file:
         try:
-            for text in _chunks(path, file, limit):
+            source = unpacked(file)
+            # Lines must be found before they are decoded, and Latin-1 keeps their bytes intact.
+            wide = decoded(source.peek(2)[:2], ("utf_16", "latin_1"))
+            stream = io.TextIOWrapper(source, wide.encoding)
+            for text in _chunks(path, file, stream, limit):
                 if "\0" in text:
                     line = number + text.count("\n", 0, text.index("\0"))
                     raise file_error(path, "this is binary data, not text.", line)
@@ -115,19 +121,21 @@ def read_lines(path: StrPath, limit: float) -> Iterator[Lines]:
                 if len(texts[-1]) > MAX_LINE:
                     cause = f"the line is longer than the limit of {MAX_LINE:,} characters."
                     raise file_error(path, cause, number + len(texts) - 1)
-                if not text.isascii():
-                    texts = list(map(_utf8_or_latin1, texts))
+                if not text.isascii():  # each line by itself, since edited files mix encodings
+                    texts = [
+                        line if line.isascii() else str(decoded(line.encode(stream.encoding)))
+                        for line in texts
+                    ]
                 yield Lines(path, range(number, number + len(texts)), list(map(str.strip, texts)))
                 number += len(texts)
-        except (EOFError, OSError, UnicodeError, lzma.LZMAError, zlib.error) as error:
+        except DAMAGE as error:
             cause = f"the file is truncated or damaged at or after this line ({error})."
             raise file_error(path, cause, number) from error
 
 
-def _chunks(path: StrPath, file: io.BufferedReader, limit: float) -> Iterator[str]:
+def _chunks(path: StrPath, file: BinaryIO, stream: TextIO, limit: float) -> Iterator[str]:
     """The text in pieces that end with a line, or just past MAX_LINE."""
-    stream, stored = _decoded(file), os.fstat(file.fileno()).st_size
-    held, size = [], 0
+    held, size, stored = [], 0, os.fstat(file.fileno()).st_size
     while text := stream.read(CHUNK):
         held.append(text + stream.readline(MAX_LINE + 1))
         size += len(held[-1])
@@ -143,19 +151,16 @@ def _chunks(path: StrPath, file: io.BufferedReader, limit: float) -> Iterator[st
     yield from held
 
 
-def _decoded(file: io.BufferedReader) -> io.TextIOWrapper:
+def unpacked(file: io.BufferedReader) -> io.BufferedReader:
     start = file.peek(8)
-    for magic, unpack in _UNPACKERS.items():
-        if start.startswith(magic):
-            file = unpack(file)
-    if file.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return io.TextIOWrapper(file, "utf-16")
-    return io.TextIOWrapper(file, "utf-8-sig", errors="surrogateescape")
+    return next((undo(file) for magic, undo in _UNPACKERS.items() if start.startswith(magic)), file)
 
 
-def _utf8_or_latin1(line: str) -> str:
-    try:
-        line.encode()
-    except UnicodeEncodeError:
-        return line.encode(errors="surrogateescape").decode("latin-1")
-    return line
+def decoded(
+    data: bytes, encodings: Sequence[str] = ("utf_16", "utf_8", "latin_1")
+) -> charset_normalizer.CharsetMatch:
+    """The text in the first of the encodings that can hold it. UTF-16 needs its mark."""
+    # With no sample to judge by, the detector cannot take odd UTF-8 for likelier Latin-1.
+    return charset_normalizer.from_bytes(
+        data, steps=1, chunk_size=0, cp_isolation=list(encodings), preemptive_behaviour=False
+    )[0]
