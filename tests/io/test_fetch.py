@@ -7,6 +7,7 @@ import http.server
 import lzma
 import struct
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -19,6 +20,12 @@ class Mirror(http.server.SimpleHTTPRequestHandler):
     def log_request(self, *_):
         self.server.requests.append(self.path)
 
+    def do_GET(self):
+        if self.server.refusals:
+            self.send_error(self.server.refusals.pop())
+        else:
+            super().do_GET()
+
 
 @pytest.fixture(autouse=True)
 def server(tmp_path, monkeypatch):
@@ -26,7 +33,8 @@ def server(tmp_path, monkeypatch):
     root = tmp_path / "host"
     handler = functools.partial(Mirror, directory=root)
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
-        server.root, server.requests = root, []
+        server.root, server.requests, server.refusals, server.waits = root, [], [], []
+        monkeypatch.setattr(time, "sleep", server.waits.append)
         threading.Thread(target=server.serve_forever, args=[0.005], daemon=True).start()
         monkeypatch.setattr(files, "HOST", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -63,6 +71,16 @@ def test_downloads_once_with_a_progress_bar(server, publish, capsys):
         assert jcs.data.fetch("abalone").Y.tolist() == [7]
     assert len(server.requests) == 1
     assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("status", [429, 503])
+def test_a_busy_server_is_asked_again_and_its_status_is_told(server, publish, status):
+    publish(ABALONE, b"7 1:2\n")
+    server.refusals += [status] * 6
+    with pytest.raises(jcs.FileError, match=f"the server answered {status} "):
+        jcs.data.fetch("abalone")
+    assert (len(server.requests), server.waits) == (4, [1, 2, 3])
+    assert jcs.data.fetch("abalone").Y.tolist() == [7]
 
 
 def test_a_damaged_cache_is_downloaded_again(publish, tmp_path):

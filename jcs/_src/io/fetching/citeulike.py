@@ -12,13 +12,14 @@ from jcs._src.io.text import row_of_each
 ARTICLES, WORDS = 25975, 20000
 
 
-def citeulike(split: str, least_uses: int) -> Dataset:
+def citeulike(parts: list[str], least_uses: int) -> Dataset:
     """Every fifth article is a test row. Tags with fewer uses in all are left out."""
     counts, names = _lines(locate("citeulike/mult.dat")), _lines(locate("citeulike/tags.dat"))
     X = _matrix([line.replace(":", " ") for line in counts], WORDS, has_values=True)
     Y = _matrix(_lines(locate("citeulike/tag-item.dat")), ARTICLES, has_values=False)
     kept = np.flatnonzero(np.diff(Y.indptr) >= least_uses)
-    rows = np.flatnonzero((np.arange(ARTICLES) % 5 == 4) == (split == "test"))
+    is_test = np.arange(ARTICLES) % 5 == 4
+    rows = np.concatenate([np.flatnonzero(is_test == (part == "test")) for part in parts])
     return Dataset(X[rows], Y[kept].T.tocsr()[rows], label_names=[names[i] for i in kept])
 
 

@@ -50,9 +50,7 @@ def fetch(name: str, *, split: Literal["train", "test"] | None = None) -> Datase
     if split not in (None, "train", "test"):
         raise ValueError(f"split must be 'train', 'test' or None, but is {split!r}.")
     if name in _SPLIT:
-        if split is None:
-            return concatenate([_SPLIT[name]("train"), _SPLIT[name]("test")])
-        return _SPLIT[name](split)
+        return _SPLIT[name]([split] if split else ["train", "test"])
     if name not in _WHOLE:
         known = ", ".join(sorted(_SPLIT | _WHOLE))
         raise ValueError(f"There is no data set {name!r}. Choose from {known}.")
@@ -61,8 +59,14 @@ def fetch(name: str, *, split: Literal["train", "test"] | None = None) -> Datase
     return _WHOLE[name]()
 
 
-def _mulan(stem: str, suffix: str = "") -> Callable[[str], Dataset]:
-    return lambda part: read(locate(f"{stem}-{part}{suffix}.arff"), labels=locate(f"{stem}.xml"))
+def _mulan(stem: str, suffix: str = "") -> Callable[[list[str]], Dataset]:
+    return lambda parts: concatenate(
+        [read(locate(f"{stem}-{p}{suffix}.arff"), labels=locate(f"{stem}.xml")) for p in parts]
+    )
+
+
+def _reuters_acq(parts: list[str]) -> Dataset:
+    return concatenate([read(locate(f"reuters_acq/small_{p}.dat"), n_features=9947) for p in parts])
 
 
 def _rcv1subset1() -> Dataset:
@@ -95,13 +99,13 @@ def _brodatz() -> Dataset:
     return Dataset(np.stack(images), np.array(plates))
 
 
-_SPLIT: dict[str, Callable[[str], Dataset]] = {
+_SPLIT: dict[str, Callable[[list[str]], Dataset]] = {
     "delicious": _mulan("delicious/delicious"),
     "corel5k": _mulan("corel5k/Corel5k", "-sparse"),
     "bibtex": _mulan("bibtex/bibtex"),
-    "citeulike": lambda part: citeulike(part, least_uses=0),
-    "citeulike8k": lambda part: citeulike(part, least_uses=5),
-    "reuters_acq": lambda part: read(locate(f"reuters_acq/small_{part}.dat"), n_features=9947),
+    "citeulike": lambda parts: citeulike(parts, least_uses=0),
+    "citeulike8k": lambda parts: citeulike(parts, least_uses=5),
+    "reuters_acq": _reuters_acq,
 }
 _WHOLE: dict[str, Callable[[], Dataset]] = {
     "rcv1subset1": _rcv1subset1,

@@ -12,6 +12,7 @@ from typing import Any
 from jcs._src.io.errors import FileError, file_error
 
 HOST = "https://raw.githubusercontent.com"
+RETRIES = 3
 
 # For each folder of JCS_DATA, the repository, commit and folder that its files come from.
 SOURCES = {
@@ -76,10 +77,13 @@ def _download(name: str, progress: bool) -> Path:
 
     folder, file = name.split("/")
     url, target = f"{HOST}/{SOURCES[folder]}/{file}", cache_folder() / name
+    source = pooch.Pooch(cache_folder(), "", checksums(), {name: url}, retry_if_failed=RETRIES)
     try:
-        pooch.retrieve(url, checksums()[name], file, target.parent, progressbar=progress)
+        source.fetch(name, progressbar=progress)
     except (OSError, ValueError) as error:
         cause = type(error).__name__ if isinstance(error, OSError) else "its checksum is wrong"
+        if (answer := getattr(error, "response", None)) is not None:
+            cause = f"the server answered {answer.status_code} {answer.reason}"
         home = os.environ.get("JCS_DATA")
         raise FileError(
             f"Could not download {url} ({cause}). Get {file} some other way, and put it at "
