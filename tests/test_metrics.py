@@ -119,3 +119,16 @@ def test_lowers_for_accelerators():
         return *ranked, hamming_loss(Y, scores), example_f1(Y, scores)
 
     assert_lowers_for_accelerators(everything, Y, SCORES)
+
+
+def test_grades_are_not_taken_for_tags():
+    scores = [[0.2, 0.9, 0.1, 0.5]]
+    assert ndcg_at_k([[3, 1, 0, 2]], scores, 3) == pytest.approx(1)
+    for grades in [[3, 1, 0, 2]], [[9, 1, 4, 2]]:
+        expected = sklearn.metrics.ndcg_score(grades, scores, k=3)
+        assert ndcg_at_k(grades, scores, 3, graded=True) == pytest.approx(expected, 1e-6)
+
+
+def test_a_row_of_sparse_scores():
+    truth, scores = map(scipy.sparse.csr_array, ([[1, 0, 1, 0]], [[0.8, 0.6, 0, 0]]))
+    assert precision_at_k(truth, scores, 2) == 0.5

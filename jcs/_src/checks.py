@@ -12,6 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32
 
 from jcs._src.kernels.op import is_traced as is_traced
 
+ENCODE_TAGS = "If its rows are lists of tags, make a label matrix with jcs.data.encode_tags."
+
 
 def is_key(value: Any) -> bool:
     return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
@@ -62,19 +64,86 @@ def as_array(value: Any, name: str) -> Array | np.ndarray:
         raise TypeError(f"{name} is a sparse matrix, but must be dense. Pass {name}.toarray().")
     elif isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
         array = jnp.asarray(value)
-    elif hasattr(value, "to_numpy") and np.asarray(value).dtype == object:
-        try:  # a DataFrame that mixes column types
-            array = cast(Any, value).to_numpy(dtype=float, na_value=np.nan)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} has a column that is not numeric. Encode it.") from error
     else:
-        array = np.asarray(value)
+        array = on_host(value, name)
+        if array.dtype == object and hasattr(value, "to_numpy"):
+            try:  # a DataFrame that mixes column types
+                array = cast(Any, value).to_numpy(dtype=float, na_value=np.nan)
+            except (IndexError, TypeError, ValueError) as error:
+                raise TypeError(
+                    f"{name} has a column that is not numeric. Encode it, and write NaN for a "
+                    f"missing value.{tags_hint(array)}"
+                ) from error
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        missing = " Write NaN for a missing value." * (array.dtype == object and array.ndim > 0)
         raise TypeError(
             f"{name} must be an array of numbers, but is a {type(value).__name__} "
-            f"with dtype {array.dtype}."
+            f"with dtype {array.dtype}.{tags_hint(array) or missing}"
         )
     return array
+
+
+def on_host(value: Any, name: str) -> np.ndarray:
+    """`np.asarray`, but with NaN wherever that would make a value up for a missing one."""
+    if isinstance(value, list | tuple):
+        kinds = set(map(type, jax.tree.leaves(value)))
+        if any(issubclass(kind, np.ma.MaskedArray) or hasattr(kind, "is_null") for kind in kinds):
+            value = [on_host(item, name) for item in value]
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        if "inhomogeneous" not in str(error):
+            raise
+        raise ValueError(f"{name} has rows of different lengths. {ENCODE_TAGS}") from error
+    except np.exceptions.DTypePromotionError as error:
+        raise TypeError(f"{name} has a column that is not numeric. Encode it.") from error
+    if not np.any(missing := _marked_missing(value, array)):
+        return array
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        array = array.astype(float if array.dtype.kind in "bium" else object)
+    return np.where(missing, np.array(np.nan, array.dtype), array)
+
+
+def _marked_missing(value: Any, array: np.ndarray) -> Any:
+    if np.ma.isMaskedArray(value) and not array.dtype.names:
+        return np.ma.getmask(value) | _marked_missing(array, array)
+    if array.dtype.kind == "m":
+        return np.isnat(array)
+    if array.dtype.kind in "US" and isinstance(value, list | tuple):
+        items = np.array(value, object)  # among strings, NaN has become "nan"
+        return items != items
+    # Arrow fills the nulls of a dictionary column with one of its values.
+    if hasattr(value, "itercolumns") and array.size:
+        return np.stack([np.asarray(column.is_null()) for column in value.itercolumns()], 1)
+    return np.asarray(value.is_null()) if hasattr(value, "num_chunks") else False
+
+
+def tags_hint(Y: Any) -> str:
+    """A sentence to end an error about Y with, if its rows could be lists of tags."""
+    if not isinstance(Y, np.ndarray) or not Y.size:
+        return ""
+    if Y.dtype.kind in "iu":
+        could_be = Y.ndim == 2 and Y.max() > 1
+    elif Y.dtype.kind == "U":
+        could_be = Y.ndim == 2
+    else:
+        could_be = any(isinstance(row, list | tuple | set | np.ndarray) for row in Y.flat[:100])
+    return f" {ENCODE_TAGS}" if could_be else ""
+
+
+def as_label_matrix(Y: Any, name: str = "Y") -> Array | np.ndarray:
+    """Dense labels as an array, unless they are lists of tags that happen to be of one length.
+
+    As a matrix, those would give every label to every row, and no two labels the same value.
+    """
+    Y = as_array(Y, name)
+    if tags_hint(Y) and Y.min() > 0 and Y.max() > Y.shape[1] > 1 and np.diff(np.sort(Y)).all():
+        raise ValueError(
+            f"{name} has rows such as {Y[0, :5].tolist()}, which would make every label true. "
+            f"{ENCODE_TAGS} "
+            f"If they are grades, pass {name} > 0, or use ndcg_at_k with graded=True."
+        )
+    return Y
 
 
 def as_inexact(value: Any, name: str, *beside: DTypeLike) -> Inexact[Array, "..."]:

@@ -5,9 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
-from jcs._src.checks import as_array, as_inexact, common_dtype, require_real
+from jcs._src.checks import (
+    as_array,
+    as_inexact,
+    as_label_matrix,
+    common_dtype,
+    is_traced,
+    require_real,
+    tags_hint,
+)
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.recovery.ranking import Ranking
 from jcs._src.recovery.result import Recovery
@@ -18,31 +27,42 @@ from jcs._src.status import is_fatal
 Scores = Matrix | Recovery
 
 
-def require_same_shape(name: str, shape: Any, other_name: str, other: Any) -> None:
+def require_same_shape(name: str, shape: Any, other_name: str, other: Any, hint: str = "") -> None:
     if shape != other or not shape:
         raise ValueError(
             f"{name} has shape {shape}, but {other_name} has shape {other}. Pass vectors, or one "
-            "sample a row, in one shape, and use jax.vmap for a stack of results."
+            f"sample a row, in one shape, and use jax.vmap for a stack of results.{hint}"
         )
 
 
-def checked(Y: Any, scores: Any, name: str) -> tuple[Matrix, Scores]:
-    Y = Y if is_sparse(Y) else as_array(Y, "Y")
+def checked(Y: Any, scores: Any, name: str, graded: bool = False) -> tuple[Matrix, Scores]:
+    if not is_sparse(Y):
+        Y = as_array(Y, "Y") if graded else as_label_matrix(Y)
     if isinstance(scores, Ranking):
+        _require_columns(Y, scores)
         scores = _as_recovery(scores, Y.shape[-1] if Y.shape else 0)
     if isinstance(scores, Recovery):
         shape, dtype = (*scores.status.shape, scores.n), scores.values.dtype
     else:
         scores = scores if is_sparse(scores) else as_array(scores, name)
         shape, dtype = scores.shape, scores.dtype
+    if Y.shape != shape or not shape:
+        require_same_shape("Y", Y.shape, name, shape, tags_hint(Y) or tags_hint(scores))
     Y = as_sparse(Y, dtype) if is_sparse(Y) else as_inexact(Y, "Y", dtype)
     require_real(Y.dtype, f"Y or {name}", "a label metric")
-    require_same_shape("Y", Y.shape, name, shape)
     if isinstance(scores, Recovery):
         return Y.astype(common_dtype(dtype)), scores
     beside = [] if jnp.issubdtype(dtype, jnp.floating) else [Y.dtype]
     scores = as_sparse(scores, *beside) if is_sparse(scores) else as_inexact(scores, name, *beside)
     return Y.astype(scores.dtype), scores
+
+
+def _require_columns(Y: Any, ranking: Ranking) -> None:
+    """A ranking has no width, so only its labels can show that Y is too narrow to be a matrix."""
+    if not tags_hint(Y) or is_traced(ranking.labels):
+        return
+    if (top := np.asarray(ranking.labels).max(initial=0)) > Y.shape[-1]:
+        raise ValueError(f"Y has {Y.shape[-1]} columns, but label {top} is ranked.{tags_hint(Y)}")
 
 
 def _as_recovery(ranking: Ranking, n: int) -> Recovery:

@@ -8,14 +8,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32
 
-from jcs._src.checks import as_level, bounded_int, nonnegative, require_real, require_scalar
+from jcs._src.checks import (
+    as_label_matrix,
+    as_level,
+    bounded_int,
+    nonnegative,
+    require_real,
+    require_scalar,
+)
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import reciprocal
 from jcs._src.metrics.labels import Scores, checked, count, per_sample, relevance, values
 from jcs._src.recovery.ranking import best_first
 from jcs._src.recovery.result import Recovery
-from jcs._src.sparse import Matrix, SparseMatrix, as_matrix
+from jcs._src.sparse import Matrix, SparseMatrix, as_matrix, is_sparse
 
 
 def precision_at_k(
@@ -64,7 +71,8 @@ def ndcg_at_k(
         >>> jcs.metrics.ndcg_at_k([[0, 0, 1]], [[0.9, 0.5, 0.1]], 3).round(2).tolist()
         [0.5]
     """
-    return per_sample(_ndcg, *checked(Y, scores, "scores"), (*_places(k, max_k), bool(graded)))
+    Y, scores = checked(Y, scores, "scores", graded)
+    return per_sample(_ndcg, Y, scores, (*_places(k, max_k), bool(graded)))
 
 
 def propensity_precision_at_k(
@@ -117,7 +125,7 @@ def label_propensities(Y: Any, *, a: ArrayLike = 0.55, b: ArrayLike = 1.5) -> Fl
         >>> [round(p, 2) for p in jcs.metrics.label_propensities(Y).tolist()]
         [0.22, 0.59]
     """
-    Y = as_matrix(Y, "Y")
+    Y = as_matrix(Y if is_sparse(Y) else as_label_matrix(Y), "Y")
     require_real(Y.dtype, "Y", "label_propensities")
     return _propensities(Y, as_level(a, "a", Y.dtype), as_level(b, "b", Y.dtype))
 

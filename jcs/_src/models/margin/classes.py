@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int32, Shaped
 
-from jcs._src.checks import as_array, is_traced, require_real
+from jcs._src.checks import as_array, is_traced, on_host, require_real, tags_hint
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.select import argmax
 from jcs._src.models.inputs import require_targets
@@ -85,14 +85,15 @@ def as_labels(X: Matrix, y: Any, classes: Any = None, name: str = "y") -> tuple[
     """
     if is_sparse(y):
         y = y.to_dense() if isinstance(y, SparseMatrix) else y.toarray()
-    y = y if isinstance(y, jax.Array) else np.asarray(y)
+    y = y if isinstance(y, jax.Array) else on_host(y, name)
     require_targets(X, y.shape, name)
     require_real(y.dtype, name, "a classifier")
     if classes is not None:
         return _with_listed_classes(y, classes, name)
     if isinstance(y, jax.Array) and (is_traced(y) or not y.is_fully_addressable):
         return y, Classes(jnp.stack([y.min(0), y.max(0)]), None)
-    host, names = _encoded(np.asarray(y), name)
+    given = np.asarray(y)
+    host, names = _encoded(given, name)
     y = y if isinstance(y, jax.Array) else jnp.asarray(host)
     if host.ndim == 1 and len(values := np.unique(host[np.isfinite(host)])) > 2:
         if np.any(values != np.round(values)) and len(values) > len(host) / 2:
@@ -106,7 +107,7 @@ def as_labels(X: Matrix, y: Any, classes: Any = None, name: str = "y") -> tuple[
     if is_between.any():
         raise ValueError(
             f"Column {is_between.any(0).argmax()} of {name} holds more than two values. "
-            "Pass a matrix of binary labels, or many classes as a vector."
+            f"Pass a matrix of binary labels, or many classes as a vector.{tags_hint(given)}"
         )
     return y, Classes(jnp.asarray(np.concatenate([low, high])), names)
 
@@ -118,12 +119,16 @@ def _encoded(y: np.ndarray, name: str) -> tuple[np.ndarray, tuple[Any, ...] | No
         is_float = jnp.issubdtype(y.dtype, jnp.floating)
         if np.array_equal(held, y) or (is_float and len(np.unique(held)) == len(np.unique(y))):
             return held, None
-    names = set(y.ravel().tolist())
-    if not all(isinstance(label, str) for label in names):
-        if not all(isinstance(label, int | float | np.number | np.bool_) for label in names):
-            raise TypeError(f"{name} must be all numbers or all strings, with none missing.")
-        if y.dtype == object:
-            return _encoded(np.array(y.tolist()), name)
+    kinds = set(map(type, y.ravel().tolist()))
+    if not all(issubclass(kind, str) for kind in kinds):
+        numbers = int | float | np.number | np.bool_
+        are_numbers = all(issubclass(kind, numbers) for kind in kinds)
+        if are_numbers and y.dtype == object and (plain := np.array(y.tolist())).dtype != object:
+            return _encoded(plain, name)
+        if not are_numbers or (y != y).any():
+            raise TypeError(
+                f"{name} must be all numbers or all strings, with none missing.{tags_hint(y)}"
+            )
     names, indices = np.unique(y, return_inverse=True)
     return indices.reshape(y.shape).astype(np.int32), tuple(names.tolist())
 
