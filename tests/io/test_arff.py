@@ -168,3 +168,75 @@ def test_one_hot_coding_cannot_explode(refuses, monkeypatch):
     monkeypatch.setattr(table, "FREE_GROWTH", 100)
     values = ",".join(map(str, range(2000)))
     refuses(arff(f"id {{{values}}}", rows="1\n2"), 4, "very many values", labels=0)
+
+
+@pytest.mark.parametrize(
+    ("relation", "labels"),
+    [
+        ("a: -c 1", ["a"]),
+        ("a:-C -1 -split-number 5", ["c"]),
+        ("a -C 2", ["a", "b"]),
+        ("a: -C 2-weka.filters.Normalize -C 1", ["a", "b"]),
+        ("d-SMO -C 1.0", None),
+        ("d: -C 10.5", None),
+        ("d: -C 1e-3", None),
+        ("d-weka.classifiers.functions.SMO -C 1", None),
+        ("d-LibSVM -c 1", None),
+    ],
+)
+def test_mekas_option(read, refuses, relation, labels):
+    content = THREE.replace("r: -C 2", relation)
+    if labels:
+        assert read(content).label_names == labels
+    else:
+        refuses(content, 1, "not clear which attributes are labels")
+
+
+@pytest.mark.parametrize(
+    ("pattern", "text", "seconds"),
+    [
+        ("", "1970-01-02T00:00:01", 86401),
+        ('"yyyy-MM-dd"', "2001-09-09", 999_993_600),
+        ("'dd MMM yy h:mm a'", "'31 Dec 69 11:59 PM'", -60),
+        ("yyyyMMdd'at'HH:mm:ss.SSSZ", "19700101at01:00:00.250+0100", 0.25),
+        ("HH:mm", "02:30", 9000),
+    ],
+)
+def test_a_date_is_seconds_since_1970(read, refuses, pattern, text, seconds):
+    content = arff(f"day date {pattern}", "y real", rows=f"{text},1\n?,2\n{{1 3}}")
+    assert_holds(read(content, labels="y"), [[seconds], [nan], [0]], [[1], [2], [3]])
+    refuses(content + "\nsoon,4", 8, "'soon' is not a date", labels="y")
+
+
+@pytest.mark.parametrize("rows", ["7,'a, b','1\\n2',w1,5,1", "{0 7,1 'a, b',3 w1,4 5,5 1}"])
+def test_any_column_can_be_ignored(read, refuses, rows):
+    bag = "bag relational\n@attribute x real\n@end bag"
+    content = arff("id real", "text string", bag, "week date 'ww'", "x real", "y {0,1}", rows=rows)
+    ignore = ["id", "text", "bag", "week"]
+    train = read(content, labels=-1, ignore=ignore)
+    assert_holds(train, [[5]], [[1]])
+    assert train.feature_names == ["x"]
+    assert_holds(read(content, like=train, ignore=["id", "week", "absent"]), [[5]], [[1]])
+    refuses(content, None, "'id' is in only one.*ignore=", like=train, ignore="week")
+    refuses(content, 3, "'text' is a string attribute.*ignore=", labels=-1)
+    refuses(content, 7, "unsupported format 'ww'", labels=-1, ignore=ignore[:3])
+    refuses(content, None, "names 'ID'", labels=-1, ignore=["ID", *ignore])
+    refuses(content, None, "leaves no label", labels=-1, ignore=["y", *ignore])
+
+
+@pytest.mark.parametrize("labels", [-1, "class", ["class"]])
+@pytest.mark.parametrize("rows", ["1,c\n2,a\n3,b", "{0 1,1 c}\n{0 2}\n{0 3,1 b}"])
+def test_y_has_one_class_a_row(read, rows, labels):
+    content = arff("x real", "class {a,b,c}", rows=rows)
+    np.testing.assert_array_equal(read(content, labels=labels).y, [2, 0, 1], strict=True)
+    np.testing.assert_array_equal(read(content + "\n4,?", labels=labels).y, [2, 0, 1, nan])
+
+
+def test_y_is_any_single_target(read, refuses):
+    content = arff("x real", "sick {yes,no}", rows="1.5,yes\n2,no")
+    assert read(content, labels="x").y.tolist() == [1.5, 2]
+    assert read(content, labels="sick").y.tolist() == [1, 0]
+    assert read("7 1:1\n").y.tolist() == [7]
+    with pytest.raises(ValueError, match="2 labels, but y is for one"):
+        _ = read(content, labels=2).y
+    refuses(content, None, "no attribute and no file", labels="Sick")

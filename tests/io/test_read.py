@@ -8,6 +8,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.sparse
 from sklearn.datasets import dump_svmlight_file
 
@@ -133,6 +134,8 @@ def test_a_far_error_has_its_own_line_number(refuses, monkeypatch):
         ({"labels": True}, TypeError),
         ({"labels": [1]}, TypeError),
         ({"zero_based": "auto"}, TypeError),
+        ({"weighted": "yes"}, TypeError),
+        ({"ignore": [0]}, TypeError),
         ({"like": "train.arff"}, TypeError),
         ({"n_features": 2.5}, TypeError),
         ({"n_labels": -1}, ValueError),
@@ -144,3 +147,52 @@ def test_a_far_error_has_its_own_line_number(refuses, monkeypatch):
 def test_bad_options_raise_at_once(options, error):
     with pytest.raises(error, match=next(iter(options))):
         jcs.data.read_blocks("absent", **{"rows": 1} | options)
+
+
+@pytest.mark.parametrize("encoding", ["latin-1", "utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+def test_no_text_is_too_short_or_too_odd_for_its_encoding(write, encoding):
+    lines = [chr(code) * n for code in range(0xA1, 0x100) for n in (1, 9)] + ["% coding: cp1251 é"]
+    lines += [] if encoding == "latin-1" else ["猫", "\u0a0a\u0d0a", "Ã©", "\x1b§¤"]
+    path = write(("\ufeff" * (encoding == "utf-16-be") + "\n".join(lines)).encode(encoding))
+    assert [line for run in text.read_lines(path, 2**20) for line in run.texts] == lines
+
+
+def test_a_late_line_may_have_another_encoding(write, monkeypatch):
+    monkeypatch.setattr(text, "CHUNK", 100)
+    path = write(b"plain\n" * 3000 + "é\n".encode("latin-1") + "é\n".encode())
+    assert list(text.read_lines(path, 2**20))[-1].texts[-2:] == ["é", "é"]
+
+
+def saved(save, *arguments, **options):
+    save(stream := io.BytesIO(), *arguments, **options)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "loader"),
+    [
+        ("1,2,3\n4,5,6\n", r"pandas.read_csv\('.*data'\)"),
+        ('when,what\n2020-01-01 12:30,"a, b"\n'.encode("utf-16"), r"read_csv\('.*data'\)"),
+        (gzip.compress(b"a;b\n1,5;2\n"), "read_csv.*sep=';'"),
+        ("a\tb\n1\t2\n", r"read_csv.*sep='\\t'"),
+        ("1 2 3\n4 5 6\n", r"read_csv.*\\s"),
+        ('{"x": [1], "tags": ["a"]}\n{"x": [2], "tags": []}\n', "read_json.*lines=True"),
+        ('[{"x": 1}]', r"read_json\('.*data'\)"),
+        (saved(scipy.io.savemat, {"X": np.eye(2)}), "scipy.io.loadmat"),
+        (saved(scipy.io.mmwrite, scipy.sparse.eye_array(2)), "scipy.io.mmread"),
+        (saved(np.savez, X=np.eye(2)), "numpy.load"),
+    ],
+    ids=range(10),
+)
+def test_a_foreign_format_is_named_with_the_line_that_loads_it(write, content, loader):
+    path = write(content)
+    for read in jcs.data.read, lambda path: next(jcs.data.read_blocks(path, 1)):
+        with pytest.raises(jcs.FileError, match=f"It looks like .*{loader}"):
+            read(path)
+
+
+@pytest.mark.parametrize("content", ["1,2\n1,2\n1,2 1:x\n", SAMPLES["dense"] + "1,2,3\n" * 30])
+def test_a_fault_in_a_known_format_is_not_blamed_on_the_format(read, content):
+    with pytest.raises(jcs.FileError) as caught:
+        read(content)
+    assert "looks like" not in str(caught.value)

@@ -87,3 +87,32 @@ def test_errors(refuses, content, line, cause):
 
 def test_labels_is_not_ignored(refuses):
     refuses("1 1:1\n", None, "labels= is for ARFF", labels=2)
+
+
+WEIGHTED = "0:1 2:0.5\n1:3 3:4\n0:2 2:7\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "Y"),
+    [
+        (WEIGHTED, {"weighted": True}, [0, 1, 0]),
+        ("-1 2:0.5\n\n2.5:3 qid:1 3:4\n+1:2 2:7\n", {"weighted": True}, [-1, 2.5, 1]),
+        ("0, 1:1 2:0.5\n1:3 3:4\n0:2 2:7\n", {"weighted": True}, [[1, 1], [0, 1], [1, 0]]),
+        ("0 2:0.5\n1 cost:3 3:4\n0 qid:1 cost:2 2:7\n", {}, [0, 1, 0]),
+    ],
+)
+def test_row_weights(read, content, options, Y):
+    data = read(content, **options)
+    assert_holds(data, [[0, 0.5, 0], [0, 0, 4], [0, 7, 0]], Y)
+    assert data.sample_weight.tolist() == [1, 3, 2]
+
+
+def test_weights_are_not_taken_for_features_in_silence(read, refuses):
+    refuses(WEIGHTED, None, "has no labels.*weighted=True")
+    refuses("1:2 2:1\n", None, "has no labels", like=read(WEIGHTED, weighted=True))
+    refuses("-1:2 1:5\n", 1, "outside.*weighted=True")
+    refuses("1:2 1:5\n", 1, "twice.*weighted=True")
+    refuses("1:x 1:5\n", 1, "row weight", weighted=True)
+    with pytest.warns(UserWarning, match="has no labels"):
+        assert read("2:3 5:1\n4:2 6:1\n").X.shape == (2, 6)
+    assert read(WEIGHTED, weighted=False).X.toarray()[0].tolist() == [1, 0, 0.5, 0]

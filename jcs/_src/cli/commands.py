@@ -3,10 +3,12 @@
 import argparse
 import dataclasses
 import functools
+import io
 import json
 import os
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +19,19 @@ import scipy.sparse
 from jcs._src.cli.features import require_counts
 from jcs._src.cli.methods import status_notes
 from jcs._src.cli.tagger import Tagger
-from jcs._src.cli.task import checked_features, checked_labels, checked_weights, classes_of
+from jcs._src.cli.task import (
+    checked_features,
+    checked_labels,
+    checked_weights,
+    classes_of,
+    names_of_labels,
+    read_training,
+)
 from jcs._src.cli.training import Settings, Trainer
 from jcs._src.io.atomic import require_writable
 from jcs._src.io.dataset import Dataset
 from jcs._src.io.errors import file_error
-from jcs._src.io.read import read
+from jcs._src.io.text import decoded
 from jcs._src.metrics import ranked as metrics
 
 
@@ -35,14 +44,15 @@ def fit(args: argparse.Namespace) -> None:
 
     if args.out:
         require_writable(args.out)
-        inputs = filter(None, (args.train, args.label_names))
+        named = args.train, args.label_names, args.labels
+        inputs = [path for path in named if isinstance(path, str) and os.path.exists(path)]
         if os.path.exists(args.out) and any(os.path.samefile(path, args.out) for path in inputs):
             raise file_error(args.out, "--out would replace an input. Choose another name.")
-    data = read(args.train, labels=args.labels)
+    data = read_training(args)
     X, Y = checked_features(args.train, data), checked_labels(args.train, data, classes_of(data))
     if args.features == "tfidf":
         require_counts(args.train, X)
-    names = _names(args.label_names, Y.shape[1]) if args.label_names else data.label_names
+    names = _names(args.label_names, Y.shape[1]) if args.label_names else names_of_labels(data)
     trainer = Trainer(X, Y, checked_weights(args.train, data), args.seed, tell)
     if not (args.out or trainer.is_held.any()):
         raise file_error(args.train, "it has too few rows for an estimate. Pass --out to fit it.")
@@ -59,17 +69,19 @@ def fit(args: argparse.Namespace) -> None:
     }
     if args.out:
         tell(f"fitting {settings.m} regressors on all {X.shape[0]} rows")
-        tagger = tagger_of(trainer, settings, data, names)
+        tagger = tagger_of(trainer, settings, data, names, args.ignore)
         tagger.save(args.out)
         report["model_bytes"] = os.path.getsize(args.out)
         report["notes"] = status_notes(tagger.model, "fits")
     print(json.dumps(report, indent=2) if args.json else _summary(report, args.out))
 
 
-def tagger_of(trainer: Trainer, settings: Settings, data: Dataset, names: Any) -> Tagger:
+def tagger_of(
+    trainer: Trainer, settings: Settings, data: Dataset, names: Any, ignore: Sequence[str] = ()
+) -> Tagger:
     return Tagger(
         trainer.fit(settings),
-        dataclasses.asdict(settings),
+        dataclasses.asdict(settings) | {"ignore": list(ignore)},
         dataclasses.replace(data.rows(0, 0), feature_names=None, label_names=None),
         names,
         classes_of(data),
@@ -80,7 +92,7 @@ def tagger_of(trainer: Trainer, settings: Settings, data: Dataset, names: Any) -
 
 def predict(args: argparse.Namespace) -> None:
     tagger = Tagger.load(args.model)
-    X = tagger.read(args.file, args.labels, args.first_index, with_labels=False).X
+    X = tagger.read(args.file, args, with_labels=False).X
     for ranking, notes in tagger.rank(X, min(args.k, tagger.labels)):
         for places, values in zip(*(np.asarray(part).tolist() for part in ranking), strict=True):
             labels = [label for label in places if label < tagger.labels]
@@ -93,7 +105,7 @@ def predict(args: argparse.Namespace) -> None:
 
 def evaluate(args: argparse.Namespace) -> None:
     tagger = Tagger.load(args.model)
-    data = tagger.read(args.test, args.labels, args.first_index, with_labels=True)
+    data = tagger.read(args.test, args, with_labels=True)
     ranks, weights = sorted({1, min(3, args.k), args.k}), checked_weights(args.test, data)
     blocks, notes = zip(*tagger.rank(data.X, min(args.k, tagger.labels)), strict=True)
     ranking = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
@@ -127,10 +139,8 @@ def evaluate(args: argparse.Namespace) -> None:
 
 
 def _names(path: str, labels: int) -> list[str]:
-    try:
-        names = Path(path).read_text(encoding="utf-8-sig").removesuffix("\n").split("\n")
-    except UnicodeDecodeError as error:
-        raise file_error(path, "it is not text in UTF-8.") from error
+    text = io.StringIO(str(decoded(Path(path).read_bytes())), newline=None).read()
+    names = text.removesuffix("\n").split("\n")
     if len(names) != labels:
         raise file_error(path, f"it has {len(names)} lines, but there are {labels} labels to name.")
     return names

@@ -27,10 +27,7 @@ ITERATED_ENTRIES = 2**25  # the same where it must iterate, which takes some sec
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.train:
-        task = read_task(args.train, args.test, args.labels, args.seed, normalize=not args.raw)
-    else:
-        task = generated_task(args.seed)
+    task = read_task(args) if args.train else generated_task(args.seed)
     X, Y, notes = task.X_train, task.Y_train, ["Times include compilation."]
     (rows, features), labels = X.shape, Y.shape[1]
     methods.require_size(args.code, args.m, labels)

@@ -16,6 +16,10 @@ FLAGS = {
     "labels=": "--labels ",
     "with zero_based=": "with --first-index",
     "like=": "the training file",
+    "ignore=": "--ignore",
+    "weighted=True": "--weighted",
+    "weighted=False": "--no-weighted",
+    "weighted=": "--weighted",
 }
 
 
@@ -31,7 +35,17 @@ class Parser(argparse.ArgumentParser):
         self.set_defaults(run=run, version=False)
         self.add_argument("--json", action="store_true", help="print JSON")
         self.add_argument(
-            "--labels", type=_labels, help="for ARFF: the label XML, or a count (-n: last n)"
+            "--labels",
+            type=_labels,
+            help="the file of labels; for ARFF, a class column, the XML, or a count (-n: last n)",
+        )
+        self.add_argument(
+            "--ignore", action="append", default=[], metavar="NAME", help="an ARFF column to skip"
+        )
+        self.add_argument(
+            "--weighted",
+            action=argparse.BooleanOptionalAction,
+            help="whether svmlight rows start with label:weight",
         )
 
     def error(self, message: str) -> NoReturn:
@@ -50,6 +64,7 @@ def comparison() -> Parser:
     add = parser.add_argument
     add("train", nargs="?", metavar="TRAIN", help="the training file")
     add("test", nargs="?", metavar="TEST", help="the test file (default: rows held out of TRAIN)")
+    add("--test-labels", metavar="FILE", help="the file of labels for TEST, if it holds none")
     add("--m", type=_number(int, 1), help="regressors (default: half the labels, at most 400)")
     add("--k", type=_number(int, 1), default=10, help="labels to decode a row (default: 10)")
     add("--l2", type=_number(float, 0, 3e38), default=1.0, help="the ridge penalty (default: 1)")
@@ -76,7 +91,7 @@ def fit() -> Parser:
     add("--m", type=_number(int, 1), help="the number of regressors")
     add("--decoder", choices=DECODERS, help="default: omp or amp for a random code")
     add("--bits", type=int, choices=(2, 4, 8, 32), help="a weight (default: 4 for a random code)")
-    add("--label-names", metavar="FILE", help="one name a line, in UTF-8")
+    add("--label-names", metavar="FILE", help="one name a line")
     add("--quiet", action="store_true", help="show no progress")
     return _with_seed(parser)
 

@@ -1,5 +1,6 @@
 """What `jcs fit` saves: a model, with all that is needed to apply it to another file."""
 
+import argparse
 import dataclasses
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +11,7 @@ from tqdm import tqdm
 
 from jcs._src.cli.features import FEATURES, prepared, require_counts
 from jcs._src.cli.methods import DECODERS
-from jcs._src.cli.task import checked_features, checked_labels, one_hot
+from jcs._src.cli.task import checked_features, checked_labels, one_hot, with_classes_like
 from jcs._src.cli.training import ranked
 from jcs._src.io.dataset import Dataset, Options
 from jcs._src.io.errors import file_error
@@ -58,13 +59,19 @@ class Tagger:
             return self.label_names[label]
         return str(label if self.classes is None else int(self.classes[label]))
 
-    def read(
-        self, path: str, labels: Any, first_index: int | None, *, with_labels: bool
-    ) -> Dataset:
+    def read(self, path: str, args: argparse.Namespace, *, with_labels: bool) -> Dataset:
         features = self.layout.X.shape[1]
         widths = features, self.labels if with_labels else None
-        zero_based = None if first_index is None else first_index == 0
-        data = read_with(path, Options(labels, features, None, zero_based, self.layout, widths))
+        options = Options(
+            args.labels,
+            features,
+            zero_based=None if args.first_index is None else args.first_index == 0,
+            like=self.layout,
+            ignore=(*self.settings.get("ignore", ()), *args.ignore),
+            weighted=args.weighted,
+            model_widths=widths,
+        )
+        data = with_classes_like(read_with(path, options), self.layout)
         if (found := checked_features(path, data).shape[1]) != features:
             raise file_error(
                 path, f"it has {found} features, but the model was fitted on {features}."

@@ -1,6 +1,8 @@
 """The multi-label problem that the command works on."""
 
-from dataclasses import dataclass
+import argparse
+import warnings
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -32,20 +34,45 @@ def generated_task(seed: int) -> Task:
     return Task("Generated data (no files given)", X[:5000], Y[:5000], X[5000:], Y[5000:])
 
 
-def read_task(
-    train_path: str, test_path: str | None, labels: int | str | None, seed: int, normalize: bool
-) -> Task:
+def read_training(args: argparse.Namespace) -> Dataset:
+    """A column that `--labels` names holds one class a row, even if it is numeric or binary."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*has no labels")  # which `require_labels` refuses
+        data = read(args.train, labels=args.labels, ignore=args.ignore, weighted=args.weighted)
+    return replace(data, Y=data.y) if [*(data.label_coding or ())] == [args.labels] else data
+
+
+def with_classes_like(data: Dataset, train: Dataset) -> Dataset:
+    """With one class a row, if it is an ARFF file and the training set was read so."""
+    is_classes = train.Y.ndim == 1 and train.label_coding and data.label_coding
+    return replace(data, Y=data.y) if is_classes else data
+
+
+def names_of_labels(data: Dataset) -> list[str] | None:
+    if data.Y.ndim == 2 or not data.label_coding:
+        return data.label_names
+    (values,) = data.label_coding.values()
+    return [values[code] for code in np.unique(data.Y)] if values else None
+
+
+def read_task(args: argparse.Namespace) -> Task:
     """With no test file, some rows of the other are held out."""
-    train = read(train_path, labels=labels)
+    train_path, test_path, seed = args.train, args.test, args.seed
+    if args.test_labels and test_path is None:
+        raise ValueError("--test-labels is for TEST. Give that file too.")
+    train = read_training(args)
     files = [(train_path, train)]
     if test_path is not None:
-        files.append((test_path, read(test_path, like=train)))
+        flags = dict(labels=args.test_labels, ignore=args.ignore, weighted=args.weighted)
+        files.append((test_path, with_classes_like(read(test_path, like=train, **flags), train)))
+    for path, data in files:
+        require_labels(path, data, "--labels" if data is train else "--test-labels")
     classes = classes_of(*(data for _, data in files))
     parts = []
     for path, data in files:
         X = checked_features(path, data)
         Y, weights = checked_labels(path, data, classes), checked_weights(path, data)
-        parts.append([unit_rows(X) if normalize else X, Y, weights])
+        parts.append([X if args.raw else unit_rows(X), Y, weights])
     if test_path is None:
         if not (is_held := held_out(parts[0][2], seed)).any():
             raise file_error(train_path, "it has too few rows to hold some out. Give TEST too.")
@@ -78,14 +105,21 @@ def checked_features(path: str, data: Dataset) -> Any:
     return data.X
 
 
+def require_labels(path: str, data: Dataset, flag: str = "--labels") -> None:
+    if data.Y.shape[1:] == (0,):
+        remedy = f"Say where they are with {flag}, or if rows start with label:weight, --weighted."
+        raise file_error(path, f"it has 0 labels, but needs some. {remedy}")
+
+
 def checked_labels(path: str, data: Dataset, classes: np.ndarray | None) -> Any:
     """A matrix of 0 and 1. A single-label file gives one label for each of the sorted `classes`."""
+    require_labels(path, data)
     if classes is not None:
+        if np.isnan(data.Y).any():
+            raise file_error(path, "some labels are missing. Remove those rows.")
         if (data.Y % 1).any():
             raise file_error(path, "the targets are not whole numbers. Use jcs.fit_ridge on them.")
         return one_hot(np.searchsorted(classes, data.Y), len(classes))
-    if not data.Y.shape[1]:
-        raise file_error(path, "it has 0 labels, but needs some.")
     if not np.isin(entries(data.Y), (0, 1)).all():
         raise file_error(path, "some labels are missing, or are neither 0 nor 1.")
     return data.Y
@@ -93,6 +127,8 @@ def checked_labels(path: str, data: Dataset, classes: np.ndarray | None) -> Any:
 
 def checked_weights(path: str, data: Dataset) -> np.ndarray:
     weights = np.ones(data.X.shape[0]) if data.sample_weight is None else data.sample_weight
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise file_error(path, "some row weights are negative, missing or infinite.")
     if not weights.any():
         raise file_error(path, "every row has a weight of zero.")
     return weights

@@ -24,7 +24,7 @@ class Dataset:
             single-label svmlight file it is a vector, of int64 if written as integers.
         feature_names: A name for each column of X, or None if the format has no names.
         label_names: The same for Y.
-        sample_weight: The row weights of an ARFF file, or None if it has none.
+        sample_weight: The row weights of an ARFF or svmlight file, or None if it has none.
         zero_based: Whether the features of an svmlight or XC file counted from 0.
         feature_coding: The ARFF attributes behind X by name, each with its nominal values in
             the order coded, or `()` if it is numeric.
@@ -45,6 +45,24 @@ class Dataset:
     feature_coding: Coding | None = None
     label_coding: Coding | None = None
 
+    @property
+    def y(self) -> np.ndarray:
+        """The only target, as a vector. A nominal one counts its `label_coding` from 0.
+
+        Classes are int64, unless any is missing and so NaN.
+        """
+        if self.Y.ndim == 1:
+            return self.Y
+        targets = len(self.label_coding) if self.label_coding else self.Y.shape[1]
+        if targets != 1:
+            raise ValueError(
+                f"The data has {targets} labels, but y is for one. Use Y, or read the file with "
+                "labels= the name of one column."
+            )
+        values = next(iter(self.label_coding.values())) if self.label_coding else ()
+        y = self.Y @ (np.arange(len(values), dtype=float) if is_one_hot(values) else np.ones(1))
+        return y.astype(np.int64) if values and not np.isnan(y).any() else y
+
     def rows(self, start: int, stop: int | None = None) -> "Dataset":
         """Rows `start` to `stop`. `rows(0, 0)` is all that `like=` needs, and small to save."""
         weight = None if self.sample_weight is None else self.sample_weight[start:stop]
@@ -62,13 +80,21 @@ class Dataset:
 class Options:
     """The options of `read`."""
 
-    labels: LabelChoice | None
-    n_features: int | None
-    n_labels: int | None
-    zero_based: bool | None
-    like: Dataset | None
+    labels: LabelChoice | None = None
+    n_features: int | None = None
+    n_labels: int | None = None
+    zero_based: bool | None = None
+    like: Dataset | None = None
+    ignore: tuple[str, ...] = ()
+    weighted: bool | None = None
+    is_labels: bool = False  # whether the file is the second of a pair
     # A model's features and labels, which a header must match. None stands for any labels.
     model_widths: tuple[int, int | None] | None = None
+
+
+def is_one_hot(values: tuple[str, ...]) -> bool:
+    """Whether an attribute with these nominal values has a column for each."""
+    return len(values) not in (0, 2)
 
 
 def csr(values: np.ndarray, rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> Any:

@@ -1,30 +1,37 @@
 """The svmlight format, and the Extreme Classification format, which adds a header to it.
 
+A header of two numbers marks a bare matrix, whose rows have no labels.
+
 The width, the index base and the kind of label depend on the whole file. So the rows are parsed,
 a `Layout` is settled from all of them, and only then do they become matrices.
 """
 
 import re
+import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jcs._src.io.dataset import Dataset, Options, csr
-from jcs._src.io.errors import StrPath, file_error, shown
+from jcs._src.io.errors import FileError, StrPath, file_error, shown
 from jcs._src.io.text import MAX_WIDTH, Lines, row_of_each, to_numbers
 
 _ENTRY = np.dtype([("index", np.int64), ("value", np.float64)])
-_HEADER = re.compile(r"([0-9]{1,30})\s+([0-9]{1,30})\s+([0-9]{1,30})")
+_HEADER = re.compile(r"([0-9]{1,30})\s+([0-9]{1,30})(?:\s+([0-9]{1,30}))?")
 _QUERY = re.compile(r"qid:[0-9]+(?!\S)")
+_WEIGHTED = re.compile(r"((?:[^\s:,]+\s*,\s*)*[^\s:,]+):(\S+)")
+_IS_IT_WEIGHTED = (
+    "If each row starts with label:weight, pass weighted=True. If with a feature, weighted=False."
+)
 
 
 class Header(NamedTuple):
     line: int
     rows: int
     features: int
-    labels: int
+    labels: int | None = None
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,7 @@ class Rows:
     values: np.ndarray
     label_counts: np.ndarray
     labels: np.ndarray
+    weights: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -48,9 +56,10 @@ class Layout:
     n_labels: int | None  # None for one label a row
     label_dtype: np.dtype
     empty_rows: int  # how many of the first blank lines are rows
+    has_weights: bool
 
 
-def parse(chunks: Iterable[Lines]) -> Iterator[Rows]:
+def parse(chunks: Iterable[Lines], weighted: bool | None) -> Iterator[Rows]:
     header, started = None, False
     for lines in chunks:
         lines = _without_comments(lines)
@@ -60,9 +69,15 @@ def parse(chunks: Iterable[Lines]) -> Iterator[Rows]:
                 continue
             started = True
             if match := _HEADER.fullmatch(lines.texts[first]):
-                header = Header(lines.numbers[first], *map(int, match.groups()))
+                header = Header(lines.numbers[first], *map(int, match[0].split()))
                 lines = lines.after(first)
-        yield _parse_rows(lines, header)
+        try:
+            yield _parse_rows(lines, header, bool(weighted))
+        except FileError as error:
+            starts_with_pairs = all(map(_WEIGHTED.match, filter(None, lines.texts)))
+            if weighted is None and header is None and starts_with_pairs:
+                raise FileError(f"{error} {_IS_IT_WEIGHTED}") from error
+            raise
 
 
 def _without_comments(lines: Lines) -> Lines:
@@ -73,9 +88,11 @@ def _without_comments(lines: Lines) -> Lines:
     return Lines(lines.path, [lines.numbers[row] for row in kept], texts)
 
 
-def _parse_rows(lines: Lines, header: Header | None) -> Rows:
-    entries, entry_counts, labels, label_counts = [], [], [], []
-    for text in lines.texts:
+def _parse_rows(lines: Lines, header: Header | None, weighted: bool) -> Rows:
+    entries, entry_counts, labels, label_counts, weights = [], [], [], [], {}
+    for row, text in enumerate(lines.texts):
+        if weighted and (match := _WEIGHTED.match(text)):
+            text, weights[row] = match[1] + text[match.end() :], match[2]
         words = text.split()
         start = 0  # some files put a space after each comma, so the labels may be many words
         while start < len(words) and ":" not in words[start]:
@@ -83,6 +100,8 @@ def _parse_rows(lines: Lines, header: Header | None) -> Rows:
         own = " ".join(words[:start]).split(",") if start else []
         if start < len(words) and _QUERY.match(words[start]):
             start += 1
+        if start < len(words) and words[start].startswith("cost:") and row not in weights:
+            weights[row], start = words[start].removeprefix("cost:"), start + 1
         labels += own
         label_counts.append(len(own))
         entries += words[start:]
@@ -104,6 +123,7 @@ def _parse_rows(lines: Lines, header: Header | None) -> Rows:
         parsed["value"].copy(),
         np.array(label_counts, np.int32),
         parsed_labels,
+        lines.weights(weights),
     )
 
 
@@ -137,6 +157,11 @@ class _Census:
     has_lists: bool = False
     has_unlabelled: bool = False
     has_floats: bool = False
+    has_labels: bool = False
+    has_weights: bool = False
+    # While no row has a label: the indices that rows start with, which may be labels after all.
+    first_indices: set[int] = field(default_factory=set)
+    has_likely_weights: bool = False
 
     def add(self, rows: Rows) -> None:
         filled = np.flatnonzero(~rows.is_blank)
@@ -153,18 +178,29 @@ class _Census:
         self.has_lists |= bool((rows.label_counts > 1).any())
         self.has_unlabelled |= bool((rows.label_counts[filled] == 0).any())
         self.has_floats |= rows.labels.dtype != np.int64
+        self.has_labels |= bool(rows.labels.size)
+        self.has_weights |= rows.weights is not None
+        if not (self.has_labels or self.header):
+            starts = np.cumsum(rows.entry_counts) - rows.entry_counts
+            self.first_indices.update(rows.indices[starts[rows.entry_counts > 0]].tolist())
+            self.has_likely_weights |= bool((rows.values[starts[rows.entry_counts > 1]] != 1).any())
 
 
 def settle(path: StrPath, parsed: Iterable[Rows], options: Options) -> Layout:
     """Decides what no single row can tell."""
-    if options.labels is not None:
-        raise file_error(path, "labels= is for ARFF, and this is not ARFF. Leave it out.")
     census = _Census()
     for rows in parsed:
         census.add(rows)
     dtype = np.dtype(np.float64 if census.has_floats or census.has_unlabelled else np.int64)
     n_features, n_labels, zero_based = options.n_features, options.n_labels, options.zero_based
     like, header = options.like, census.header
+    if options.is_labels and (header is None or header.labels is not None):
+        raise file_error(path, "a file of labels must start with its rows and columns: '2 4'.")
+    if options.labels is not None and (census.has_labels or (header and header.labels)):
+        raise file_error(path, "it has labels of its own. Leave out labels=.")
+    is_bare = options.labels is not None or (header is not None and header.labels is None)
+    if not (is_bare or header or census.has_labels) and options.weighted is None:
+        _question_weights(path, census, options)
     if options.model_widths:
         if header is None and zero_based is None:
             zero_based = like and like.zero_based
@@ -175,12 +211,13 @@ def settle(path: StrPath, parsed: Iterable[Rows], options: Options) -> Layout:
         _require_widths(path, census, options.model_widths, bool(zero_based))
 
     if header is not None:
-        if like is not None and like.Y.ndim == 1:
+        if like is not None and like.Y.ndim == 1 and not is_bare:
             raise file_error(path, "this file is multi-label, and like= is not.", header.line)
         n_features = _header_width(path, header, header.features, n_features, "features")
-        n_labels = _header_width(path, header, header.labels, n_labels, "labels")
-        empty_rows = _empty_rows(path, header, census)
-        return Layout(n_features, zero_based is not False, n_labels, dtype, empty_rows)
+        n_labels = _header_width(path, header, header.labels or 0, n_labels, "labels")
+        zero_based, empty_rows = zero_based is not False, _empty_rows(path, header, census)
+        n_labels = 0 if is_bare else n_labels
+        return Layout(n_features, zero_based, n_labels, dtype, empty_rows, census.has_weights)
 
     if not census.filled:
         raise file_error(path, "the file has no rows.", census.last_line)
@@ -194,7 +231,21 @@ def settle(path: StrPath, parsed: Iterable[Rows], options: Options) -> Layout:
         n_features = census.top_index + zero_based
     if n_labels is None and like is None and (census.has_lists or census.has_unlabelled):
         n_labels = census.top_label + 1
-    return Layout(n_features, zero_based, n_labels, dtype, 0)
+    return Layout(n_features, zero_based, 0 if is_bare else n_labels, dtype, 0, census.has_weights)
+
+
+def _question_weights(path: StrPath, census: _Census, options: Options) -> None:
+    """Rows without labels look just like rows that start with label:weight."""
+    like, firsts = options.like, census.first_indices
+    question = file_error(path, f"the file has no labels. {_IS_IT_WEIGHTED}")
+    if like is not None:
+        if like.sample_weight is not None and like.feature_coding is None:
+            raise question
+    elif options.n_labels is None and len(firsts) > 1:
+        are_classes = min(firsts) <= 1 and max(firsts) - min(firsts) < len(firsts)
+        if are_classes and census.has_likely_weights:
+            raise question
+        warnings.warn(str(question), stacklevel=2)
 
 
 def _require_widths(
@@ -205,7 +256,7 @@ def _require_widths(
     header, least = census.header, census.top_index + zero_based
     own = (header.features, header.labels) if header else (max(least, widths[0]), widths[1])
     for what, found, wanted in zip(("features", "labels"), own, widths, strict=True):
-        if wanted is not None and found != wanted:
+        if None not in (found, wanted) and found != wanted:
             raise file_error(path, f"it has {found} {what}, but the model was fitted on {wanted}.")
 
 
@@ -241,7 +292,9 @@ def build(parsed: Iterable[Rows], layout: Layout) -> Iterator[Dataset]:
             Y = _single_labels(rows, layout.label_dtype)[is_row]
         else:
             Y = _label_sets(rows, is_row, layout.n_labels)
-        yield Dataset(X, Y, zero_based=layout.zero_based)
+        weights = np.ones(len(is_row)) if rows.weights is None else rows.weights
+        weights = weights[is_row] if layout.has_weights else None
+        yield Dataset(X, Y, sample_weight=weights, zero_based=layout.zero_based)
 
 
 def _features(rows: Rows, is_row: np.ndarray, layout: Layout) -> object:
@@ -286,7 +339,7 @@ def _label_sets(rows: Rows, is_row: np.ndarray, n_labels: int) -> object:
             "as multi-label, as it is whenever a row has several labels or none."
         ),
     )
-    width = rows.header.labels if rows.header else n_labels
+    width = (rows.header.labels or 0) if rows.header else n_labels
     remedy = "Correct the header." if rows.header else "Pass a larger n_labels= for all files."
     rows.lines.reject(
         labels >= width,

@@ -71,6 +71,14 @@ class Lines:
         self.reject(overflows, rows, lambda i: f"{shown(words[i])} is too large for float64.")
         return numbers
 
+    def weights(self, written: dict[int, str]) -> np.ndarray | None:
+        """A weight for each row, from those written on some, or None if there are none."""
+        if not written:
+            return None
+        weights, rows = np.ones(len(self.texts)), np.array(list(written))
+        weights[rows] = self.parse(list(written.values()), rows, np.float64, "a row weight")
+        return weights
+
     def reject_repeats(self, indices: np.ndarray, rows: np.ndarray) -> None:
         """Raises if a row has an index twice. `rows` is sorted."""
         same_row = rows[1:] == rows[:-1]

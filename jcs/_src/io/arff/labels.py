@@ -14,13 +14,26 @@ from jcs._src.io.text import read_lines
 
 MAX_XML = 2**28
 
-_MEKA_COUNT = re.compile(r"(?:^|[\s:])-C\s+([-+]?[0-9]{1,30})")
+# MEKA's options follow a colon. Without one, -C counts too, unless it is an option of a Weka class.
+_MEKA_COUNTS = [
+    re.compile(rf"(?s){option}\s+([-+]?[0-9]{{1,30}})(?!\w|\.[0-9])")
+    for option in (
+        r"[^:]*:.*?(?<![^\s:])-C",
+        r"(?:(?!weka\.).)*?(?<!\S)-C",
+        r"[^:]*:.*?(?<![^\s:])-c",
+    )
+]
 
 
 def find_labels(header: Header, choice: LabelChoice | None) -> set[str]:
     """The caller's choice; else the XML named like the file, `-C n`, or the one XML that fits."""
     if isinstance(choice, int):
         return _by_count(header, choice)
+    if isinstance(choice, str) and choice in header.attributes:
+        return {choice}
+    if isinstance(choice, str) and not (os.path.exists(choice) or choice.lower().endswith(".xml")):
+        cause = f"labels= is {shown(choice)}, but no attribute and no file is called that."
+        raise file_error(header.path, cause)
     if isinstance(choice, str | os.PathLike):
         return _by_name(header, _read_xml(choice), os.fspath(choice))
     if choice is not None:
@@ -32,8 +45,9 @@ def find_labels(header: Header, choice: LabelChoice | None) -> set[str]:
     named = [xml for xml in beside if re.match(rf"(?i){re.escape(xml.stem)}([-_. ]|$)", path.name)]
     if named := [xml for xml in named if xml != path]:
         return find_labels(header, max(named, key=lambda xml: len(xml.stem)))
-    if match := _MEKA_COUNT.search(header.relation):
-        return _by_count(header, int(match[1]))
+    for pattern in _MEKA_COUNTS:
+        if match := pattern.match(header.relation):
+            return _by_count(header, int(match[1]))
     fitting = set()
     for xml in beside:
         with contextlib.suppress(FileError, OSError):
@@ -41,8 +55,8 @@ def find_labels(header: Header, choice: LabelChoice | None) -> set[str]:
     if len(fitting) == 1:
         return set(fitting.pop())
     cause = (
-        "it is not clear which attributes are labels. Pass labels= a Mulan XML file, or a count: "
-        "n for the first n columns, -n for the last n, 0 for none."
+        "it is not clear which attributes are labels. Pass labels= a name, a Mulan XML file, or "
+        "a count: n for the first n columns, -n for the last n, 0 for none."
     )
     raise file_error(path, cause, header.relation_line)
 
@@ -64,7 +78,7 @@ def _by_name(header: Header, names: list[str], source: str) -> set[str]:
 
 
 def _read_xml(path: StrPath) -> list[str]:
-    # Decoded as the ARFF file is, so that names match whatever encoding the XML claims.
+    # Decoded as the ARFF file is, since the parser would refuse undeclared Latin-1.
     text = "\n".join("\n".join(lines.texts) for lines in read_lines(path, MAX_XML))
     try:
         root = ElementTree.fromstring(text.lstrip())

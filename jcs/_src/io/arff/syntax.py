@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,15 @@ from jcs._src.io.text import Lines, place_of_each, row_of_each
 _SPECIAL = re.compile(r"""%.*|(?<![^\s,{}])(?:'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+"|['"])""")
 _ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|[0-3][0-7]{2}|.)")
 _CONTROLS = {"n": "\n", "r": "\r", "t": "\t"}
-_ATTRIBUTE = re.compile(r"\S+\s+([^\s{}]+)(?:\s*\{([^{}]*)\}|\s+([^\s{}]+).*)")
+_ATTRIBUTE = re.compile(r"\S+\s+([^\s{}]+)(?:\s*\{([^{}]*)\}|\s+([^\s{}]+)(.*))")
+
+
+class Special(NamedTuple):
+    """An attribute that is neither numeric nor nominal."""
+
+    kind: str  # "date", "string" or "relational"
+    pattern: str  # of a date, if the file gives one
+    line: int
 
 
 @dataclass(frozen=True)
@@ -25,6 +34,7 @@ class Header:
     relation_line: int
     data_line: int
     attributes: Coding
+    specials: dict[str, Special]
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,14 @@ class Cells:
     texts: np.ndarray
     is_missing: np.ndarray
     weights: np.ndarray | None
+
+    def of(self, is_kept: np.ndarray) -> "Cells":
+        """Those of the attributes that are marked, which are numbered anew."""
+        if is_kept.all():
+            return self
+        own, numbers = is_kept[self.attributes], np.cumsum(is_kept) - 1
+        parts = self.rows[own], numbers[self.attributes[own]], self.texts[own], self.is_missing[own]
+        return Cells(self.lines, *parts, self.weights)
 
 
 class _Quotes:
@@ -74,7 +92,8 @@ def _unescape(match: re.Match[str]) -> str:
 
 def parse_header(path: StrPath, chunks: Iterator[Lines]) -> tuple[Header, Iterator[Lines]]:
     """The header, and the lines after `@data`."""
-    relation, relation_line, attributes, last = "", 1, {}, 1
+    relation, relation_line, attributes, specials, last = "", 1, {}, {}, 1
+    depth = 0  # of relational attributes, which declare their own up to @end
     for lines in chunks:
         last = lines.numbers[-1]
         for row in range(len(lines.texts)):
@@ -82,16 +101,24 @@ def parse_header(path: StrPath, chunks: Iterator[Lines]) -> tuple[Header, Iterat
             text = quotes.hide(lines, row)
             keyword, *words = text.split() or [""]
             if keyword.lower() == "@attribute":
-                name, values = _attribute(lines, row, text, quotes)
-                if name in attributes:
-                    raise lines.error(row, f"the attribute {shown(name)} is declared twice.")
-                attributes[name] = values
+                name, values, special = _attribute(lines, row, text, quotes)
+                if not depth:
+                    if name in attributes:
+                        raise lines.error(row, f"the attribute {shown(name)} is declared twice.")
+                    attributes[name] = values
+                    specials |= {name: special} if special else {}
+                depth += bool(special and special.kind == "relational")
+            elif keyword.lower() == "@end" and depth:
+                depth -= 1
             elif keyword.lower() == "@relation":
                 relation, relation_line = " ".join(quotes.reveal(words)), lines.numbers[row]
             elif text.lower() == "@data":
                 if not attributes:
                     raise lines.error(row, "@data comes before any @attribute.")
-                header = Header(path, relation, relation_line, lines.numbers[row], attributes)
+                if depth:
+                    raise lines.error(row, "@data comes before a relational attribute's @end.")
+                line = lines.numbers[row]
+                header = Header(path, relation, relation_line, line, attributes, specials)
                 return header, itertools.chain([lines.after(row)], chunks)
             elif text:
                 found = shown(lines.texts[row])
@@ -99,7 +126,9 @@ def parse_header(path: StrPath, chunks: Iterator[Lines]) -> tuple[Header, Iterat
     raise file_error(path, "the file ends before @data. It is truncated.", last)
 
 
-def _attribute(lines: Lines, row: int, text: str, quotes: _Quotes) -> tuple[str, tuple[str, ...]]:
+def _attribute(
+    lines: Lines, row: int, text: str, quotes: _Quotes
+) -> tuple[str, tuple[str, ...], Special | None]:
     match = _ATTRIBUTE.fullmatch(text)
     if not match:
         found = shown(lines.texts[row])
@@ -109,13 +138,14 @@ def _attribute(lines: Lines, row: int, text: str, quotes: _Quotes) -> tuple[str,
         values = tuple(quotes.reveal(match[2].replace(",", " ").split()))
         if not values or len(set(values)) < len(values):
             raise lines.error(row, f"the values of {shown(name)} are empty or repeated.")
-        return name, values
+        return name, values, None
     if kind.lower() in ("string", "date", "relational"):
-        raise lines.error(row, f"{shown(name)} is a {kind} attribute. Remove or encode it.")
+        pattern = " ".join(quotes.reveal(match[4].split()))
+        return name, (), Special(kind.lower(), pattern, lines.numbers[row])
     if kind.lower() not in ("numeric", "real", "integer"):
         cause = f"{shown(name)} has the unknown type {shown(kind)}. Quote a name that has spaces."
         raise lines.error(row, cause)
-    return name, ()
+    return name, (), None
 
 
 def data_rows(chunks: Iterator[Lines]) -> Iterator[Lines]:
@@ -154,7 +184,7 @@ def parse_cells(lines: Lines, width: int) -> Cells:
     is_missing = cells == "?"  # before quotes are revealed: a quoted '?' is an ordinary value
     if quotes.strings:
         cells = np.array(quotes.reveal(texts), object)
-    return Cells(lines, rows, attributes, cells, is_missing, _weights(lines, weights))
+    return Cells(lines, rows, attributes, cells, is_missing, lines.weights(weights))
 
 
 def _dense_words(lines: Lines, row: int, text: str, width: int) -> list[str]:
@@ -174,11 +204,3 @@ def _sparse_words(lines: Lines, row: int, text: str) -> list[str]:
     if len(words) % 2 or inside.count(",") not in (0, len(words) // 2 - 1):
         raise lines.error(row, "a sparse row must be {index value, index value, ...}.")
     return words
-
-
-def _weights(lines: Lines, written: dict[int, str]) -> np.ndarray | None:
-    if not written:
-        return None
-    weights, rows = np.ones(len(lines.texts)), np.array(list(written))
-    weights[rows] = lines.parse(list(written.values()), rows, np.float64, "a row weight")
-    return weights

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from jcs._src.io.arff import dates
 from jcs._src.io.arff.labels import find_labels
 from jcs._src.io.arff.syntax import Cells, Header, data_rows, parse_cells, parse_header
-from jcs._src.io.dataset import Coding, Dataset, Options, csr
+from jcs._src.io.dataset import Coding, Dataset, Options, csr, is_one_hot
 from jcs._src.io.errors import StrPath, file_error, shown
 from jcs._src.io.text import FREE_GROWTH, MAX_GROWTH, Lines, place_of_each, row_of_each
 
@@ -20,15 +21,18 @@ _PRESENT = {"1", "1.0", "+1", "true", "t", "yes", "y"}
 def read_arff(path: StrPath, chunks: Iterator[Lines], options: Options) -> Iterator[Dataset]:
     """The rows of an ARFF file, in pieces. They are sparse if the first row is."""
     header, rest = parse_header(path, chunks)
-    features, labels = _codings(header, options)
+    declared = _kept(header, options)
+    forms = _date_forms(header, declared)
+    features, labels = _codings(header, declared, options)
     feature_names, label_names = _column_names(features), _column_names(labels)
     _check_options(path, options, len(feature_names), len(label_names))
-    encoder = _Encoder(header.attributes, features | labels)
+    encoder = _Encoder(declared, features | labels, forms)
+    is_kept = np.array([name in declared for name in header.attributes])
     is_sparse = None
     for lines in data_rows(rest):
         if is_sparse is None:
             is_sparse = lines.texts[0].startswith("{")
-        cells = parse_cells(lines, len(header.attributes))
+        cells = parse_cells(lines, len(is_kept)).of(is_kept)
         table = encoder.encode(cells, is_sparse)
         X, Y = table[:, : len(feature_names)], table[:, len(feature_names) :]
         yield Dataset(X, Y, feature_names, label_names, cells.weights, None, features, labels)
@@ -36,10 +40,41 @@ def read_arff(path: StrPath, chunks: Iterator[Lines], options: Options) -> Itera
         raise file_error(path, "the file has no rows after @data.", header.data_line)
 
 
-def _codings(header: Header, options: Options) -> tuple[Coding, Coding]:
-    like, declared = options.like, header.attributes
+def _kept(header: Header, options: Options) -> Coding:
+    """The attributes that are not ignored."""
+    like, ignored = options.like, set(options.ignore)
+    if like is not None and like.feature_coding is not None:
+        # Text that the training set lacks can only have been ignored there too.
+        texts = {name for name, special in header.specials.items() if special.kind != "date"}
+        ignored |= texts - like.feature_coding.keys() - (like.label_coding or {}).keys()
+    elif absent := ignored - header.attributes.keys():
+        cause = f"ignore= names {shown(min(absent))}, but no attribute is called that."
+        raise file_error(header.path, cause)
+    if ignored >= header.attributes.keys():
+        raise file_error(header.path, "every attribute is ignored. Keep some.")
+    return {name: values for name, values in header.attributes.items() if name not in ignored}
+
+
+def _date_forms(header: Header, declared: Coding) -> dict[str, str]:
+    """The format of each date. Any other attribute that holds no numbers is refused."""
+    forms = {}
+    for name, (kind, pattern, line) in header.specials.items():
+        if name in declared:
+            forms[name] = kind == "date" and dates.to_strptime(pattern or dates.ISO)
+            if not forms[name]:
+                what = f"date in the unsupported format {shown(pattern)}"
+                what = what if kind == "date" else f"{kind} attribute"
+                cause = f"{shown(name)} is a {what}. Encode it, or leave it out with ignore=."
+                raise file_error(header.path, cause, line)
+    return forms
+
+
+def _codings(header: Header, declared: Coding, options: Options) -> tuple[Coding, Coding]:
+    like = options.like
     if like is None or like.feature_coding is None or like.label_coding is None:
         chosen = find_labels(header, options.labels)
+        if chosen and not chosen & declared.keys():
+            raise file_error(header.path, "ignore= leaves no label. Choose others with labels=.")
         return (
             {name: _ordered(values) for name, values in declared.items() if name not in chosen},
             {name: _absent_first(values) for name, values in declared.items() if name in chosen},
@@ -49,8 +84,11 @@ def _codings(header: Header, options: Options) -> tuple[Coding, Coding]:
         return like.feature_coding, {}
     if odd := declared.keys() ^ (like.feature_coding | like.label_coding).keys():
         cause = f"the attribute {shown(min(odd))} is in only one of this file and like=."
-        raise file_error(header.path, cause)
-    if options.labels is not None and find_labels(header, options.labels) != {*like.label_coding}:
+        raise file_error(
+            header.path, cause + " Leave it out with ignore=." * (min(odd) in declared)
+        )
+    chosen = like.label_coding if options.labels is None else find_labels(header, options.labels)
+    if declared.keys() & chosen != like.label_coding.keys():
         raise file_error(header.path, "labels= and like= give different labels. Pass only one.")
     return like.feature_coding, like.label_coding
 
@@ -66,20 +104,18 @@ def _absent_first(values: tuple[str, ...]) -> tuple[str, ...]:
     return _ordered(values)
 
 
-def _is_one_hot(values: tuple[str, ...]) -> bool:
-    return len(values) not in (0, 2)
-
-
 def _column_names(coding: Coding) -> list[str]:
     names = []
     for name, values in coding.items():
-        names += [f"{name}={value}" for value in values] if _is_one_hot(values) else [name]
+        names += [f"{name}={value}" for value in values] if is_one_hot(values) else [name]
     return names
 
 
 def _check_options(path: StrPath, options: Options, n_features: int, n_labels: int) -> None:
     if options.zero_based is False:
         raise file_error(path, "ARFF indices always count from 0. Leave out zero_based=.")
+    if options.weighted is not None:
+        raise file_error(path, "ARFF marks its own row weights. Leave out weighted=.")
     for what, own, asked in [
         ("features", n_features, options.n_features),
         ("labels", n_labels, options.n_labels),
@@ -91,10 +127,12 @@ def _check_options(path: StrPath, options: Options, n_features: int, n_labels: i
 class _Encoder:
     """Look-up tables that code the attributes `declared` in a file as the columns of `coding`."""
 
-    def __init__(self, declared: Coding, coding: Coding) -> None:
-        spans = {name: len(values) if _is_one_hot(values) else 1 for name, values in coding.items()}
+    def __init__(self, declared: Coding, coding: Coding, forms: dict[str, str]) -> None:
+        spans = {name: len(values) if is_one_hot(values) else 1 for name, values in coding.items()}
         starts = dict(zip(spans, itertools.accumulate(spans.values(), initial=0), strict=False))
         self.names = list(declared)
+        self.forms = [forms.get(name, "") for name in declared]
+        self.is_date = np.array([name in forms for name in declared])
         self.width = sum(spans.values())
         self.starts = np.array([starts[name] for name in declared])
         self.spans = np.array([spans[name] for name in declared])
@@ -109,7 +147,7 @@ class _Encoder:
 
         # A sparse row omits an attribute's first value, which need not be coded as zero.
         firsts = [own[0] if own else "0" for own in declared.values()]
-        zeros = [() if _is_one_hot(coding[name]) else coding[name] or ("0",) for name in declared]
+        zeros = [() if is_one_hot(coding[name]) else coding[name] or ("0",) for name in declared]
         self.implied = np.flatnonzero([z[:1] != (f,) for z, f in zip(zeros, firsts, strict=True)])
         self.implied_texts = np.array(firsts, object)[self.implied]
 
@@ -123,6 +161,8 @@ class _Encoder:
 
         sizes = self.sizes[cells.attributes]
         numeric, nominal = (sizes == 0) & ~cells.is_missing, (sizes > 0) & ~cells.is_missing
+        dated = numeric & self.is_date[cells.attributes]
+        values[dated], numeric = self._seconds(cells, dated), numeric & ~dated
         words = cells.texts[numeric].tolist()
         values[numeric] = lines.parse(words, cells.rows[numeric], np.float64, "a number")
         positions, is_pair = self._positions(cells, nominal), sizes[nominal] == 2
@@ -154,6 +194,20 @@ class _Encoder:
             texts=np.concatenate([cells.texts, self.implied_texts[which]]),
             is_missing=np.concatenate([cells.is_missing, np.zeros(len(rows), bool)]),
         )
+
+    def _seconds(self, cells: Cells, dated: np.ndarray) -> np.ndarray:
+        attributes, texts = cells.attributes[dated], cells.texts[dated]
+        forms = [self.forms[attribute] for attribute in attributes]
+        seconds = np.array([*map(dates.to_seconds, texts, forms)], float)
+        cells.lines.reject(
+            np.isnan(seconds),
+            cells.rows[dated],
+            lambda i: (
+                f"{shown(texts[i])} is not a date in the format that the header gives for "
+                f"{shown(self.names[attributes[i]])}."
+            ),
+        )
+        return seconds
 
     def _keys(self, attributes: np.ndarray, texts: list[str]) -> np.ndarray:
         numbers = np.fromiter(map(self.words.get, texts, itertools.repeat(0)), np.int64, len(texts))
