@@ -37,6 +37,8 @@ def test_names_fix_the_columns():
         ([["a", np.nan]], None, "holds nan"),
         (np.ma.array([[1, 2]], mask=[[0, 1]]), None, "holds None"),
         ([[True, False]], None, "holds True"),
+        (pd.DataFrame(EVEN), None, "a column of lists"),
+        (encode_tags(EVEN)[0], None, "a column of lists"),
         ([[1], ["1"]], None, "mixes"),
     ],
 )

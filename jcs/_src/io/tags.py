@@ -29,6 +29,8 @@ def encode_tags(
         >>> Y.toarray().tolist(), names
         ([[1.0, 1.0], [0.0, 0.0], [0.0, 1.0]], ['boat', 'sea'])
     """
+    if scipy.sparse.issparse(tags) or hasattr(tags, "columns"):
+        raise TypeError(f"tags is a {type(tags).__name__}. Pass a list or a column of lists.")
     rows = [set(_tags(row, f"tags[{i}]")) for i, row in enumerate(_items(tags, "tags"))]
     used = set().union(*rows)
     if len({isinstance(tag, str) for tag in used}) > 1:
