@@ -105,8 +105,8 @@ def on_host(value: Any, name: str) -> np.ndarray:
 
 
 def _marked_missing(value: Any, array: np.ndarray) -> Any:
-    if np.ma.isMaskedArray(value) and not array.dtype.names:
-        return np.ma.getmask(value) | _marked_missing(array, array)
+    if isinstance(value, np.ma.MaskedArray):
+        return not array.dtype.names and np.ma.getmask(value) | _marked_missing(array, array)
     if array.dtype.kind == "m":
         return np.isnat(array)
     if array.dtype.kind in "US" and isinstance(value, list | tuple):
