@@ -16,7 +16,7 @@ FLOORS = [
     {"recovery", "solvers", "generate"},
     {"models", "theory", "metrics"},
     {"io"},
-    {"sweep", "cli"},
+    {"sweep", "cli", "estimators"},
 ]
 FLOOR = {part: height for height, parts in enumerate(FLOORS) for part in parts}
 
@@ -41,20 +41,33 @@ def test_no_floor_imports_from_above_or_from_private_parts_of_other_libraries():
                 assert not any(part.startswith("_") for part in parts), f"{path}: {name}"
 
 
-def test_importing_changes_no_setting_and_starts_no_back_end():
+def test_importing_changes_no_setting_starts_no_back_end_and_needs_no_scikit_learn():
     script = """
+import sys
 import jax
 before = dict(jax.config.values)
 import jcs
 assert {name: jax.config.values[name] for name in before} == before
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a back end has started
+assert "sklearn" not in sys.modules
+sys.modules["sklearn"] = None  # as if it were not installed
+try:
+    import jcs.sklearn
+except ImportError as error:
+    print(error)
 """
-    subprocess.run([sys.executable, "-c", script], check=True)
+    done = subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE)
+    assert b"pip install --upgrade scikit-learn" in done.stdout
 
 
 def mentions(pattern, paths):
     found = {path: re.findall(pattern, path.read_text(encoding="utf-8")) for path in paths}
     return {path.relative_to(SOURCE).as_posix(): names for path, names in found.items() if names}
+
+
+def test_only_the_estimators_import_scikit_learn():
+    users = mentions(r"(?:from|import) sklearn", SOURCE.rglob("*.py"))
+    assert {path.split("/")[0] for path in users} == {"estimators"}
 
 
 def test_only_the_kernel_layer_asks_where_it_runs():

@@ -1,0 +1,15 @@
+"""Estimators for scikit-learn's pipelines and searches. They need scikit-learn installed."""
+
+from jcs._src.estimators.labels import CompressedLabelClassifier
+from jcs._src.estimators.linear import OrthogonalMatchingPursuit, Ridge
+from jcs._src.estimators.projection import RandomProjection
+from jcs._src.estimators.svm import SVC, SVR
+
+__all__ = [
+    "CompressedLabelClassifier",
+    "OrthogonalMatchingPursuit",
+    "RandomProjection",
+    "Ridge",
+    "SVC",
+    "SVR",
+]

@@ -1,0 +1,44 @@
+"""scikit-learn's own checks of an estimator."""
+
+import pytest
+from sklearn.utils import estimator_checks
+
+from jcs.sklearn import (
+    SVC,
+    SVR,
+    CompressedLabelClassifier,
+    OrthogonalMatchingPursuit,
+    RandomProjection,
+    Ridge,
+)
+
+pytestmark = pytest.mark.slow
+
+WEIGHTS_AS_REPEATS = [
+    "check_sample_weight_equivalence_on_dense_data",
+    "check_sample_weight_equivalence_on_sparse_data",
+]
+ROUNDING = dict.fromkeys(WEIGHTS_AS_REPEATS, "asks for 1e-7, which is beyond float32")
+STOPPING = dict.fromkeys(WEIGHTS_AS_REPEATS, "the solver stops at rtol, and gamma ignores weights")
+EXACT = [Ridge(), OrthogonalMatchingPursuit(), CompressedLabelClassifier()]
+CASES = [
+    (SVC(), STOPPING),
+    *((estimator, ROUNDING) for estimator in EXACT),
+    (RandomProjection(2), {}),
+    (SVR(), STOPPING),
+]
+
+
+@pytest.mark.parametrize(("estimator", "excused"), CASES, ids=[repr(case[0]) for case in CASES])
+def test_check_estimator(estimator, excused):
+    results = estimator_checks.check_estimator(
+        estimator, expected_failed_checks=excused, on_skip=None
+    )
+    assert sum(result["status"] == "passed" for result in results) > 40
+    estimator_checks.check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
+
+
+@pytest.mark.parametrize("estimator", EXACT, ids=repr)
+def test_the_checks_that_float32_fails_pass_in_float64(estimator, x64):
+    for name in WEIGHTS_AS_REPEATS:
+        getattr(estimator_checks, name)(type(estimator).__name__, estimator)
