@@ -78,7 +78,7 @@ def test_omp_sees_a_column_far_from_zero_and_never_a_constant_one(kind):
 def test_folds_of_any_size_share_a_program(estimator):
     estimator.fit(X, y)
     with assert_compiles_nothing():
-        assert cross_val_score(estimator, X, y, cv=5).min() > 0.95
+        assert cross_val_score(estimator, X, y, params={"sample_weight": weights}).min() > 0.95
 
 
 def test_padding_hides_no_rounding_and_overflow_is_an_error():

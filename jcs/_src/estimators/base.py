@@ -59,7 +59,8 @@ def row_weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
             f"X has {rows} rows, but sample_weight has shape {weights.shape}. "
             "Pass one weight for each row."
         )
-    nonnegative(weights, "sample_weight", float)
+    for extreme in weights.min(), weights.max():
+        as_number(extreme, "sample_weight")
     if not weights.any():
         raise ValueError("The weight of every row is zero. Give some row a positive weight.")
     return np.full(rows, weights)

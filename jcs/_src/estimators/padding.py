@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
@@ -31,7 +30,8 @@ def padded(X: Any, y: Any, weights: np.ndarray) -> tuple[Any, Any, np.ndarray]:
 def narrowed(model: Any, features: int) -> Any:
     """A linear or kernel model of `padded` data, without the empty columns."""
     if isinstance(model, LinearModel):
-        return dataclasses.replace(model, weights=jnp.asarray(np.asarray(model.weights)[:features]))
+        weights = np.asarray(model.weights)[:features]  # on the host, which compiles nothing
+        return dataclasses.replace(model, weights=jax.device_put(weights))
     if isinstance(points := model.points, SparseMatrix):
         points = dataclasses.replace(points, shape=(points.shape[0], features))
     return dataclasses.replace(model, points=points)
