@@ -14,7 +14,7 @@ FLOORS = [
     {"transforms"},
     {"operators"},
     {"recovery", "solvers", "generate"},
-    {"models", "theory", "metrics"},
+    {"models", "theory", "metrics", "conformance"},
     {"io"},
     {"sweep", "cli", "estimators"},
 ]

@@ -19,6 +19,10 @@ def is_key(value: Any) -> bool:
     return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
+def is_sparse_of_jax(value: Any) -> bool:
+    return type(value).__module__.startswith("jax.experimental.sparse")
+
+
 def is_complex(dtype: DTypeLike) -> bool:
     return jnp.issubdtype(dtype, jnp.complexfloating)
 
@@ -62,6 +66,8 @@ def as_array(value: Any, name: str) -> Array | np.ndarray:
         array = value
     elif scipy.sparse.issparse(value):
         raise TypeError(f"{name} is a sparse matrix, but must be dense. Pass {name}.toarray().")
+    elif is_sparse_of_jax(value):
+        raise TypeError(f"{name} is a sparse array, but must be dense. Pass {name}.todense().")
     elif isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
         array = jnp.asarray(value)
     else:

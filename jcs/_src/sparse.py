@@ -12,7 +12,15 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact, Int32
 
-from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, side_length, static_int
+from jcs._src.checks import (
+    as_array,
+    as_inexact,
+    common_dtype,
+    is_sparse_of_jax,
+    is_traced,
+    side_length,
+    static_int,
+)
 from jcs._src.kernels.loops import Size, map_rows
 from jcs._src.kernels.sparse_product import sum_by, times
 from jcs._src.linalg import matmul, next_power_of_two
@@ -96,11 +104,9 @@ MatrixLike = DenseLike | SparseMatrix | ForeignSparse
 
 
 def is_sparse(value: Any) -> bool:
-    return isinstance(value, SparseMatrix) or scipy.sparse.issparse(value) or _is_of_jax(value)
-
-
-def _is_of_jax(value: Any) -> bool:
-    return type(value).__module__.startswith("jax.experimental.sparse")
+    return (
+        isinstance(value, SparseMatrix) or scipy.sparse.issparse(value) or is_sparse_of_jax(value)
+    )
 
 
 def as_sparse(value: Any, *beside: DTypeLike, padded: bool = True) -> SparseMatrix:
@@ -108,7 +114,7 @@ def as_sparse(value: Any, *beside: DTypeLike, padded: bool = True) -> SparseMatr
     dtype = common_dtype(value.dtype, *beside)
     if isinstance(value, SparseMatrix):
         return value.astype(dtype)
-    if _is_of_jax(value):
+    if is_sparse_of_jax(value):
         return _from_jax(value.to_bcoo() if hasattr(value, "to_bcoo") else value).astype(dtype)
     return _from_scipy(value.astype(dtype, copy=False), padded)
 

@@ -10,7 +10,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
-from jcs._src.checks import is_key, is_traced, static_int
+from jcs._src.checks import is_key, is_traced, on_host, static_int
 from jcs._src.io.checkpoint import Checkpoint
 from jcs._src.io.errors import StrPath
 from jcs._src.kernels.constants import call_unfolded
@@ -66,7 +66,9 @@ def sweep(
             return _in_one_program(run, cases, total, size)
 
         # As arrays, pandas' columns are taken by position, and not by their labels.
-        cases = jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), jax.device_get(cases))
+        cases = jax.tree.map(
+            lambda x: jax.device_get(x) if is_key(x) else on_host(x, "a case"), cases
+        )
         store = None if checkpoint is None else Checkpoint(checkpoint, one, cases)
         done, chunks = (0, []) if store is None else store.resume(mesh)
         with tqdm(total=total, initial=done, unit="case", disable=not progress) as bar:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
-from jcs._src.checks import is_traced, nonnegative, require_scalar, static_int
+from jcs._src.checks import ENCODE_TAGS, is_traced, nonnegative, require_scalar, static_int
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import norm, reciprocal
 from jcs._src.models.inputs import as_training_data
@@ -95,7 +95,9 @@ def fit_sketched_knn(
         raise ValueError(f"metric is {metric!r}. Pass one of {METRICS}.")
     is_stray = _has_stray_labels(Y)
     if not is_traced(is_stray) and is_stray:
-        raise ValueError("Y holds values other than 0 and 1. Pass a binary matrix, such as Y > 0.")
+        raise ValueError(
+            f"Y holds values other than 0 and 1. Pass a binary matrix, such as Y > 0. {ENCODE_TAGS}"
+        )
     ridge = fit_ridge(X, Y, l2=l2, sketch=sketch)
     assert isinstance(ridge, LinearModel)
     return _embed(ridge, X, Y, is_stray, neighbors, metric)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int32
 
-from jcs._src.checks import bounded_int, require_scalar, static_int
+from jcs._src.checks import ENCODE_TAGS, as_label_matrix, bounded_int, require_scalar, static_int
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.models.inputs import all_finite, as_features, as_training_data
@@ -29,7 +29,7 @@ from jcs._src.recovery.ranking import Ranking, best_first
 from jcs._src.recovery.result import Recovery
 from jcs._src.sharding import on_shards
 from jcs._src.solvers.sketching import as_real_operator
-from jcs._src.sparse import Matrix, SparseMatrix, map_dense_rows
+from jcs._src.sparse import Matrix, SparseMatrix, is_sparse, map_dense_rows
 from jcs._src.status import Status, flag
 
 Decoder = Callable[..., Recovery]
@@ -173,6 +173,7 @@ def fit_compressed_labels(
         >>> bool(jcs.metrics.precision_at_k(Y, top, 1).mean() > 0.95)
         True
     """
+    Y = Y if is_sparse(Y) else as_label_matrix(Y)
     X, Y = as_training_data(X, Y, "fit_compressed_labels", densify=True)
     code = as_code(A, Y)
     options = RidgeOptions.of(
@@ -198,7 +199,7 @@ def as_code(A: Any, Y: Matrix) -> Operator:
     if Y.shape[1:] != code.shape[1:]:
         raise ValueError(
             f"The code A has shape {code.shape}, but Y has shape {Y.shape}. "
-            "Pass Y with one column for each label, and a code with as many columns."
+            f"Pass Y with one column for each label, and a code with as many columns. {ENCODE_TAGS}"
         )
     return code
 
