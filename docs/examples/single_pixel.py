@@ -2,6 +2,7 @@
 
 import jax
 import matplotlib.pyplot as plt
+import numpy as np
 import skimage
 
 import jcs
@@ -14,5 +15,5 @@ y = A @ photo.ravel() + 0.01 * jax.random.normal(jax.random.key(1), rows.shape, 
 found = jcs.check(jcs.total_variation(A, y, 0.002, shape=photo.shape))
 psnr = jcs.metrics.psnr(photo.ravel(), found)
 print(f"{psnr:.1f} dB in {found.steps} iterations")
-pictures = [x.real.reshape(photo.shape) for x in (photo, A.H @ y, found.x)]
-plt.imsave("single_pixel.png", jax.numpy.hstack(pictures).repeat(2, 0).repeat(2, 1), 0, 1, "gray")
+pictures = np.hstack([x.real.reshape(photo.shape) for x in (photo, A.H @ y, found.x)])
+plt.imsave("single_pixel.png", pictures.repeat(2, 0).repeat(2, 1), vmin=0, vmax=1, cmap="gray")

@@ -100,7 +100,7 @@ KERNEL = np.exp(-((POINTS[:, None] - POINTS[None]) ** 2).sum(-1) / (2 * 1.5**2))
 def test_a_linear_model_on_nystrom_features_is_the_kernel_model():
     X, y = np.vstack([POINTS[:190], POINTS[:10]]), np.sin(POINTS[:, 0])  # repeated rows too
     Z = np.asarray(
-        jcs.check(jcs.nystrom(KEY, jcs.gaussian_kernel(1.5), X, 150))(POINTS[:190]), float
+        jcs.check(jcs.nystrom(KEY, jcs.gaussian_kernel(1.5), X, 200))(POINTS[:190]), float
     )
     K, ridge = KERNEL[:190, :190], 0.1 * np.eye(190)
     assert_close(

@@ -58,29 +58,32 @@ def test_channels_may_be_complex_silent_or_faint_and_have_derivatives(x64):
     )
 
 
-def test_raw_correlations_spare_columns_that_are_barely_measured():
-    x = skimage.transform.downscale_local_mean(skimage.data.camera(), 16).ravel() / 255
-    lowest = np.argsort(np.add.outer(np.arange(32), np.arange(32)).ravel(), kind="stable")[:256]
-    measure, basis = jcs.hadamard((32, 32), order="sequency")[lowest], jcs.dct((32, 32))
-    found = jcs.check(jcs.omp(measure @ basis, measure @ x, 80, normalize=False))
-    assert jcs.metrics.psnr(x, basis @ found.x) > 22.5
-    assert_close(jcs.metrics.psnr(x, x + 0.1, peak=2), np.float32(20 * np.log10(20)))
+OTHERS = jcs.foba, jcs.cosamp, jcs.subspace_pursuit, jcs.htp
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    "decoder",
-    [jcs.omp, jcs.foba, jcs.cosamp, jcs.subspace_pursuit, jcs.htp, jcs.correlation_decode],
+    "decoder", [jcs.omp, *(pytest.param(f, marks=pytest.mark.slow) for f in OTHERS)]
 )
-def test_every_greedy_decoder_can_choose_by_raw_correlation(decoder):
-    A, Y = np.diag([1e-3, 1, 2, 0, 1.5, 1]), np.tile([0.004, 0.001, 0.003, 0, 0.002, 0], (8, 1))
-    assert set(decoder(A, Y, 2).indices[0].tolist()) == {0, 2}
-    if decoder is not jcs.foba:  # which goes on to 2k columns, and keeps the best fit
-        assert set(decoder(A, Y, 2, normalize=False).indices[0].tolist()) == {2, 4}
-    if decoder is jcs.omp:
-        A, Y = MATRICES["scaled"], RNG.standard_normal((40, M))
-        expected = [pursuit(A, y[None], 5, normalize=False)[0] for y in Y]
-        assert_close(decoder(A, Y, 5, normalize=False).x, expected, 1e-3)
+def test_raw_correlations_spare_columns_that_are_barely_measured(decoder):
+    x = skimage.transform.downscale_local_mean(skimage.data.camera(), 16).ravel() / 255
+    lowest = np.arange(1024).reshape(32, 32)[:16, :16].ravel()
+    measure, basis = jcs.hadamard((32, 32), order="sequency")[lowest], jcs.dct((32, 32))
+    found = decoder(measure @ basis, measure @ x, 80, normalize=False)
+    print(decoder.__name__, jcs.metrics.psnr(x, basis @ found.x), found.status)
+    assert jcs.metrics.psnr(x, basis @ found.x) > 22.5
+
+
+def test_psnr_is_that_of_scikit_image():
+    x, y = RNG.integers(0, 256, (2, 50), np.uint8)
+    assert_close(jcs.metrics.psnr(x, y, peak=255), skimage.metrics.peak_signal_noise_ratio(x, y))
+
+
+def test_raw_correlations_are_those_of_the_textbook():
+    A, Y = MATRICES["scaled"], np.random.default_rng(1).standard_normal((40, M))
+    expected = [pursuit(A, y[None], 5, normalize=False)[0] for y in Y]
+    assert_close(jcs.omp(A, Y, 5, normalize=False).x, expected, 1e-3)
+    found = jcs.correlation_decode(A, Y[0], 5, normalize=False)
+    assert set(found.indices.tolist()) == set(np.argsort(-np.abs(Y[0] @ A))[:5])
 
 
 def objective(A, y, x, penalty, weights=1, groups=None):

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 import jcs
@@ -20,6 +21,7 @@ HOST_ONLY = {
         "Distortion",
         "RipBounds",
     ),
+    *("decoding", "testing", "Decoder", "SVD", "NystromFeatures", "FourierFeatures", "encode_tags"),
     *("Dataset", "fetch", "read", "read_blocks", "measurements_needed", "sketch_rows_needed"),
 }
 
@@ -53,6 +55,23 @@ def operators(X):
     return [A @ X for A in made]
 
 
+def imaging(y):
+    rows = jcs.variable_density(key(), (256, 256), len(y))
+    return jcs.total_variation(jcs.fourier((256, 256))[rows], y, 0.01, shape=(256, 256), real=True)
+
+
+def stacked(d):
+    parts = [jcs.hadamard(len(d), order="sequency") + jcs.diagonal(d), jcs.differences(len(d))]
+    return jcs.check_adjoint(
+        key(), jcs.vstack([*parts, jcs.from_functions(jnp.cumsum, shape=d.shape * 2)])
+    )
+
+
+def features(X):
+    kernel = jcs.gaussian_kernel(1.0)
+    return jcs.nystrom(key(), kernel, X, 512)(X), jcs.fourier_features(key(), kernel, 256, 512)(X)
+
+
 def formulas(t):
     sizes = dict(norm=t, radius=t, epsilon=t, samples=t)
     return [
@@ -69,7 +88,8 @@ def scores(Y, S):
     sets = metrics.example_f1(Y, S > 0), metrics.hamming_loss(Y, S > 0)
     rare = metrics.propensity_precision_at_k(Y, S, 5, metrics.label_propensities(Y))
     pooled = metrics.micro_f1(Y, S), metrics.macro_f1(Y, S)
-    return ranked, sets, rare, pooled, metrics.recall_at_k(Y, S, 5), metrics.relative_error(Y, S)
+    errors = metrics.relative_error(Y, S), metrics.psnr(Y, S)
+    return ranked, sets, rare, pooled, metrics.recall_at_k(Y, S, 5), errors
 
 
 def labels(X, Y, new):
@@ -102,6 +122,7 @@ X, y, Y = floats(65536, 256), floats(65536), floats(65536, 512)
 DECODERS = (
     "omp amp foba cosamp subspace_pursuit htp correlation_decode projection_decode lasso_lars"
 )
+GROUPS = np.arange(1024) // 4
 LENGTHS = {4099: 8192, 6000: 8192}  # and the next powers of two
 
 PROGRAMS = {
@@ -129,6 +150,20 @@ PROGRAMS = {
     "lasso": (lambda A, Y: jcs.lasso(A, Y, 0.1), A, floats(256, 300)),
     "lasso_path": (jcs.lasso_path, A, floats(300)),
     "basis_pursuit": (jcs.basis_pursuit, A, floats(256, 300)),
+    "joint_omp decode": (lambda A, Y: jcs.joint_omp(A, Y, 10), A, floats(1024, 8, 300)),
+    "block_omp": (lambda A, Y: jcs.block_omp(A, Y, 5, groups=GROUPS), A, SIGNALS),
+    "group_lasso": (
+        lambda A, Y, w: jcs.group_lasso(A, Y, 0.1, groups=GROUPS, weights=w),
+        A,
+        SIGNALS,
+        floats(256),
+    ),
+    "choose_sparsity": (lambda A, Y: jcs.choose_sparsity(A, Y, max_k=20), A, SIGNALS),
+    "total_variation variable_density fourier": (imaging, floats(16384)),
+    "check_adjoint vstack hadamard diagonal differences from_functions": (stacked, y),
+    "randomized_svd": (lambda Y: jcs.randomized_svd(key(), Y, 50), Y),
+    "leverage_scores": (lambda X: jcs.leverage_scores(key(), X), X),
+    "nystrom fourier_features": (features, X),
     "sweep": (jcs.sweep(jnp.sort, batch_size=1024), SIGNALS),
     "summarize": (lambda X, Y: jcs.summarize(X, Y).fit(l2=1.0), X, Y),
     "principal_code": (lambda Y: jcs.principal_code(Y, 64), Y),
@@ -161,7 +196,7 @@ PROGRAMS = {
         y,
     ),
     "example_f1 hamming_loss ndcg_at_k precision_at_k relative_error recall_at_k micro_f1 macro_f1 "
-    "propensity_precision_at_k label_propensities": (scores, Y, Y),
+    "psnr propensity_precision_at_k label_propensities": (scores, Y, Y),
     "coherence average_coherence babel": (
         lambda A: (theory.coherence(A), theory.average_coherence(A), theory.babel(A, 10)),
         A,

@@ -9,7 +9,7 @@ from jaxtyping import Array, Inexact, Int32
 from jcs._src.kernels.factor import cholesky, solve_cholesky
 from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.support.xla import SOLVES, joined, pruned
-from jcs._src.linalg import matmul, reciprocal, scale
+from jcs._src.linalg import matmul, scale
 from jcs._src.recovery import shortcuts
 from jcs._src.recovery.signal import Index, Scalar, Signal, length
 
@@ -53,7 +53,8 @@ class Estimate(NamedTuple):
         width, ridge = len(self.indices), float(jnp.finfo(signal.y.dtype).eps) ** 0.5
         if self.residual is None:
             return Estimate(*shortcuts.fit(signal, indices, k, width, ridge)[:3], None)
-        atoms = signal.D.atoms(indices).astype(signal.y.dtype)
+        gains = signal.D.gains.at[indices].get(mode="clip")
+        atoms = scale(signal.D.atoms(indices).astype(signal.y.dtype), gains, 0)
         gram = matmul(atoms.conj(), atoms.T)
         factor = cholesky(gram + ridge * jnp.eye(len(gram), dtype=gram.dtype))
 
@@ -64,8 +65,8 @@ class Estimate(NamedTuple):
         start = jnp.zeros(len(indices), atoms.dtype), signal.y
         values, residual = lax.fori_loop(0, SOLVES, refine, start)
         if len(indices) > width:
-            gains = signal.D.gains
-            sizes = scale(values, reciprocal(gains.at[indices].get(mode="clip")))
-            indices, sizes = pruned(indices, sizes, k, width, signal.D.n)
-            return Estimate.of(signal, indices, scale(sizes, gains.at[indices].get(mode="clip")))
-        return Estimate(indices, values, length(residual), residual)
+            indices, values = pruned(indices, values, k, width, signal.D.n)
+            return Estimate.of(
+                signal, indices, scale(values, signal.D.gains.at[indices].get(mode="clip"))
+            )
+        return Estimate(indices, scale(values, gains), length(residual), residual)

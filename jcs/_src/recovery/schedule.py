@@ -48,7 +48,10 @@ def search_all(
     size = SearchSize(*A.shape, *widths, 0, isinstance(A, Dense))
     channels = rows.y.shape[1] if decoder.has_channels else 1
     shared = len(jax.tree.leaves(arrays))
-    job = Job(static, tree, shared, size._replace(channels=channels), max_k, stage, ())
+    others, structure = jax.tree.flatten(static)  # as a module, a list inside would not hash
+    job = Job(
+        (structure, tuple(others)), tree, shared, size._replace(channels=channels), max_k, stage, ()
+    )
     return _search_op(*leaves, job=job)
 
 
@@ -69,7 +72,7 @@ def _search(*operands: Array, job: Job, **_: Any) -> SearchResult:
     size = job.size._replace(signals=signals)
     if not job.stacks:
         arrays, rows, pending = job.tree.unflatten(operands)
-        decoder, A = eqx.combine(arrays, job.static)
+        decoder, A = eqx.combine(arrays, jax.tree.unflatten(*job.static))
         stages = _stages(decoder, A, rows.y.dtype, size, job.max_k)
         return _run(stages, job.stage, rows, pending, size.signals_per_retry)
     cases, fixed = eqx.partition(operands, job.stacks[0])

@@ -21,7 +21,7 @@ from jcs._src.operators.differences import Differences, Gradient
 from jcs._src.operators.grid import Sides, as_axes, as_sides
 from jcs._src.operators.spectral import spectral_bound
 from jcs._src.recovery.arguments import as_system
-from jcs._src.recovery.cgls import cgls
+from jcs._src.recovery.cgls import Fit, cgls
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.decoder import Decoder
 from jcs._src.recovery.dictionary import Dictionary
@@ -55,7 +55,7 @@ def total_variation(
         A: An m×n operator, or anything that `as_operator` takes.
         y: One signal of length m, or a batch of shape (..., m).
         penalty: One number, or one for each signal. It may be traced. For orthonormal rows, start
-            from half the standard deviation of the noise. With 0, it is the least TV that fits y.
+            from a fifth of the standard deviation of the noise. 0 gives the least TV that fits y.
         shape: The sides of the image, whose product is n.
         axes: Those along which to take differences, by default all. For colour, pass (0, 1).
         isotropic: If False, sum the magnitudes of the differences instead.
@@ -131,8 +131,19 @@ class TotalVariation(Decoder):
         origin = Point(x, (jnp.zeros_like(y), jax.tree.map(jnp.zeros_like, D.gradient(x))))
         variation = self._variation(x) / A.n
         balance = 1.5 * reach / jnp.where(variation > 0, variation, 1)
-        end = find_saddle(update, lambda at: self._error(signal, at), origin, balance, self.stop)
+        # Under a large penalty the answer is flat, and the rounding of any other x would count.
+        flat = self._flat_fit(A, y).x
+        flat_cost = self._cost(signal, flat)
+
+        def error(point: Point) -> Scalar:
+            bound = self._bound(signal, *point.u)
+            costs = self._cost(signal, point.x), flat_cost
+            return jnp.minimum(*(self._error(signal, *cost, bound) for cost in costs))
+
+        end = find_saddle(update, error, origin, balance, self.stop)
         x, (u, p) = end.answer
+        is_flat = (flat_cost[0] <= self._cost(signal, x)[0]) & (flat_cost[1] <= self.stop.rtol)
+        x = jnp.where(is_flat, flat, x)
         status = flag(~(end.error <= self.stop.rtol), Status.MAX_STEPS)
         # Where the dual step is cut back to its bound, the image has an edge.
         edges = [size > reach * (1 + 1e-6) for size in self._lengths(pushed(p, x, end.balance))]
@@ -140,37 +151,37 @@ class TotalVariation(Decoder):
         extra = u, [part / reach for part in p], edges
         return SearchResult(indices, x, residual_norm, end.steps, status, extra)
 
-    def _error(self, signal: Signal, point: Point) -> Scalar:
-        """The relative duality gap, or without a penalty the residual if that is more."""
-        A, y, penalty = signal.D, signal.y, signal.penalty
-        residual = length(y - A.synthesize(point.x))
-        cost = self._variation(point.x) + residual**2 / 2 * reciprocal(penalty)
-        u = self._feasible(A, point.u[0], [part / self.reach for part in point.u[1]])
-        bound = -(u.conj() * y).sum().real - penalty * length(u) ** 2 / 2
-        # A flat image may explain all of y, and the minimum is then zero.
-        rounding = signal.negligible * (A.n**0.5 + signal.negligible * reciprocal(penalty)) / 16
-        gap = jnp.maximum(jnp.abs(cost - bound) - rounding, 0) * reciprocal(cost)
-        return jnp.maximum(gap, jnp.where(penalty > 0, 0, residual) * reciprocal(length(y)))
+    def _cost(self, signal: Signal, x: Array) -> tuple[Scalar, Scalar]:
+        """The objective over the penalty. Without one, it is TV(x), with the relative residual."""
+        residual = length(signal.y - signal.D.synthesize(x))
+        excess = jnp.where(signal.penalty > 0, 0, residual) * reciprocal(length(signal.y))
+        return self._variation(x) + residual**2 / 2 * reciprocal(signal.penalty), excess
 
-    def _feasible(self, A: Dictionary, u: Array, p: Gradient) -> Array:
-        """A u near this one, for which some p within its bound has Aᴴu + Dᴴp = 0."""
+    def _error(self, signal: Signal, cost: Scalar, excess: Scalar, bound: Scalar) -> Scalar:
+        """The relative duality gap, or the excess if that is more."""
+        floor = signal.negligible**2 / 2 * reciprocal(signal.penalty)
+        gap = jnp.where(cost <= floor, 0, jnp.abs(cost - bound) * reciprocal(cost))
+        return jnp.maximum(gap, excess)
+
+    def _bound(self, signal: Signal, u: Array, p: Gradient) -> Scalar:
+        """A lower bound on the cost, from a point near (u, p) with Aᴴu + Dᴴp = 0 and |p| ≤ 1."""
+        A, D = signal.D, self.differences
+        u = self._flat_fit(A, u).residual  # Dᴴp has no flat part, so Aᴴu must have none
+        p = [part / self.reach for part in p]
+        correction = D.gradient(self._solve_poisson(A.correlate(u) + D.adjoint(p)))
+        lengths = self._lengths(jax.tree.map(jnp.subtract, p, correction))
+        u = scale(u, 1 / jnp.maximum(jnp.stack([part.max() for part in lengths]).max(), 1))
+        return -_overlap(u, signal.y).sum() - signal.penalty * length(u) ** 2 / 2
+
+    def _flat_fit(self, A: Dictionary, y: Array) -> Fit:
+        """Least squares over the images that have no variation."""
         D = self.differences
 
-        def flat(x: Array) -> Array:
-            means = x.reshape(D.sides).mean(D.axes, keepdims=True)
+        def adjoint(r: Array) -> Array:
+            means = A.correlate(r).reshape(D.sides).mean(D.axes, keepdims=True)
             return jnp.broadcast_to(means, D.sides).ravel()
 
-        # Dᴴp has no flat part, so Aᴴu must have none.
-        steps = 1 if len(D.axes) == len(D.sides) else 50
-        u = cgls(
-            lambda x: A.synthesize(flat(x)), lambda r: flat(A.correlate(r)), u, 0.0, steps
-        ).residual
-        p = jax.tree.map(
-            jnp.subtract, p, D.gradient(self._solve_poisson(A.correlate(u) + D.adjoint(p)))
-        )
-        return scale(
-            u, 1 / jnp.maximum(jnp.stack(jax.tree.map(jnp.max, self._lengths(p))).max(), 1)
-        )
+        return cgls(A.synthesize, adjoint, y, 0.0, 1 if len(D.axes) == len(D.sides) else 100)
 
     def _solve_poisson(self, b: Array) -> Array:
         """(DᴴD)⁺b. The cosines are the eigenvectors of DᴴD."""

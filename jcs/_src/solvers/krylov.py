@@ -58,15 +58,19 @@ def leading_triplets(
 
 def _new_basis(key: PRNGKeyArray, Z: Array, earlier: list[Array]) -> Array:
     """Orthonormal columns for the part of Z that is outside the earlier ones."""
-    # If the matrix has run out of rank, rounding error of our own gives new directions.
-    dust = float(jnp.finfo(Z.dtype).eps) / len(Z) ** 0.5 * jax.random.normal(key, Z.shape, Z.dtype)
-    Z = scale(Z, lax.stop_gradient(reciprocal(norm(Z, axis=0))), 1) + 4 * dust
     if not earlier:
         return tall_qr(Z)[0]
     V = jnp.hstack(earlier)
+
+    def outside(Z: Array) -> Array:
+        return Z - matmul(V, matmul(V.T.conj(), Z))
+
+    # If the matrix has run out of rank, rounding error of our own gives new directions.
+    dust = float(jnp.finfo(Z.dtype).eps) / len(Z) ** 0.5 * jax.random.normal(key, Z.shape, Z.dtype)
+    Z = scale(Z, lax.stop_gradient(reciprocal(norm(Z, axis=0))), 1) + 4 * dust
     for _ in range(2):  # once leaves an error that grows with what cancels
-        Z = tall_qr(Z - matmul(V, matmul(V.T.conj(), Z)))[0]
-    return Z
+        Z = tall_qr(outside(Z))[0]
+    return outside(Z)
 
 
 def _thin_svd(Y: Array, axes: Axes) -> tuple[Array, Array, Array]:
