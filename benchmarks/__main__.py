@@ -36,11 +36,17 @@ def main() -> None:
     add("--rehearse", action="store_true", help="like --quick, but with the CPU as the device")
     add("--child", help=argparse.SUPPRESS)
     args = parser.parse_args()
+    if args.device == "cpu":
+        jax.config.update("jax_platforms", "cpu")
     for module in pkgutil.iter_modules([str(HERE)]):
         if not module.ispkg:  # the peers' own code needs their packages
             importlib.import_module(f"benchmarks.{module.name}")
+    if (args.child or args.quick) and not args.rehearse and jax.default_backend() != args.device:
+        sys.exit(f"--device is {args.device}, but JAX runs on {jax.default_backend()}.")
     if args.child:
-        return report_to_parent(args.device, args.child, args.quick)
+        return print(
+            "\nresult:", json.dumps(run_here(args.device, args.child, False), default=float)
+        )
 
     known = harness.BENCHMARKS[args.device]
     names = [name for name in known if name.startswith(tuple(args.names or [""]))]
@@ -50,7 +56,12 @@ def main() -> None:
         parser.error(f"no such benchmark; choose from {', '.join(known)}")
     failed = []
     for name in names:
-        result = (rehearse if args.rehearse else run_apart)(args.device, name, args.quick)
+        if args.rehearse:
+            result = rehearse(args.device, name)
+        else:  # With nothing to measure, one process will do, and it starts only once.
+            result = (
+                run_here(args.device, name, True) if args.quick else run_apart(args.device, name)
+            )
         if result is None:
             failed.append(name)
             continue
@@ -70,28 +81,21 @@ def run_here(device: str, name: str, quick: bool) -> report.Row:
     )
 
 
-def rehearse(device: str, name: str, _: bool) -> report.Row:
+def rehearse(device: str, name: str) -> report.Row:
     jax.config.update("jax_platforms", "cpu")
     with forced(standard(device)):
         return run_here(device, name, quick=True)
 
 
-def report_to_parent(device: str, name: str, quick: bool) -> None:
-    if jax.default_backend() != device:
-        sys.exit(f"--device is {device}, but JAX runs on {jax.default_backend()}.")
-    print("\nresult:", json.dumps(run_here(device, name, quick), default=float))
-
-
-def run_apart(device: str, name: str, quick: bool) -> report.Row | None:
+def run_apart(device: str, name: str) -> report.Row | None:
     command = [sys.executable, "-m", "benchmarks", "--device", device, "--child", name]
     env = {key: value for key, value in os.environ.items() if key not in UNSET}
     # A peer may need the memory of the same card.
     env |= (
         {"JAX_PLATFORMS": "cpu"} if device == "cpu" else {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     )
-    if name.startswith(("recovery.", "decoders.", "structure.")) and not quick:
+    if name.startswith(("recovery.", "decoders.", "structure.")):
         env |= best_for_spams()
-    command += ["--quick"] * quick
     child = subprocess.run(command, env=env, cwd=HERE.parent, stdout=subprocess.PIPE, text=True)
     if child.returncode:
         return None

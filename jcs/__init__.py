@@ -1,22 +1,31 @@
 """Compressed sensing and learning from compressed data, in JAX."""
 
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from jcs import data, decoding, metrics, testing, theory
 from jcs._src.io.errors import FileError
 from jcs._src.io.saving.archive import load, save
 from jcs._src.models.features import FourierFeatures, NystromFeatures, fourier_features, nystrom
-from jcs._src.models.kernel import gaussian_kernel
-from jcs._src.models.knn import fit_sketched_knn
+from jcs._src.models.kernel import GaussianKernel, gaussian_kernel
+from jcs._src.models.knn import NeighborsClassifier, fit_sketched_knn
 from jcs._src.models.labels import CompressedLabels, fit_compressed_labels
+from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.models.low_rank import SVD, leverage_scores, randomized_svd
-from jcs._src.models.margin.boosting import fit_boosted_svm
+from jcs._src.models.margin.boosting import BoostedClassifier, fit_boosted_svm
+from jcs._src.models.margin.classes import Classes
+from jcs._src.models.margin.machine import SupportVectorClassifier, SupportVectorRegressor
 from jcs._src.models.margin.svm import fit_svm, fit_svr
 from jcs._src.models.principal import principal_code
 from jcs._src.models.projection import projection_decode
+from jcs._src.models.quantized import QuantizedModel
 from jcs._src.models.ridge import fit_ridge
-from jcs._src.models.streaming import summarize
-from jcs._src.models.train import train
+from jcs._src.models.streaming import Summary, summarize
+from jcs._src.models.training.model import TrainedClassifier, TrainedModel, TrainingState
+from jcs._src.models.training.train import train
 from jcs._src.operators.adjoint import check_adjoint
-from jcs._src.operators.base import Operator
+from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.bases import dct, fourier, wavelet
 from jcs._src.operators.combined import vstack
 from jcs._src.operators.diagonal import diagonal, random_signs
@@ -47,8 +56,8 @@ from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.sparsity import choose_sparsity
 from jcs._src.recovery.ssmp import ssmp
 from jcs._src.recovery.total_variation import total_variation
-from jcs._src.solvers.nearest import nearest
-from jcs._src.sparse import SparseMatrix
+from jcs._src.solvers.nearest import Neighbors, nearest
+from jcs._src.sparse import DenseLike, MatrixLike, SparseMatrix
 from jcs._src.status import SolveError, Status, check
 from jcs._src.sweep import sweep
 from jcs._src.transforms.fwht import fwht
@@ -138,4 +147,29 @@ __all__ = [
     "nearest",
     "gaussian_kernel",
     "train",
+    # Types
+    "LinearModel",
+    "KernelModel",
+    "QuantizedModel",
+    "GaussianKernel",
+    "Summary",
+    "SupportVectorClassifier",
+    "SupportVectorRegressor",
+    "BoostedClassifier",
+    "NeighborsClassifier",
+    "Neighbors",
+    "Classes",
+    "TrainedModel",
+    "TrainedClassifier",
+    "TrainingState",
+    "OperatorLike",
+    "MatrixLike",
+    "DenseLike",
 ]
+
+if not TYPE_CHECKING:  # which would take any misspelt name for a module
+
+    def __getattr__(name: str) -> ModuleType:
+        if name == "sklearn":  # only on demand, since scikit-learn is optional
+            return importlib.import_module("jcs.sklearn")
+        raise AttributeError(f"module 'jcs' has no attribute {name!r}")

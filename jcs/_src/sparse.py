@@ -47,12 +47,14 @@ class SparseMatrix(eqx.Module):
     __array_ufunc__ = None
 
     @classmethod
-    def from_scipy(cls, S: Any) -> "SparseMatrix":
+    def from_scipy(cls, S: "ForeignSparse") -> "SparseMatrix":
         """Copies a SciPy sparse matrix or array of any format. Duplicate entries are summed."""
         return _from_scipy(S, padded=False)
 
     @classmethod
-    def from_coo(cls, rows: Any, cols: Any, values: Any, shape: tuple[int, int]) -> "SparseMatrix":
+    def from_coo(
+        cls, rows: "DenseLike", cols: "DenseLike", values: "DenseLike", shape: tuple[int, int]
+    ) -> "SparseMatrix":
         """Builds a matrix from coordinates in any order. Duplicate entries are summed.
 
         An index out of range raises; if it is traced, its value becomes NaN.
@@ -77,7 +79,7 @@ class SparseMatrix(eqx.Module):
     def to_dense(self) -> Inexact[Array, "rows cols"]:
         return row_block(self, 0, self.shape[0])
 
-    def __matmul__(self, other: Any) -> Array:
+    def __matmul__(self, other: "DenseLike") -> Array:
         if isinstance(other, eqx.Module) and not isinstance(other, SparseMatrix):
             return NotImplemented
         x = as_inexact(other, "the right operand", self.dtype)
@@ -88,7 +90,7 @@ class SparseMatrix(eqx.Module):
             )
         return times((self.rows, self.cols, self.values), x, self.shape[0])
 
-    def __rmatmul__(self, other: Any) -> Array:
+    def __rmatmul__(self, other: "DenseLike") -> Array:
         return (self.T @ as_inexact(other, "the left operand", self.dtype).T).T
 
 
@@ -99,8 +101,10 @@ class ForeignSparse(Protocol):
 
 
 Matrix = Inexact[Array, "rows cols"] | SparseMatrix
-DenseLike = Array | numpy.typing.ArrayLike  # an array, a nested list or a DataFrame
+DenseLike = Array | numpy.typing.ArrayLike
+"""An array of JAX or NumPy, a nested list, or a DataFrame."""
 MatrixLike = DenseLike | SparseMatrix | ForeignSparse
+"""A `DenseLike`, a `SparseMatrix`, or a sparse matrix of SciPy or JAX."""
 
 
 def is_sparse(value: Any) -> bool:

@@ -1,7 +1,7 @@
 """Running one function over many cases: in chunks, over many devices, and across restarts."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,19 @@ from jcs._src.io.checkpoint import Checkpoint
 from jcs._src.io.errors import StrPath
 from jcs._src.kernels.constants import call_unfolded
 
+Result = TypeVar("Result")
+
 _NO_FILES = "A sweep with a checkpoint writes files. Call it outside jit, vmap and grad."
 
 
 def sweep(
-    fn: Callable[..., Any],
+    fn: Callable[..., Result],
     *,
     batch_size: int,
     progress: bool = False,
     mesh: Mesh | None = None,
     checkpoint: StrPath | None = None,
-) -> Callable[..., Any]:
+) -> Callable[..., Result]:
     """Like `jax.vmap(fn)` over all arguments, but compiled once and run in chunks.
 
     Args:

@@ -78,8 +78,57 @@ def test_nan_is_reported():
         ({"optimizer": optax.adam}, "optax.adam"),
         ({"model": jnp.sum}, "equinox module"),
         ({"batch_size": 0}, "batch_size"),
+        ({"patience": 3}, "need validation"),
+        ({"validation": (X[:, 1:], y)}, "same columns"),
+        ({"validation": X}, "the pair"),
+        ({"state": ()}, "earlier result"),
     ],
 )
 def test_bad_arguments_are_refused_by_name(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         train(**options)
+
+
+NOISY = eqx.nn.Sequential([eqx.nn.Dropout(0.1), LINE])
+HELD_OUT = X[:9], X[:9] @ np.float32([0.5, -1, 0.2])  # which training passes on its way
+
+
+def test_twenty_calls_of_ten_steps_are_one_of_two_hundred(tmp_path):
+    whole, part, losses = train(NOISY, steps=200, batch_size=13), None, []
+    for _ in range(20):
+        part = train(
+            part.model if part else NOISY, state=part and part.state, steps=10, batch_size=13
+        )
+        losses.append(part.losses)
+        jcs.save(tmp_path / "model", part)
+        part = jcs.load(tmp_path / "model", like=NOISY)
+    assert_close(np.concatenate(losses), whole.losses)
+    assert_close(part.predict(X), whole.predict(X))
+    assert part.state.step == 200
+
+
+@pytest.mark.slow
+def test_early_stopping_keeps_the_best_model_with_or_without_a_bar(capsys):
+    options = {"validation": HELD_OUT, "validate_every": 3, "patience": 4, "steps": 130}
+    quiet, shown = jcs.check(train(**options)), train(**options, progress=True)
+    errors = np.asarray(quiet.validation_losses)
+    assert quiet.state.step == errors.argmin() + 1 + 3 * 4 < 130
+    assert_close(((quiet.predict(HELD_OUT[0]) - HELD_OUT[1]) ** 2).mean(), errors.min())
+    for ours, theirs in zip(*map(jax.tree.leaves, (shown, quiet)), strict=True):
+        assert_close(np.float32(ours), np.float32(theirs))
+    assert "validation=" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_later_blocks_and_validation_keep_the_first_classes():
+    words, options = np.where(y > 0, "up", "down"), {"loss": "hinge", "steps": 200}
+    first, ups = train(Y=words, **options), y > 0
+    rows = scipy.sparse.csr_array(X[ups]), words[ups]
+    later = train(first.model, X[ups], words[ups], state=first.state, validation=rows, **options)
+    assert (jcs.check(later).predict(X[ups]) == "up").mean() > 0.8
+    hinge = np.maximum(1 - later.decision_function(X[ups]), 0).mean()
+    assert_close(later.validation_losses[-1], hinge)
+    with pytest.raises(ValueError, match="'left', which"):
+        train(Y=words, validation=(X[:1], ["left"]), **options)
+    with pytest.raises(ValueError, match="another model or optimizer"):
+        train(first.model, Y=words, state=first.state, optimizer=optax.sgd(0.1), **options)

@@ -11,18 +11,9 @@ from jcs import data, metrics, theory
 
 # Classes, files, and what reads values or gives Python's integers.
 HOST_ONLY = {
-    *("data", "metrics", "theory", "check", "save", "load", "Status", "SolveError", "FileError"),
-    *(
-        "Operator",
-        "Recovery",
-        "LassoPath",
-        "Ranking",
-        "CompressedLabels",
-        "Distortion",
-        "RipBounds",
-    ),
-    *("decoding", "testing", "Decoder", "SVD", "NystromFeatures", "FourierFeatures", "encode_tags"),
-    *("Dataset", "fetch", "read", "read_blocks", "measurements_needed", "sketch_rows_needed"),
+    *(name for part in (jcs, data, theory) for name in part.__all__ if name[0].isupper()),
+    *("data", "decoding", "metrics", "testing", "theory", "check", "save", "load", "encode_tags"),
+    *("fetch", "read", "read_blocks", "measurements_needed", "sketch_rows_needed"),
 }
 
 

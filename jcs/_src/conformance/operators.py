@@ -44,7 +44,7 @@ def draw(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 def operands(A: Operator, dtype: Any) -> tuple[np.ndarray, np.ndarray, SparseMatrix]:
     """Three signals, three measurements, and the signals again with most entries zero."""
     X, Y = draw((3, A.shape[1]), dtype), draw((3, A.shape[0]), dtype)
-    return X, Y, SparseMatrix.from_scipy(scipy.sparse.csr_array(X * (X.real > 1)))
+    return X, Y, SparseMatrix.from_scipy(scipy.sparse.csr_array(X * (np.real(X) > 1)))
 
 
 def products(A: Any, X: Any, Y: Any, S: Any) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from jcs._src.checks import common_dtype, static_int
 from jcs._src.estimators.base import Data, Estimator, Seed, as_number, draw, reported, row_weights
 from jcs._src.estimators.padding import narrowed, on_padded_rows, padded
 from jcs._src.estimators.targets import Form, Targets, as_targets, f1_of_rows, in_form
-from jcs._src.models.labels import Decoder, depth_for, fit_compressed_labels
+from jcs._src.models.labels import FEW_LABELS, Decoder, depth_for, fit_compressed_labels
 from jcs._src.models.principal import PrincipalCode, principal_code
 from jcs._src.models.projection import projection_decode
 from jcs._src.operators.base import Operator
@@ -25,7 +25,6 @@ from jcs._src.operators.hadamard import hadamard_rows
 
 Labels = Data | Collection[Collection[str] | Collection[int]]
 
-FEW_LABELS = 1024  # up to here, compression saves little
 USUAL_SIZE = 512
 
 

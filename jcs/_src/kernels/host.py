@@ -19,7 +19,7 @@ class HostMatrix(NamedTuple):
 
     @property
     def H(self) -> "HostMatrix":
-        return HostMatrix(self.rmatmat, self.matmat, self.shape[::-1])
+        return HostMatrix(self.rmatmat, self.matmat, (self.shape[1], self.shape[0]))
 
     def __call__(self, _: None, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         return host_op(x[None], matrix=self)[0]

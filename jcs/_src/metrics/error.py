@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jcs._src.checks import as_array, as_inexact, nonnegative, require_scalar
+from jcs._src.columns import aligned, column_names
 from jcs._src.linalg import norm
 from jcs._src.metrics.labels import require_same_shape
 from jcs._src.recovery.result import Recovery
@@ -54,6 +55,7 @@ def _psnr(x: Array, estimate: Array, peak: Array) -> Array:
 
 
 def _pair(x: Any, estimate: Any) -> tuple[Array, Array]:
+    estimate = aligned(estimate, column_names(x), "estimate")
     estimate = estimate.x if isinstance(estimate, Recovery) else as_array(estimate, "estimate")
     x = as_inexact(x, "x", estimate.dtype)
     require_same_shape("x", x.shape, "estimate", estimate.shape)

@@ -17,14 +17,16 @@ from jcs._src.checks import (
     require_real,
     tags_hint,
 )
+from jcs._src.columns import aligned, column_names
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.recovery.ranking import Ranking
 from jcs._src.recovery.result import Recovery
 from jcs._src.sharding import on_row_shards
-from jcs._src.sparse import Matrix, SparseMatrix, as_sparse, is_sparse
+from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, as_sparse, is_sparse
 from jcs._src.status import is_fatal
 
 Scores = Matrix | Recovery
+ScoresLike = MatrixLike | Recovery | Ranking
 
 
 def require_same_shape(name: str, shape: Any, other_name: str, other: Any, hint: str = "") -> None:
@@ -36,6 +38,7 @@ def require_same_shape(name: str, shape: Any, other_name: str, other: Any, hint:
 
 
 def checked(Y: Any, scores: Any, name: str, graded: bool = False) -> tuple[Matrix, Scores]:
+    scores = aligned(scores, column_names(Y), name)
     if not is_sparse(Y):
         Y = as_array(Y, "Y") if graded else as_label_matrix(Y)
     if isinstance(scores, Ranking):

@@ -19,14 +19,22 @@ from jcs._src.checks import (
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import reciprocal
-from jcs._src.metrics.labels import Scores, checked, count, per_sample, relevance, values
+from jcs._src.metrics.labels import (
+    Scores,
+    ScoresLike,
+    checked,
+    count,
+    per_sample,
+    relevance,
+    values,
+)
 from jcs._src.recovery.ranking import best_first
 from jcs._src.recovery.result import Recovery
-from jcs._src.sparse import Matrix, SparseMatrix, as_matrix, is_sparse
+from jcs._src.sparse import DenseLike, Matrix, MatrixLike, SparseMatrix, as_matrix, is_sparse
 
 
 def precision_at_k(
-    Y: Any, scores: Any, k: ArrayLike, *, max_k: int | None = None
+    Y: MatrixLike, scores: ScoresLike, k: ArrayLike, *, max_k: int | None = None
 ) -> Float[Array, "*batch"]:
     """The share of true labels among the k with the highest scores.
 
@@ -46,7 +54,7 @@ def precision_at_k(
 
 
 def recall_at_k(
-    Y: Any, scores: Any, k: ArrayLike, *, max_k: int | None = None
+    Y: MatrixLike, scores: ScoresLike, k: ArrayLike, *, max_k: int | None = None
 ) -> Float[Array, "*batch"]:
     """The share of the true labels that are among the k with the highest scores.
 
@@ -60,7 +68,12 @@ def recall_at_k(
 
 
 def ndcg_at_k(
-    Y: Any, scores: Any, k: ArrayLike, *, max_k: int | None = None, graded: bool = False
+    Y: MatrixLike,
+    scores: ScoresLike,
+    k: ArrayLike,
+    *,
+    max_k: int | None = None,
+    graded: bool = False,
 ) -> Float[Array, "*batch"]:
     """Σ 1/log₂(1 + place) over the true labels in the top k places, over its greatest value.
 
@@ -76,10 +89,10 @@ def ndcg_at_k(
 
 
 def propensity_precision_at_k(
-    Y: Any,
-    scores: Any,
+    Y: MatrixLike,
+    scores: ScoresLike,
     k: ArrayLike,
-    propensities: Any,
+    propensities: DenseLike,
     *,
     max_k: int | None = None,
     normalize: bool = True,
@@ -114,7 +127,9 @@ def propensity_precision_at_k(
     return found * reciprocal(jnp.nanmean(measure((*_places(k, max_k), worth, True))))
 
 
-def label_propensities(Y: Any, *, a: ArrayLike = 0.55, b: ArrayLike = 1.5) -> Float[Array, " q"]:
+def label_propensities(
+    Y: MatrixLike, *, a: ArrayLike = 0.55, b: ArrayLike = 1.5
+) -> Float[Array, " q"]:
     """1 / (1 + C·(uses + b)⁻ᵃ) for each label, where C = (log rows − 1)·(b + 1)ᵃ.
 
     Y holds the training labels. The model and its default constants are those of Jain, Prabhu and

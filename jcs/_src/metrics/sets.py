@@ -1,7 +1,5 @@
 """Measures of a predicted set of labels."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -10,6 +8,7 @@ from jcs._src.kernels.eager import quick_jit
 from jcs._src.linalg import reciprocal
 from jcs._src.metrics.labels import (
     Scores,
+    ScoresLike,
     as_rows,
     checked,
     count,
@@ -20,10 +19,10 @@ from jcs._src.metrics.labels import (
 )
 from jcs._src.recovery.result import Recovery
 from jcs._src.sharding import Axes, on_row_shards
-from jcs._src.sparse import Matrix, SparseMatrix
+from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix
 
 
-def hamming_loss(Y: Any, predicted: Any) -> Float[Array, "*batch"]:
+def hamming_loss(Y: MatrixLike, predicted: ScoresLike) -> Float[Array, "*batch"]:
     """The share of all labels that are predicted wrongly.
 
     `predicted` holds booleans or scores, in any form that `precision_at_k` takes. A score of ½ or
@@ -36,7 +35,7 @@ def hamming_loss(Y: Any, predicted: Any) -> Float[Array, "*batch"]:
     return per_sample(_hamming, *checked(Y, predicted, "predicted"), ())
 
 
-def example_f1(Y: Any, predicted: Any) -> Float[Array, "*batch"]:
+def example_f1(Y: MatrixLike, predicted: ScoresLike) -> Float[Array, "*batch"]:
     """2|ŷ ∩ y| / (|ŷ| + |y|), and 1 if both are empty. The arguments are those of `hamming_loss`.
 
     Examples:
@@ -46,7 +45,7 @@ def example_f1(Y: Any, predicted: Any) -> Float[Array, "*batch"]:
     return per_sample(_f1, *checked(Y, predicted, "predicted"), ())
 
 
-def micro_f1(Y: Any, predicted: Any) -> Float[Array, ""]:
+def micro_f1(Y: MatrixLike, predicted: ScoresLike) -> Float[Array, ""]:
     """One F1 for all samples and labels together, and 0 if none is true or predicted.
 
     The arguments are those of `hamming_loss`.
@@ -58,7 +57,7 @@ def micro_f1(Y: Any, predicted: Any) -> Float[Array, ""]:
     return _pooled_f1(*checked(Y, predicted, "predicted"), False)
 
 
-def macro_f1(Y: Any, predicted: Any) -> Float[Array, ""]:
+def macro_f1(Y: MatrixLike, predicted: ScoresLike) -> Float[Array, ""]:
     """The mean of each label's F1 over all samples. One that is never true or predicted gives 0.
 
     The arguments are those of `hamming_loss`.

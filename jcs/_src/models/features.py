@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, common_dtype, side_length
+from jcs._src.columns import Named, column_names, remembering
 from jcs._src.kernels.factor import inverse_cholesky
 from jcs._src.linalg import scale
 from jcs._src.models.inputs import all_finite, as_features, as_queries, require_one_model
@@ -19,7 +20,7 @@ from jcs._src.sparse import Matrix, MatrixLike, matrix_times
 from jcs._src.status import Status, flag, gravest, is_fatal
 
 
-class NystromFeatures(eqx.Module):
+class NystromFeatures(Named):
     """What `nystrom` returns. Calling it on X gives `kernel(X, landmarks) @ whitening`.
 
     Attributes:
@@ -36,7 +37,9 @@ class NystromFeatures(eqx.Module):
 
     def __call__(self, X: MatrixLike) -> Float[Array, "rows m"]:
         require_one_model(self.status)
-        return _whitened(self, as_queries(X, self.landmarks.shape[1], self.landmarks.dtype))
+        return _whitened(
+            self, as_queries(X, self.landmarks.shape[1], self.landmarks.dtype, self.columns)
+        )
 
 
 class FourierFeatures(eqx.Module):
@@ -56,7 +59,7 @@ class FourierFeatures(eqx.Module):
 
     def __call__(self, X: MatrixLike) -> Float[Array, "rows m"]:
         require_one_model(self.status)
-        return _waves(self, as_queries(X, len(self.frequencies), self.frequencies.dtype))
+        return _waves(self, as_queries(X, len(self.frequencies), self.frequencies.dtype, None))
 
 
 def nystrom(
@@ -78,11 +81,11 @@ def nystrom(
         >>> bool(jnp.allclose(Z @ Z.T, kernel(X, X), atol=1e-3))
         True
     """
-    X = as_features(X, "nystrom")
+    names, X = column_names(X), as_features(X, "nystrom")
     size = Size.of(m, X.shape[0], max_m, X.dtype)
     if size.max_m > size.n:
         raise ValueError(f"m (or max_m) is {size.max_m}, but X has only {size.n} rows.")
-    return _nystrom(as_key(key), require_kernel(kernel, X.dtype), X, size)
+    return remembering(_nystrom(as_key(key), require_kernel(kernel, X.dtype), X, size), names)
 
 
 def fourier_features(

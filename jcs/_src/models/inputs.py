@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jcs._src.checks import as_array, as_inexact, common_dtype, nonnegative, require_real
+from jcs._src.columns import Names, aligned
 from jcs._src.kernels.target import DENSE_ENTRIES
 from jcs._src.models.precision import warn_if_rounded
 from jcs._src.sparse import Matrix, SparseMatrix, as_matrix, as_sparse, is_sparse
@@ -59,9 +60,9 @@ def as_sample_weight(value: Any, X: Matrix) -> Float[Array, " rows"] | None:
     return weights
 
 
-def as_queries(X: Any, features: int, dtype: DTypeLike) -> Matrix:
+def as_queries(X: Any, features: int, dtype: DTypeLike, names: Names) -> Matrix:
     """The argument of `predict`, for a model of this dtype that was fitted on `features`."""
-    X = X if is_sparse(X) else as_array(X, "X")
+    X = X if is_sparse(X) else as_array(aligned(X, names, "X"), "X")
     require_real(X.dtype, "X", "predict")
     if len(X.shape) != 2 or X.shape[1] != features:
         raise ValueError(

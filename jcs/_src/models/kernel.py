@@ -9,12 +9,13 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jcs._src.checks import as_inexact, common_dtype, nonnegative, require_scalar
+from jcs._src.columns import column_names
 from jcs._src.kernels.loops import rows_per_block
 from jcs._src.linalg import matmul, power_of_two_scale
 from jcs._src.models.distances import Points, squared_distances
 from jcs._src.models.inputs import as_features, as_queries
 from jcs._src.sharding import jit_on_any_mesh
-from jcs._src.sparse import Matrix, SparseMatrix, map_dense_rows
+from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, map_dense_rows
 
 MAX_KERNEL_ROWS = 2**15  # a kernel matrix of 4 GB in float32
 FAR = 2.0**16  # a squared distance at which the kernel is zero, and its derivative still finite
@@ -29,9 +30,9 @@ class GaussianKernel(eqx.Module):
     def is_valid(self) -> Bool[Array, ""]:
         return jnp.isfinite(self.length) & (self.length > 0)
 
-    def __call__(self, X: Any, Z: Any) -> Float[Array, "rows points"]:
-        Z = as_features(Z, "the kernel")
-        return _matrix(self, as_queries(X, Z.shape[1], Z.dtype), Z)
+    def __call__(self, X: MatrixLike, Z: MatrixLike) -> Float[Array, "rows points"]:
+        names, Z = column_names(Z), as_features(Z, "the kernel")
+        return _matrix(self, as_queries(X, Z.shape[1], Z.dtype, names), Z)
 
 
 def gaussian_kernel(length: ArrayLike) -> GaussianKernel:

@@ -8,14 +8,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
 from jcs._src.checks import ENCODE_TAGS, is_traced, nonnegative, require_scalar, static_int
+from jcs._src.columns import column_names, remembering
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import norm, reciprocal
 from jcs._src.models.inputs import as_training_data
 from jcs._src.models.linear import LinearModel
 from jcs._src.models.ridge import fit_ridge
+from jcs._src.operators.base import OperatorLike
 from jcs._src.sharding import jit_on_any_mesh, on_shards
 from jcs._src.solvers.nearest import neighbors_of
-from jcs._src.sparse import Matrix, SparseMatrix
+from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix
 from jcs._src.status import Status, flag, gravest, is_fatal
 
 METRICS = ("euclidean", "cosine")
@@ -42,11 +44,11 @@ class NeighborsClassifier(eqx.Module):
     def status(self) -> Int32[Array, ""]:
         return self.embedding.status
 
-    def scores(self, X: Any) -> Float[Array, "rows *q"]:
+    def scores(self, X: MatrixLike) -> Float[Array, "rows *q"]:
         """The share of its neighbours that have each label; NaN for a row that is not finite."""
         return _shares(self, self.embedding.predict(X))
 
-    def predict(self, X: Any, *, threshold: ArrayLike = 0.5) -> Bool[Array, "rows *q"]:
+    def predict(self, X: MatrixLike, *, threshold: ArrayLike = 0.5) -> Bool[Array, "rows *q"]:
         """Whether at least a share `threshold` of each row's neighbours have each label."""
         require_scalar(threshold, "threshold")
         if not is_traced(threshold) and not 0 <= float(np.asarray(threshold)) <= 1:
@@ -57,9 +59,9 @@ class NeighborsClassifier(eqx.Module):
 
 
 def fit_sketched_knn(
-    X: Any,
-    Y: Any,
-    sketch: Any,
+    X: MatrixLike,
+    Y: MatrixLike,
+    sketch: OperatorLike | None,
     *,
     l2: ArrayLike = 0.0,
     neighbors: int = 10,
@@ -87,6 +89,7 @@ def fit_sketched_knn(
         >>> model.scores([[1.0, 0.1]]).tolist()
         [[1.0, 0.5]]
     """
+    names = column_names(X)
     X, Y = as_training_data(X, Y, "fit_sketched_knn")
     neighbors = static_int(neighbors, "neighbors")
     if neighbors > X.shape[0]:
@@ -99,8 +102,7 @@ def fit_sketched_knn(
             f"Y holds values other than 0 and 1. Pass a binary matrix, such as Y > 0. {ENCODE_TAGS}"
         )
     ridge = fit_ridge(X, Y, l2=l2, sketch=sketch)
-    assert isinstance(ridge, LinearModel)
-    return _embed(ridge, X, Y, is_stray, neighbors, metric)
+    return remembering(_embed(ridge, X, Y, is_stray, neighbors, metric), names)
 
 
 @eqx.filter_jit

@@ -8,9 +8,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int32
+from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 
 from jcs._src.checks import ENCODE_TAGS, as_label_matrix, bounded_int, require_scalar, static_int
+from jcs._src.columns import column_names, remembering
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.models.inputs import all_finite, as_features, as_training_data
@@ -18,7 +19,7 @@ from jcs._src.models.kernel import GaussianKernel
 from jcs._src.models.principal import PrincipalCode
 from jcs._src.models.projection import projection_decode
 from jcs._src.models.ridge import RidgeOptions, fit_checked
-from jcs._src.operators.base import Operator
+from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.stored import to_operator
 from jcs._src.recovery.amp import amp
 from jcs._src.recovery.basis_pursuit import basis_pursuit
@@ -29,11 +30,12 @@ from jcs._src.recovery.ranking import Ranking, best_first
 from jcs._src.recovery.result import Recovery
 from jcs._src.sharding import on_shards
 from jcs._src.solvers.sketching import as_real_operator
-from jcs._src.sparse import Matrix, SparseMatrix, is_sparse, map_dense_rows
+from jcs._src.sparse import DenseLike, Matrix, MatrixLike, SparseMatrix, is_sparse, map_dense_rows
 from jcs._src.status import Status, flag
 
 Decoder = Callable[..., Recovery]
 
+FEW_LABELS = 1024  # up to here, compression saves little
 PLAUSIBLE_PER_TRUE = 3
 AMP_RTOL = 0.14  # scores are far from sparse, and steps after the first few change no ranking
 
@@ -61,7 +63,7 @@ class CompressedLabels(eqx.Module):
         [[2], [1], [0]]
     """
 
-    regressor: Any
+    regressor: PyTree
     code: Operator = eqx.field(converter=_as_code)
     prior: Float[Array, " q"] | None = None
 
@@ -75,7 +77,7 @@ class CompressedLabels(eqx.Module):
 
     def predict(
         self,
-        X: Any,
+        X: MatrixLike,
         k: ArrayLike,
         *,
         decoder: Decoder | None = None,
@@ -116,7 +118,12 @@ class CompressedLabels(eqx.Module):
         return _in_batches(decoder, options, self.code, h, k, max_k, size)
 
     def rank(
-        self, X: Any, k: int, *, decoder: Decoder | None = None, batch_size: int | None = None
+        self,
+        X: MatrixLike,
+        k: int,
+        *,
+        decoder: Decoder | None = None,
+        batch_size: int | None = None,
     ) -> Ranking:
         """The k labels with the highest scores for each row of X, best first, and those scores.
 
@@ -143,15 +150,15 @@ def depth_for(k: int, code: Operator) -> int:
 
 
 def fit_compressed_labels(
-    X: Any,
-    Y: Any,
-    A: Any,
+    X: MatrixLike,
+    Y: MatrixLike,
+    A: OperatorLike,
     *,
     l2: ArrayLike,
-    sketch: Any = None,
+    sketch: OperatorLike | None = None,
     kernel: GaussianKernel | None = None,
     intercept: bool = False,
-    sample_weight: Any = None,
+    sample_weight: DenseLike | None = None,
     rtol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> CompressedLabels:
@@ -174,12 +181,13 @@ def fit_compressed_labels(
         True
     """
     Y = Y if is_sparse(Y) else as_label_matrix(Y)
+    names = column_names(X)
     X, Y = as_training_data(X, Y, "fit_compressed_labels", densify=True)
     code = as_code(A, Y)
     options = RidgeOptions.of(
         X, l2, sketch, False, kernel, intercept, sample_weight, rtol, max_steps
     )
-    regressor = fit_checked(X, Y, code, options)
+    regressor = remembering(fit_checked(X, Y, code, options), names)
     return CompressedLabels(regressor, code, _prior(Y, options.sample_weight))
 
 

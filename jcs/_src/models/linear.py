@@ -6,14 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
+from jcs._src.columns import Named, remembering
 from jcs._src.models.inputs import as_queries, dense_if_cheap, require_one_model
 from jcs._src.models.kernel import GaussianKernel, kernel_times
 from jcs._src.models.quantized import QuantizedModel
 from jcs._src.sharding import jit_on_any_mesh, on_shards
-from jcs._src.sparse import Matrix, matrix_times
+from jcs._src.sparse import Matrix, MatrixLike, matrix_times
 
 
-class LinearModel(eqx.Module):
+class LinearModel(Named):
     """x ↦ x·weights + intercept.
 
     Attributes:
@@ -26,17 +27,21 @@ class LinearModel(eqx.Module):
     intercept: Float[Array, "*q"]
     status: Int32[Array, ""]
 
-    def predict(self, X: Any) -> Float[Array, "rows *q"]:
+    def predict(self, X: MatrixLike) -> Float[Array, "rows *q"]:
         """The prediction for each row of X, which may be sparse."""
         require_one_model(self.status)
-        return _linear(self, as_queries(dense_if_cheap(X), len(self.weights), self.weights.dtype))
+        return _linear(
+            self, as_queries(dense_if_cheap(X), len(self.weights), self.weights.dtype, self.columns)
+        )
 
     def quantize(self, bits: int) -> QuantizedModel:
         """A model that predicts much the same, from weights of 2, 4 or 8 bits each."""
-        return QuantizedModel.of(self.weights, self.intercept, self.status, bits)
+        return remembering(
+            QuantizedModel.of(self.weights, self.intercept, self.status, bits), self.columns
+        )
 
 
-class KernelModel(eqx.Module):
+class KernelModel(Named):
     """x ↦ Σᵢ kernel(x, pointsᵢ)·coefficientsᵢ + intercept.
 
     Attributes:
@@ -53,10 +58,10 @@ class KernelModel(eqx.Module):
     intercept: Float[Array, "*q"]
     status: Int32[Array, ""]
 
-    def predict(self, X: Any) -> Float[Array, "rows *q"]:
+    def predict(self, X: MatrixLike) -> Float[Array, "rows *q"]:
         """The prediction for each row of X, which may be sparse, in blocks of bounded memory."""
         require_one_model(self.status)
-        return _kernel(self, as_queries(X, self.points.shape[1], self.points.dtype))
+        return _kernel(self, as_queries(X, self.points.shape[1], self.points.dtype, self.columns))
 
 
 @eqx.filter_jit

@@ -1,15 +1,12 @@
 """A warning for 64-bit data that loses its meaning on the way to float32."""
 
-import inspect
-import traceback
-import warnings
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from jax.typing import DTypeLike
 
-from jcs._src.checks import common_dtype
+from jcs._src.checks import common_dtype, warn
 
 SAMPLE_ROWS = 64
 MAX_ROUNDING = 2**-10  # as a share of a column's range
@@ -31,11 +28,10 @@ def warn_if_rounded(M: Any, name: str, *beside: DTypeLike) -> None:
         suspects = np.flatnonzero(np.bincount(M.indices, minlength=M.shape[1]) >= M.shape[0])
         columns = M[:, suspects].toarray() if len(suspects) else np.zeros((1, 0))
     if len(spoilt := suspects[_is_spoilt(columns.astype(float))]):
-        warnings.warn(
+        warn(
             f"Column {spoilt[0]} of {name} varies by too little for float32 to hold at its size, "
             "so the fit sees other data. Subtract an offset from it, or enable x64 first: "
-            "jax.config.update('jax_enable_x64', True).",
-            stacklevel=_first_frame_outside(),
+            "jax.config.update('jax_enable_x64', True)."
         )
 
 
@@ -52,10 +48,3 @@ def _is_spoilt(columns: np.ndarray) -> np.ndarray:
     # A constant that differs only by its own rounding has no meaning to lose.
     varies = spread > 16 * np.finfo(float).eps * np.abs(columns[0])
     return varies & (error > MAX_ROUNDING * spread)
-
-
-def _first_frame_outside() -> int:
-    """The `stacklevel` of the user's call, so that each such call warns once."""
-    frames = traceback.walk_stack(inspect.currentframe())
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
-    return next((i for i, module in enumerate(modules) if not module.startswith("jcs.")), 1)

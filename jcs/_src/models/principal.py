@@ -1,7 +1,5 @@
 """A label code learned from the labels."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -19,7 +17,7 @@ from jcs._src.solvers.centred import Centred, dense_if_small
 from jcs._src.solvers.krylov import leading_triplets
 from jcs._src.solvers.ridge.solve import MAX_SUMMARY_ORDER
 from jcs._src.solvers.summaries import cross_products
-from jcs._src.sparse import Matrix, as_matrix, is_sparse
+from jcs._src.sparse import Matrix, MatrixLike, as_matrix, is_sparse
 
 
 class PrincipalCode(Dense):
@@ -28,7 +26,7 @@ class PrincipalCode(Dense):
     offset: Float[Array, " n"]
 
 
-def principal_code(Y: Any, m: ArrayLike, *, max_m: int | None = None) -> Operator:
+def principal_code(Y: MatrixLike, m: ArrayLike, *, max_m: int | None = None) -> Operator:
     """The code whose rows are the top m right singular vectors of the centred labels.
 
     This is the principal label space transformation of Tai and Lin (2012). A model fitted with

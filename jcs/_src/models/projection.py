@@ -11,14 +11,17 @@ from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import norm
 from jcs._src.models.principal import PrincipalCode
-from jcs._src.operators.base import Operator
+from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.stored import to_operator
 from jcs._src.recovery.result import Recovery
 from jcs._src.sharding import Axes, jit_on_any_mesh, on_shards
+from jcs._src.sparse import MatrixLike
 from jcs._src.status import Status, flag, gravest, is_fatal
 
 
-def projection_decode(A: Any, y: Any, k: ArrayLike, *, max_k: int | None = None) -> Recovery:
+def projection_decode(
+    A: OperatorLike, y: MatrixLike, k: ArrayLike, *, max_k: int | None = None
+) -> Recovery:
     """Keeps the k highest entries of Aᵀy, with no refit: the decoder for an orthogonal code.
 
     For a `principal_code` it adds the mean of the labels back. With every row of a Hadamard

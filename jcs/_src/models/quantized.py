@@ -9,19 +9,20 @@ from jax import lax
 from jaxtyping import Array, Float, Int32, UInt8
 
 from jcs._src.checks import static_int
+from jcs._src.columns import Named
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.sparse_product import columns_per_block
 from jcs._src.kernels.target import Budget
 from jcs._src.linalg import norm, reciprocal
 from jcs._src.models.inputs import as_queries, dense_if_cheap, require_one_model
-from jcs._src.sparse import Matrix, SparseMatrix, matrix_times
+from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, matrix_times
 
 # For normal weights, the top level with the least squared error, in standard deviations.
 TOP_LEVEL = {2: 1.22, 4: 2.47, 8: 3.92}
 
 
-class QuantizedModel(eqx.Module):
+class QuantizedModel(Named):
     """A `LinearModel` in which a weight is a small integer times the scales of its row and column.
 
     Attributes:
@@ -47,10 +48,10 @@ class QuantizedModel(eqx.Module):
             raise ValueError(f"bits must be 2, 4 or 8, but is {bits}.")
         return cls(*_quantize(weights, bits), intercept, status, bits)
 
-    def predict(self, X: Any) -> Float[Array, "rows *q"]:
+    def predict(self, X: MatrixLike) -> Float[Array, "rows *q"]:
         """The prediction for each row of X, which may be sparse. It unpacks a block at a time."""
         require_one_model(self.status)
-        X = as_queries(dense_if_cheap(X), len(self.levels), self.intercept.dtype)
+        X = as_queries(dense_if_cheap(X), len(self.levels), self.intercept.dtype, self.columns)
         return _predict(self, X)
 
 

@@ -1,7 +1,7 @@
 """Ridge regression: exact, sketched, preconditioned, or with a kernel."""
 
 from functools import partial
-from typing import Any
+from typing import Any, TypedDict, Unpack, overload
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,29 +9,52 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
 from jcs._src.checks import as_level, is_traced, static_int
+from jcs._src.columns import column_names, remembering
 from jcs._src.models.inputs import all_finite, are_levels, as_sample_weight, as_training_data
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
-from jcs._src.operators.base import Operator
+from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.sharding import Axes, first_row, jit_on_any_mesh, least_of, on_row_shards
 from jcs._src.solvers.centred import Centred
 from jcs._src.solvers.ridge.kernel import solve_kernel
 from jcs._src.solvers.ridge.solve import RidgeProblem, solve_ridge, try_cholesky_first
 from jcs._src.solvers.sketching import as_real_operator, reads_every_row
-from jcs._src.sparse import Matrix, SparseMatrix
+from jcs._src.sparse import DenseLike, Matrix, MatrixLike, SparseMatrix
 from jcs._src.status import Status, flag, gravest, is_fatal
 
 
+class _Options(TypedDict, total=False):
+    sketch: OperatorLike | None
+    precondition: bool
+    intercept: bool
+    sample_weight: DenseLike | None
+    rtol: ArrayLike | None
+    max_steps: int | None
+
+
+@overload
 def fit_ridge(
-    X: Any,
-    Y: Any,
+    X: MatrixLike, Y: MatrixLike, *, l2: ArrayLike, kernel: None = None, **options: Unpack[_Options]
+) -> LinearModel: ...
+@overload
+def fit_ridge(
+    X: MatrixLike,
+    Y: MatrixLike,
     *,
     l2: ArrayLike,
-    sketch: Any = None,
+    kernel: GaussianKernel,
+    **options: Unpack[_Options],
+) -> KernelModel: ...
+def fit_ridge(
+    X: MatrixLike,
+    Y: MatrixLike,
+    *,
+    l2: ArrayLike,
+    sketch: OperatorLike | None = None,
     precondition: bool = False,
     kernel: GaussianKernel | None = None,
     intercept: bool = False,
-    sample_weight: Any = None,
+    sample_weight: DenseLike | None = None,
     rtol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> LinearModel | KernelModel:
@@ -63,11 +86,12 @@ def fit_ridge(
         >>> round(float(model.weights[0]), 4), round(float(model.intercept), 4)
         (2.0, 1.0)
     """
+    names = column_names(X)
     X, Y = as_training_data(X, Y, "fit_ridge", densify=True)
     options = RidgeOptions.of(
         X, l2, sketch, precondition, kernel, intercept, sample_weight, rtol, max_steps
     )
-    return fit_checked(X, Y, None, options)
+    return remembering(fit_checked(X, Y, None, options), names)
 
 
 class RidgeOptions(RidgeProblem):

@@ -1,7 +1,7 @@
 """Ridge and compressed labels from blocks of rows that never meet in memory."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Generic, Self, TypeVar, cast, overload
 
 import equinox as eqx
 import jax
@@ -11,13 +11,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
 
 from jcs._src.checks import as_level, bounded_int, is_traced, require_scalar
+from jcs._src.columns import Named, Names, aligned, column_names, order_of, remembering
 from jcs._src.kernels.factor import qr
 from jcs._src.linalg import matmul
 from jcs._src.models.inputs import all_finite, as_training_data, require_one_model
 from jcs._src.models.labels import CompressedLabels, as_code
 from jcs._src.models.linear import LinearModel
 from jcs._src.models.ridge import encode, finish
-from jcs._src.operators.base import Operator
+from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.sharding import (
     Axes,
     first_row,
@@ -31,13 +32,15 @@ from jcs._src.solvers.ridge.direct import solve_dense
 from jcs._src.solvers.ridge.solve import try_cholesky_first, with_status
 from jcs._src.solvers.sketching import as_real_operator, sketch_centred, sketch_rows
 from jcs._src.solvers.summaries import triangular_form
-from jcs._src.sparse import Matrix, SparseMatrix
+from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix
 from jcs._src.status import Status, flag, gravest
 
 MAX_EXACT_FEATURES = 2**13  # a triangular factor of 256 MB in float32
 
+Model = TypeVar("Model", LinearModel, CompressedLabels)
 
-class Summary(eqx.Module):
+
+class Summary(Named, Generic[Model]):
     """All that ridge needs of some rows, in a size that does not grow with their number.
 
     It is a small least-squares problem that stands for the centred rows: the triangular factor
@@ -70,13 +73,16 @@ class Summary(eqx.Module):
     code: Operator | None
     sketch: Operator | None
     is_vector: bool = eqx.field(static=True)
+    target_columns: Names = eqx.field(static=True, default=None, kw_only=True)
 
-    def add(self, X: Any, Y: Any) -> "Summary":
+    def add(self, X: MatrixLike, Y: MatrixLike) -> Self:
         """The summary with the next block of rows added."""
         require_one_model(self.status)
-        return self.merge(summarize(X, Y, code=self.code, sketch=self.sketch, start=self.end))
+        X, Y = aligned(X, self.columns, "X"), aligned(Y, self.target_columns, "Y")
+        block = summarize(X, Y, code=self.code, sketch=self.sketch, start=self.end)
+        return self.merge(cast(Self, _with_names(block, self.columns, self.target_columns)))
 
-    def merge(self, other: "Summary") -> "Summary":
+    def merge(self, other: Self) -> Self:
         """The summary of the rows of both, which must share their code and their sketch."""
         if _layout(self) != _layout(other):
             raise ValueError(
@@ -84,17 +90,47 @@ class Summary(eqx.Module):
                 "Give every block the same columns, dtype, code and sketch."
             )
         require_one_model(self.status)
-        return _merge(self, other)
+        pairs = (self.columns, other.columns), (self.target_columns, other.target_columns)
+        if any(order_of(theirs, ours, "The other summary") for ours, theirs in pairs):
+            raise ValueError(
+                "The summaries have their columns in different orders. Sort them first."
+            )
+        merged = _merge(_with_names(self), _with_names(other))
+        return cast(Self, _with_names(merged, *(ours or theirs for ours, theirs in pairs)))
 
-    def fit(self, *, l2: ArrayLike, intercept: bool = False) -> LinearModel | CompressedLabels:
+    def fit(self, *, l2: ArrayLike, intercept: bool = False) -> Model:
         """What `fit_ridge`, or with a code `fit_compressed_labels`, gives on all the rows."""
         require_one_model(self.status)
         model = try_cholesky_first(_fit, self, as_level(l2, "l2", self.X.dtype), bool(intercept))
-        return model if self.code is None else CompressedLabels(model, self.code)
+        model = remembering(model, self.columns)
+        return cast(Model, model if self.code is None else CompressedLabels(model, self.code))
 
 
+@overload
 def summarize(
-    X: Any, Y: Any, *, code: Any = None, sketch: Any = None, start: ArrayLike = 0
+    X: MatrixLike,
+    Y: MatrixLike,
+    *,
+    code: None = None,
+    sketch: OperatorLike | None = None,
+    start: ArrayLike = 0,
+) -> Summary[LinearModel]: ...
+@overload
+def summarize(
+    X: MatrixLike,
+    Y: MatrixLike,
+    *,
+    code: OperatorLike,
+    sketch: OperatorLike | None = None,
+    start: ArrayLike = 0,
+) -> Summary[CompressedLabels]: ...
+def summarize(
+    X: MatrixLike,
+    Y: MatrixLike,
+    *,
+    code: OperatorLike | None = None,
+    sketch: OperatorLike | None = None,
+    start: ArrayLike = 0,
 ) -> Summary:
     """Starts a summary from one block of rows, for data that does not fit in memory.
 
@@ -114,6 +150,7 @@ def summarize(
         >>> round(float(summary.fit(l2=0, intercept=True).weights[0]), 4)
         2.0
     """
+    names = column_names(X), column_names(Y)
     X, Y = as_training_data(X, Y, "summarize")
     code = None if code is None else as_code(code, Y)
     require_scalar(start, "start")
@@ -131,11 +168,17 @@ def summarize(
             f"X has {X.shape[1]} columns, but an exact summary is a square matrix of at most "
             f"{MAX_EXACT_FEATURES}. Pass a sketch, or compress the features as X @ A.T."
         )
-    return _summarize(X, Y, code, sketch, start)
+    return _with_names(_summarize(X, Y, code, sketch, start), *names)
+
+
+def _with_names(summary: Summary, features: Names = None, targets: Names = None) -> Summary:
+    return dataclasses.replace(summary, columns=features, target_columns=targets)
 
 
 def _layout(summary: Summary) -> Any:
-    leaves, tree = jax.tree.flatten(summary)
+    leaves, tree = jax.tree.flatten(
+        _with_names(summary) if isinstance(summary, Summary) else summary
+    )
     return tree, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
 
 

@@ -1,11 +1,12 @@
 """The `Operator` type and its algebra: transposes, products and scalar multiples."""
 
 import abc
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32
 
 from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, real_dtype
@@ -22,8 +23,10 @@ from jcs._src.sparse import (
     map_dense_rows,
 )
 
-if TYPE_CHECKING:
-    from scipy.sparse.linalg import LinearOperator
+if TYPE_CHECKING:  # It is slow to import, and SciPy does so on first use.
+    import scipy.sparse.linalg
+
+Index = DenseLike | slice
 
 
 class Operator(eqx.Module):
@@ -111,13 +114,13 @@ class Operator(eqx.Module):
         """The operator written out as a matrix."""
         return _to_dense(self)
 
-    def to_scipy(self) -> "LinearOperator":
+    def to_scipy(self) -> "scipy.sparse.linalg.LinearOperator":
         """The operator as a SciPy `LinearOperator`, for SciPy's solvers and for PyLops."""
-        from jcs._src.operators.exported import ScipyOperator  # SciPy's solvers are slow to import
+        from jcs._src.operators.exported import ScipyOperator
 
         return ScipyOperator(self)
 
-    def __getitem__(self, index: Any) -> "Operator":
+    def __getitem__(self, index: "Index | tuple[Index, Index]") -> "Operator":
         from jcs._src.operators.combined import indexed
 
         return indexed(self, index)
@@ -133,7 +136,11 @@ class Operator(eqx.Module):
     def __sub__(self, other: "Operator") -> "Operator":
         return self + -other
 
-    def __matmul__(self, other: Any) -> Any:
+    @overload
+    def __matmul__(self, other: "Operator") -> "Operator": ...
+    @overload
+    def __matmul__(self, other: MatrixLike) -> Array: ...
+    def __matmul__(self, other: "Operator | MatrixLike") -> "Operator | Array":
         if isinstance(other, Operator):
             _require_match(self.shape, other.shape, self.shape[1], other.shape[0])
             return other._after(self)
@@ -229,6 +236,7 @@ class LineaxOperator(Protocol):
 
 
 OperatorLike = Operator | MatrixLike | ForeignOperator | LineaxOperator
+"""An `Operator`, a `MatrixLike`, or an operator of SciPy, PyLops or lineax."""
 
 
 class RowwiseOperator(Operator):

@@ -92,7 +92,7 @@ def _solve(
 
     rows = Rows(y.reshape(-1, *y.shape[rank:]), *jax.tree.map(flat, settings))
     valid = functools.reduce(jnp.logical_and, map(flat, [decoder.is_valid, *validity]))
-    pending = jnp.bool_(True) if earlier is None else jnp.logical_not(earlier.is_settled)
+    pending = jnp.bool_(True) if earlier is None else ~earlier.is_settled
     found = on_shards(
         lambda local, shared, _: _solve_rows(shared, max_k, stage, *local),
         (rows, valid, flat(pending)),

@@ -95,7 +95,6 @@ class Decoder(eqx.Module):
 
     def finish(self, found: SearchResult, n: int) -> Any:
         """What `decode` returns, from the results for the whole batch."""
-        assert found.residual_norm is not None
         steps, status = jnp.asarray(found.steps), jnp.asarray(found.status)
         if self.has_channels:
             steps, status = (

@@ -39,7 +39,8 @@ class Groups(eqx.Module):
         largest = int(sizes.max())
         are_runs = n % largest == 0 and np.array_equal(labels, np.arange(n) // largest)
         tables = labels, np.argsort(labels, kind="stable"), np.r_[0, np.cumsum(sizes)]
-        return cls(*(jnp.asarray(x.astype(np.int32)) for x in tables), largest, are_runs)
+        labels, members, starts = (jnp.asarray(x.astype(np.int32)) for x in tables)
+        return cls(labels, members, starts, largest, are_runs)
 
     @property
     def count(self) -> int:

@@ -132,5 +132,5 @@ class Path(Decoder):
         return found._replace(values=values, residual_norm=norms, extra=(penalties, boundaries))
 
     def finish(self, found: SearchResult, n: int) -> LassoPath:
-        knots = found.extra[0], found.indices, found.values, jnp.asarray(found.residual_norm)
+        knots = found.extra[0], found.indices, found.values, found.residual_norm
         return LassoPath(*knots, jnp.asarray(found.steps), jnp.asarray(found.status), n)

@@ -23,7 +23,7 @@ from jcs._src.recovery.decoder import Decoder
 from jcs._src.recovery.dictionary import Dictionary, tolerance
 from jcs._src.recovery.halpern import Point, Stop, find_saddle, implicit_step
 from jcs._src.recovery.penalty import Penalty, are_weights, shrink
-from jcs._src.recovery.signal import Flag, Index, Scalar, SearchResult, Signal, length
+from jcs._src.recovery.signal import UNSET, Flag, Index, Scalar, SearchResult, Signal, length
 from jcs._src.status import Status, flag, gravest
 
 PATH_LIMIT = 1024  # up to this rank, following the lasso path is exact and affordable
@@ -70,7 +70,7 @@ class PrimalDual(Decoder):
             flag(~(is_harmless | (end.error <= self.stop.rtol)), Status.MAX_STEPS),
             flag(is_infeasible, Status.RANK_DEFICIENT),
         )
-        residual_norm = length(signal.y - D.synthesize(x)) if signal.max_k >= D.n else None
+        residual_norm = length(signal.y - D.synthesize(x)) if signal.max_k >= D.n else UNSET
         indices = jnp.arange(D.n, dtype=jnp.int32)
         return SearchResult(indices, x, residual_norm, end.steps, status, extra=u)
 
@@ -116,7 +116,8 @@ class PrimalDual(Decoder):
         size, cost = power_of_two_scale(jnp.abs(y).max()), self.cost
         A, y = A @ Diagonal(reciprocal(norms)), scale(y, 1 / size)
         noise, penalty = noise / size, penalty / size * reciprocal(unit)
-        weights = scale(unit * reciprocal(norms), 1.0 if cost.weights is None else cost.weights)
+        weights = unit * reciprocal(norms)
+        weights = weights if cost.weights is None else scale(weights, cost.weights)
         x = jnp.zeros(A.shape[1], y.dtype).at[found.indices].set(found.values, mode="drop")
         x = scale(x, norms / size)
         support = cost.magnitudes(x) != 0

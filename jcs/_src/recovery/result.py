@@ -1,5 +1,6 @@
 """What every decoder returns."""
 
+from types import EllipsisType
 from typing import Any
 
 import equinox as eqx
@@ -60,10 +61,10 @@ class Recovery(eqx.Module):
         rest = jnp.asarray(residual_norm, real_dtype(x.dtype)), jnp.int32(steps), jnp.int32(status)
         return _from_dense(x, width, *rest)
 
-    def __getitem__(self, index: Any) -> "Recovery":
+    def __getitem__(self, index: DenseLike | slice | EllipsisType | tuple[Any, ...]) -> "Recovery":
         batch = self.status.shape
         # NumPy refuses an index out of range, where JAX would give the last result.
-        library = jnp if any(map(is_traced, jax.tree.leaves(index))) else np
+        library: Any = jnp if any(map(is_traced, jax.tree.leaves(index))) else np
         places = library.arange(self.status.size, dtype=np.int32).reshape(batch)[index]
         return jax.tree.map(
             lambda x: x.reshape(self.status.size, *x.shape[len(batch) :])[places], self

@@ -45,13 +45,11 @@ def search_all(
     leaves, tree = jax.tree.flatten((arrays, rows, pending))
     decoder, A = eqx.combine(arrays, static)
     widths = decoder.width(max_k), decoder.usual_width(A.shape[0], max_k)
-    size = SearchSize(*A.shape, *widths, 0, isinstance(A, Dense))
     channels = rows.y.shape[1] if decoder.has_channels else 1
+    size = SearchSize(A.shape[0], A.shape[1], *widths, 0, isinstance(A, Dense), channels)
     shared = len(jax.tree.leaves(arrays))
     others, structure = jax.tree.flatten(static)  # as a module, a list inside would not hash
-    job = Job(
-        (structure, tuple(others)), tree, shared, size._replace(channels=channels), max_k, stage, ()
-    )
+    job = Job((structure, tuple(others)), tree, shared, size, max_k, stage, ())
     return _search_op(*leaves, job=job)
 
 
@@ -126,7 +124,7 @@ def _stages(
         def one(row: Rows) -> SearchResult:
             signal = Signal._of(D, row.y, row.noise, row.penalty, max_k)
             found = signal._restored(search(signal, row.k), size.width)
-            return found._replace(is_settled=jnp.logical_or(found.is_settled, is_last))
+            return found._replace(is_settled=found.is_settled | is_last)
 
         count = size.signals_per_chunk(has_gram=D.gram is not None or D.has_shortcuts)
         return lambda rows: map_rows(lambda chunk: each(one, chunk), rows, count)
@@ -169,9 +167,7 @@ def _retry(found: SearchResult, rows: Rows, search: Stage, size: int) -> SearchR
         found = jax.tree.map(lambda x, new: x.at[chosen].set(new), found, again)
         return found, pending.at[chosen].set(False)
 
-    return lax.while_loop(
-        lambda state: state[1].any(), step, (found, jnp.logical_not(found.is_settled))
-    )[0]
+    return lax.while_loop(lambda state: state[1].any(), step, (found, ~found.is_settled))[0]
 
 
 def merged(is_new: Array, new: SearchResult, old: SearchResult) -> SearchResult:

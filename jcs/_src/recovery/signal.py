@@ -1,6 +1,6 @@
 """One signal, as a search sees it, and what the search found."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,8 @@ Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Index = Int32[Array, ""]
 
+UNSET: Any = None  # for a field that `decode` fills in
+
 
 def length(x: Inexact[Array, " m"]) -> Scalar:
     """The ℓ2 norm of a vector known to be of moderate scale."""
@@ -29,7 +31,7 @@ class SearchResult(NamedTuple):
     Attributes:
         indices: Distinct atoms, in any order and any number. The index n stands for none.
         values: Their coefficients.
-        residual_norm: If it is None, the values that are rounding error are cleared, and it is
+        residual_norm: If it is left out, the values that are rounding error are cleared, and it is
             worked out. Give it to have the values kept as they are.
         steps: The iterations taken.
         status: A `Status` code. Input that is not finite or not valid is flagged for you.
@@ -39,11 +41,11 @@ class SearchResult(NamedTuple):
 
     indices: Int32[Array, "*knots w"]
     values: Inexact[Array, "*knots w"]
-    residual_norm: Float[Array, "*knots"] | None = None
+    residual_norm: Float[Array, "*knots"] = UNSET
     steps: Int32[ArrayLike, ""] = 0
     status: Int32[ArrayLike, ""] = Status.OK
     extra: PyTree = None
-    is_settled: Flag | None = None
+    is_settled: Flag = UNSET
 
 
 class Signal(eqx.Module):

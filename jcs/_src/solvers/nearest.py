@@ -9,20 +9,28 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jcs._src.checks import common_dtype, require_real, static_int
+from jcs._src.columns import aligned, column_names
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.nearest import nearest_indices
 from jcs._src.kernels.target import DENSE_ENTRIES, Budget
 from jcs._src.linalg import norm, power_of_two_scale
 from jcs._src.sharding import on_shards
-from jcs._src.sparse import SparseMatrix, as_matrix
+from jcs._src.sparse import MatrixLike, SparseMatrix, as_matrix
 
 
 class Neighbors(NamedTuple):
+    """The points nearest to each query, nearest first.
+
+    Attributes:
+        indices: Their rows.
+        distances: Their Euclidean distances, not squared.
+    """
+
     indices: Int32[Array, "queries k"]
     distances: Float[Array, "queries k"]
 
 
-def nearest(points: Any, queries: Any, k: int) -> Neighbors:
+def nearest(points: MatrixLike, queries: MatrixLike, k: int) -> Neighbors:
     """The k rows of `points` nearest to each row of `queries`, exactly and in bounded memory.
 
     The answer is that of computing every ‖x − q‖ directly, also in float32 far from the origin.
@@ -43,6 +51,7 @@ def nearest(points: Any, queries: Any, k: int) -> Neighbors:
         >>> indices.tolist(), distances.tolist()
         ([[1]], [[1.0]])
     """
+    queries = aligned(queries, column_names(points), "queries")
     points, queries = _as_dense(points, "points"), _as_dense(queries, "queries")
     k = static_int(k, "k")
     if points.shape[1] != queries.shape[1] or not points.shape[1]:
@@ -83,9 +92,7 @@ def neighbors_of(points: Array, queries: Array, k: int) -> Neighbors:
     if not len(queries):
         return Neighbors(jnp.zeros((0, k), jnp.int32), jnp.zeros((0, k), points.dtype))
     fixed = lax.stop_gradient(points)
-    scale = 1 / power_of_two_scale(
-        jnp.abs(fixed).max()
-    )  # a power of two that keeps squares in range
+    scale = 1 / power_of_two_scale(jnp.abs(fixed).max())  # keeps the squares in range
     indices = nearest_indices(fixed, lax.stop_gradient(queries), scale, k)
 
     def measure(rows: tuple[Array, Array]) -> Array:

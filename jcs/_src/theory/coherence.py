@@ -1,7 +1,5 @@
 """How alike the columns of a matrix are."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
@@ -10,12 +8,12 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int32
 from jcs._src.checks import bounded_int, require_scalar
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import reciprocal, safe_sqrt, scale
-from jcs._src.operators.base import Operator
+from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.stored import to_operator
 from jcs._src.theory.arguments import positive
 
 
-def coherence(A: Any) -> Float[Array, ""]:
+def coherence(A: OperatorLike) -> Float[Array, ""]:
     """μ, the largest |⟨aᵢ, aⱼ⟩|/(‖aᵢ‖‖aⱼ‖) over two different columns. Zero columns count as 0.
 
     It takes n products with Aᴴ, in blocks, and never holds the Gram matrix.
@@ -27,7 +25,7 @@ def coherence(A: Any) -> Float[Array, ""]:
     return _cumulative_coherence(to_operator(A, "A"), 1)[0]
 
 
-def babel(A: Any, k: ArrayLike, *, max_k: int | None = None) -> Float[Array, ""]:
+def babel(A: OperatorLike, k: ArrayLike, *, max_k: int | None = None) -> Float[Array, ""]:
     """The Babel function μ₁(k): the largest sum of one column's coherences with k others.
 
     It is at most kμ. If μ₁(k) + μ₁(k−1) < 1, OMP and basis pursuit recover every k-sparse vector
@@ -45,7 +43,7 @@ def babel(A: Any, k: ArrayLike, *, max_k: int | None = None) -> Float[Array, ""]
     return jnp.where((k >= 0) & (k <= max_k), jnp.take(sums, k, mode="clip"), jnp.nan)
 
 
-def average_coherence(A: Any) -> Float[Array, ""]:
+def average_coherence(A: OperatorLike) -> Float[Array, ""]:
     """ν, the largest |Σⱼ⟨aᵢ, aⱼ⟩|/(n − 1), summed over j ≠ i (Bajwa, Calderbank, Jafarpour 2010).
 
     It is meant for unit columns, and does not normalise them. It takes two products.

@@ -1,7 +1,5 @@
 """How hard a subspace or a signal is to compress."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -19,11 +17,11 @@ from jcs._src.checks import (
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import matmul, norm
 from jcs._src.operators.random import draw_signs
-from jcs._src.sparse import Matrix
+from jcs._src.sparse import Matrix, MatrixLike
 from jcs._src.theory.embedding import as_data, span
 
 
-def gaussian_width(X: Any) -> Float[Array, ""]:
+def gaussian_width(X: MatrixLike) -> Float[Array, ""]:
     """E sup |⟨g, z⟩| over unit vectors z in the span of the columns of X, for standard normal g.
 
     For rank r it is exactly √2·Γ((r + 1)/2)/Γ(r/2), just under √r. A sketch needs about its
@@ -38,7 +36,7 @@ def gaussian_width(X: Any) -> Float[Array, ""]:
     return _gaussian_width(X)
 
 
-def rademacher_width(key: PRNGKeyArray, X: Any, *, draws: int = 1024) -> Float[Array, ""]:
+def rademacher_width(key: PRNGKeyArray, X: MatrixLike, *, draws: int = 1024) -> Float[Array, ""]:
     """`gaussian_width` with fair signs in place of g, as a mean over `draws` of them.
 
     Its standard error is at most about 1/√draws.
@@ -52,7 +50,7 @@ def rademacher_width(key: PRNGKeyArray, X: Any, *, draws: int = 1024) -> Float[A
     return _rademacher_width(as_key(key), X, static_int(draws, "draws"))
 
 
-def sparsity_error(y: Any, k: ArrayLike) -> Float[Array, "*batch"]:
+def sparsity_error(y: MatrixLike, k: ArrayLike) -> Float[Array, "*batch"]:
     """‖y − y_k‖² + ‖y − y_k‖₁²/k along the last axis, where y_k keeps the k largest magnitudes.
 
     It is the price of compressing a y that is not k-sparse (Hsu, Kakade, Langford and Zhang

@@ -10,9 +10,9 @@ from jcs._src.checks import as_inexact, common_dtype
 from jcs._src.kernels.factor import svd
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import matmul, norm, reciprocal, scale
-from jcs._src.operators.base import Operator
+from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.stored import to_operator
-from jcs._src.sparse import Matrix, SparseMatrix, as_matrix, is_sparse
+from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, as_matrix, is_sparse
 from jcs._src.theory.coherence import gram_rows
 from jcs._src.theory.isometry import gram_excess, spectral_radius
 
@@ -30,7 +30,7 @@ class Distortion(eqx.Module):
     inner_products: Float[Array, ""]
 
 
-def distortion(A: Any, X: Any) -> Distortion:
+def distortion(A: OperatorLike, X: MatrixLike) -> Distortion:
     """How far `X @ A.T` is from keeping the norms and inner products of the rows of X.
 
     X may be sparse. All pairs are compared, in blocks.
@@ -45,7 +45,9 @@ def distortion(A: Any, X: Any) -> Distortion:
     return _distortion(X, X @ A.T)
 
 
-def subspace_distortion(A: Any, X: Any, Y: Any = None) -> Float[Array, ""]:
+def subspace_distortion(
+    A: OperatorLike, X: MatrixLike, Y: MatrixLike | None = None
+) -> Float[Array, ""]:
     """The largest |‖Az‖²/‖z‖² − 1| over the span of the columns of X, for a sketch A of its rows.
 
     With Y, it is the largest over the spans of X and each column of Y. If that is η < 1, least

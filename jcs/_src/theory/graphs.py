@@ -1,14 +1,12 @@
 """The expansion of a bipartite graph, and what it guarantees in ℓ1."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jcs._src.checks import is_traced, real_dtype
 from jcs._src.kernels.loops import rows_per_block
-from jcs._src.operators.base import Operator, Scaled
+from jcs._src.operators.base import Operator, OperatorLike, Scaled
 from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.operators.stored import Dense, to_operator
 from jcs._src.theory.arguments import at_most, positive, support_size
@@ -16,7 +14,7 @@ from jcs._src.theory.coherence import largest_off_diagonal
 from jcs._src.theory.enumeration import MAX_SUPPORTS, best_support, require_enumerable
 
 
-def expansion(A: Any, k: int, *, max_supports: int = MAX_SUPPORTS) -> Float[Array, ""]:
+def expansion(A: OperatorLike, k: int, *, max_supports: int = MAX_SUPPORTS) -> Float[Array, ""]:
     """The least ε such that every s ≤ k columns touch at least (1 − ε)ds rows.
 
     A is the graph: each column has d edges of one weight, and an entry's magnitude counts its
@@ -33,7 +31,7 @@ def expansion(A: Any, k: int, *, max_supports: int = MAX_SUPPORTS) -> Float[Arra
     return _expansion(*_graph(A), k)
 
 
-def expansion_bound(A: Any, k: int) -> Float[Array, ""]:
+def expansion_bound(A: OperatorLike, k: int) -> Float[Array, ""]:
     """An upper bound on `expansion(A, k)`, from the rows that pairs of columns share.
 
     In a simple graph whose columns share at most r rows, it is at most r(k − 1)/(2d).

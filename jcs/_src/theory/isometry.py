@@ -1,6 +1,6 @@
 """The restricted isometry constant: exactly for small matrices, and bracketed for any."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.select import argmax, top_k
 from jcs._src.kernels.target import DENSE_ENTRIES, Budget
 from jcs._src.linalg import abs2, matmul, norm, reciprocal, scale
-from jcs._src.operators.base import Operator
+from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.stored import to_operator
 from jcs._src.theory.arguments import support_size
 from jcs._src.theory.coherence import gram_rows, largest_off_diagonal
@@ -37,7 +37,7 @@ class RipBounds(eqx.Module):
     witness: Int32[Array, " k"]
 
 
-def rip_constant(A: Any, k: int, *, max_supports: int = MAX_SUPPORTS) -> Float[Array, ""]:
+def rip_constant(A: OperatorLike, k: int, *, max_supports: int = MAX_SUPPORTS) -> Float[Array, ""]:
     """δ_k, the least δ with (1 − δ)‖x‖² ≤ ‖Ax‖² ≤ (1 + δ)‖x‖² for all k-sparse x.
 
     This is the constant of Candès and Tao (2005), found by trying all n-choose-k supports. That is
@@ -55,7 +55,7 @@ def rip_constant(A: Any, k: int, *, max_supports: int = MAX_SUPPORTS) -> Float[A
 
 
 def rip_bounds(
-    key: PRNGKeyArray, A: Any, k: int, *, restarts: int = 64, steps: int = 24
+    key: PRNGKeyArray, A: OperatorLike, k: int, *, restarts: int = 64, steps: int = 24
 ) -> RipBounds:
     """Bounds on `rip_constant(A, k)` that hold for every key, with an allowance for rounding.
 

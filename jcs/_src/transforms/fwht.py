@@ -1,15 +1,14 @@
 """The fast Walsh-Hadamard transform."""
 
-from typing import Any
-
 from jaxtyping import Array, Inexact
 
 from jcs._src.checks import as_inexact, static_int
 from jcs._src.kernels.hadamard import transform
 from jcs._src.linalg import next_power_of_two
+from jcs._src.sparse import DenseLike
 
 
-def fwht(x: Any, *, axis: int = -1) -> Inexact[Array, "..."]:
+def fwht(x: DenseLike, *, axis: int = -1) -> Inexact[Array, "..."]:
     """The orthonormal Walsh-Hadamard transform, in natural order, in n log n operations.
 
     yᵢ = Σⱼ (−1)^popcount(i AND j) xⱼ / √n. It keeps norms and is its own inverse.

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jcs._src.io.atomic import atomic_write
 from jcs._src.io.errors import FileError, StrPath, file_error
@@ -19,7 +20,7 @@ FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 
 
-def save(path: StrPath, tree: Any) -> None:
+def save(path: StrPath, tree: PyTree) -> None:
     """Writes an operator, a result, a model or any pytree of them to exactly `path`.
 
     The write is atomic: after a kill or a full disk, an earlier file at `path` is still whole.
@@ -46,7 +47,7 @@ def save(path: StrPath, tree: Any) -> None:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
 
 
-def load(path: StrPath, *, like: Any = None) -> Any:
+def load(path: StrPath, *, like: PyTree = None) -> PyTree:
     """Reads what `save` wrote. It imports nothing and runs no code from the file.
 
     Args:

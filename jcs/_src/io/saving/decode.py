@@ -49,7 +49,7 @@ class Decoder:
                 self._require(like, code_name(like) == name, where, shown(name))
                 return like
         leaf = self._leaf(node, where)
-        if hasattr(leaf, "ndim") and hasattr(like, "ndim"):
+        if hasattr(leaf, "dtype") and hasattr(like, "dtype") and hasattr(like, "ndim"):
             fits = (leaf.shape, leaf.dtype) == (like.shape, like.dtype)
         else:
             fits = (leaf is None) == (like is None) and jax.tree.structure(like).num_nodes == 1

@@ -20,7 +20,7 @@ from jcs._src.models.margin.machine import SupportVectorClassifier, SupportVecto
 from jcs._src.models.principal import PrincipalCode
 from jcs._src.models.quantized import QuantizedModel
 from jcs._src.models.streaming import Summary
-from jcs._src.models.train import TrainedClassifier, TrainedModel
+from jcs._src.models.training.model import TrainedClassifier, TrainedModel, TrainingState
 from jcs._src.operators.base import Product, Scaled, Transposed
 from jcs._src.operators.bases import Cosine, Fourier, Wavelet
 from jcs._src.operators.combined import RealParts, Rows, Stacked, Sum
@@ -47,7 +47,15 @@ _ALGEBRA = Product, RealParts, Rows, Scaled, ScaledColumns, Stacked, Sum, Transp
 _RESULTS = Distortion, LassoPath, Neighbors, Ranking, Recovery, RipBounds, SVD
 _REGRESSORS = KernelModel, LinearModel, SupportVectorRegressor, TrainedModel, CompressedLabels
 _CLASSIFIERS = BoostedClassifier, NeighborsClassifier, SupportVectorClassifier, TrainedClassifier
-_PARTS = Classes, FourierFeatures, GaussianKernel, NystromFeatures, QuantizedModel, Summary
+_PARTS = (
+    Classes,
+    FourierFeatures,
+    GaussianKernel,
+    NystromFeatures,
+    QuantizedModel,
+    Summary,
+    TrainingState,
+)
 
 OWN_CLASSES: dict[str, type] = {
     cls.__name__: cls
@@ -57,11 +65,18 @@ OWN_CLASSES: dict[str, type] = {
     )
 }
 
+_RESUMING = "columns", "state", "validation_losses"
+
 # The format version that first had each of these fields. From an older file, it is None.
 ADDED_FIELDS: dict[type, dict[str, int]] = {
     CompressedLabels: {"prior": 2},
     **{cls: {"in_use": 3} for cls in (Dense, PrincipalCode, SparseColumns)},
     **{cls: {"axes": 3} for cls in (Cosine, Wavelet)},
+    **{
+        cls: {"columns": 3} for cls in (LinearModel, KernelModel, QuantizedModel, BoostedClassifier)
+    },
+    **{cls: dict.fromkeys(_RESUMING, 3) for cls in (TrainedModel, TrainedClassifier)},
+    Summary: {"columns": 3, "target_columns": 3},
 }
 
 

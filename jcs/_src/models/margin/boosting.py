@@ -2,24 +2,24 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, bounded_int, require_scalar, static_int
+from jcs._src.columns import Named, column_names, remembering
 from jcs._src.models.inputs import as_features, require_one_model
 from jcs._src.models.linear import LinearModel
-from jcs._src.models.margin.classes import Classes, as_labels
+from jcs._src.models.margin.classes import Classes, Labels, as_labels
 from jcs._src.models.margin.machine import MarginSettings, fit_machine
 from jcs._src.operators.random import gaussian
 from jcs._src.sharding import jit_on_any_mesh
-from jcs._src.sparse import Matrix
+from jcs._src.sparse import DenseLike, Matrix, MatrixLike
 from jcs._src.status import Status, flag, gravest, is_fatal
 
 
-class BoostedClassifier(eqx.Module):
+class BoostedClassifier(Named):
     """A weighted vote of linear classifiers.
 
     Attributes:
@@ -39,31 +39,33 @@ class BoostedClassifier(eqx.Module):
     classes: Classes
     status: Int32[Array, ""]
 
-    def decision_function(self, X: Any) -> Float[Array, "rows *q"]:
+    def decision_function(self, X: MatrixLike) -> Float[Array, "rows *q"]:
         """The balance of the votes for each row of X. Positive means present."""
         require_one_model(self.status)
         weights = self.weights.reshape(len(self.weights), -1)
-        scores = LinearModel(weights, self.intercept.ravel(), self.status).predict(X)
+        scores = LinearModel(
+            weights, self.intercept.ravel(), self.status, columns=self.columns
+        ).predict(X)
         return _tally(scores, self.votes)
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: MatrixLike) -> Labels:
         """The label, or the row of labels, for each row of X."""
         return self.classes.decide(self.decision_function(X))
 
 
 def fit_boosted_svm(
     key: PRNGKeyArray,
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: MatrixLike,
     *,
     m: ArrayLike,
     rounds: int,
     C: ArrayLike,
     redraw: bool = True,
     intercept: bool = False,
-    sample_weight: Any = None,
+    sample_weight: DenseLike | None = None,
     max_m: int | None = None,
-    classes: Any = None,
+    classes: DenseLike | None = None,
 ) -> BoostedClassifier:
     """AdaBoost (Freund and Schapire, 1997) over SVMs on m Gaussian measurements of each row.
 
@@ -90,14 +92,14 @@ def fit_boosted_svm(
         >>> model.predict(X).tolist()
         [0, 1, 1, 0]
     """
-    X = as_features(X, "fit_boosted_svm")
-    y, classes = as_labels(X, y, classes)
+    names, X = column_names(X), as_features(X, "fit_boosted_svm")
+    y, known = as_labels(X, y, classes)
     require_scalar(m, "m")
     m, max_m = bounded_int(m, max_m, "m")
     settings = MarginSettings.checked(X, C, sample_weight, None, intercept, None, None)
     keys = jax.random.split(as_key(key), static_int(rounds, "rounds"))
     keys = keys if redraw else jnp.broadcast_to(keys[0], keys.shape)
-    return _boost(keys, X, y, classes, jnp.asarray(m), max_m, settings)
+    return remembering(_boost(keys, X, y, known, jnp.asarray(m), max_m, settings), names)
 
 
 class BoostingRound(NamedTuple):

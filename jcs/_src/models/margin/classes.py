@@ -16,6 +16,8 @@ from jcs._src.models.inputs import require_targets
 from jcs._src.sparse import Matrix, SparseMatrix, is_sparse
 from jcs._src.status import Status, flag, gravest
 
+Labels = Array | np.ndarray  # the second for labels that JAX cannot hold, such as strings
+
 
 class Classes(eqx.Module):
     """The labels of a classifier.
@@ -30,7 +32,7 @@ class Classes(eqx.Module):
     names: tuple[Any, ...] | None = eqx.field(static=True)
 
     @property
-    def labels(self) -> Any:
+    def labels(self) -> Labels:
         """`values` in the labels that were given."""
         return self._named(self.values)
 
@@ -50,11 +52,26 @@ class Classes(eqx.Module):
         )
         return 2 * is_positive.astype(dtype) - 1, status
 
-    def decide(self, scores: Float[Array, "rows *q"]) -> Any:
+    def decide(self, scores: Float[Array, "rows *q"]) -> Labels:
         """The label for each score, or each row of scores. NaN stays NaN if the labels allow."""
         return self._named(_decide(self.values, scores))
 
-    def _named(self, values: Array) -> Any:
+    def encode(self, X: Matrix, y: Any) -> Array:
+        """Further labels, for the rows of X, in the terms of `values`. `signs` flags any stray."""
+        y = _as_label_array(X, y, "Y")
+        if self.names is None and not (y.dtype == bool or jnp.issubdtype(y.dtype, jnp.number)):
+            y = as_array(np.asarray(y).tolist(), "Y")
+        if self.names is not None:
+            names = np.array(self.names)
+            if len(strays := set(np.ravel(y).tolist()) - set(self.names)):
+                raise ValueError(f"Y holds {strays.pop()!r}, which the first training rows lack.")
+            y = np.searchsorted(names, np.asarray(y).astype(names.dtype))
+        held = y.astype(self.values.dtype)
+        if not is_traced(y) and not np.allclose(held, y, rtol=1e-6, atol=0, equal_nan=True):
+            raise ValueError(f"Y holds labels that are not among the {self.values.dtype} classes.")
+        return jnp.asarray(held)
+
+    def _named(self, values: Array) -> Labels:
         if self.names is None:
             return values
         if is_traced(values):
@@ -83,11 +100,7 @@ def as_labels(X: Matrix, y: Any, classes: Any = None, name: str = "y") -> tuple[
     Traced labels cannot be counted, so they are taken to be of two classes unless `classes` lists
     them. `Classes.signs` flags any that do not fit.
     """
-    if is_sparse(y):
-        y = y.to_dense() if isinstance(y, SparseMatrix) else y.toarray()
-    y = y if isinstance(y, jax.Array) else on_host(y, name)
-    require_targets(X, y.shape, name)
-    require_real(y.dtype, name, "a classifier")
+    y = _as_label_array(X, y, name)
     if classes is not None:
         return _with_listed_classes(y, classes, name)
     if isinstance(y, jax.Array) and (is_traced(y) or not y.is_fully_addressable):
@@ -110,6 +123,15 @@ def as_labels(X: Matrix, y: Any, classes: Any = None, name: str = "y") -> tuple[
             f"Pass a matrix of binary labels, or many classes as a vector.{tags_hint(given)}"
         )
     return y, Classes(jnp.asarray(np.concatenate([low, high])), names)
+
+
+def _as_label_array(X: Matrix, y: Any, name: str) -> Labels:
+    if is_sparse(y):
+        y = y.to_dense() if isinstance(y, SparseMatrix) else y.todense()
+    y = y if isinstance(y, jax.Array) else on_host(y, name)
+    require_targets(X, y.shape, name)
+    require_real(y.dtype, name, "a classifier")
+    return y
 
 
 def _encoded(y: np.ndarray, name: str) -> tuple[np.ndarray, tuple[Any, ...] | None]:

@@ -15,13 +15,13 @@ from jcs._src.linalg import default_rtol, matmul, reciprocal, sum_of_squares
 from jcs._src.models.inputs import all_finite, are_levels, as_sample_weight
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
-from jcs._src.models.margin.classes import Classes
+from jcs._src.models.margin.classes import Classes, Labels
 from jcs._src.sharding import Axes, jit_on_any_mesh, on_shards
 from jcs._src.solvers.box_dual.design import Features, Gram
 from jcs._src.solvers.box_dual.problem import MarginProblem
 from jcs._src.solvers.box_dual.solve import MarginSolution, solve
 from jcs._src.solvers.centred import magnitudes
-from jcs._src.sparse import Matrix, SparseMatrix
+from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix
 from jcs._src.status import Status, flag, gravest, is_fatal
 
 DEFAULT_MAX_STEPS = 20_000
@@ -66,7 +66,7 @@ class SupportVectorMachine(eqx.Module):
 class SupportVectorRegressor(SupportVectorMachine):
     """What `fit_svr` returns."""
 
-    def predict(self, X: Any) -> Float[Array, "rows *q"]:
+    def predict(self, X: MatrixLike) -> Float[Array, "rows *q"]:
         """The prediction for each row of X, which may be sparse."""
         return self.function.predict(X)
 
@@ -76,11 +76,11 @@ class SupportVectorClassifier(SupportVectorMachine):
 
     classes: Classes
 
-    def decision_function(self, X: Any) -> Float[Array, "rows *q"]:
+    def decision_function(self, X: MatrixLike) -> Float[Array, "rows *q"]:
         """A score for each row of X, or one for each class or label. Positive means present."""
         return self.function.predict(X)
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: MatrixLike) -> Labels:
         """The label, or the row of labels, for each row of X."""
         return self.classes.decide(self.decision_function(X))
 

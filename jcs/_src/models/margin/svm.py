@@ -1,11 +1,10 @@
 """Support vector classification and regression."""
 
-from typing import Any
-
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
 from jcs._src.checks import as_level
+from jcs._src.columns import column_names, remembering
 from jcs._src.models.inputs import as_features, as_training_data
 from jcs._src.models.kernel import GaussianKernel
 from jcs._src.models.margin.classes import as_labels
@@ -15,21 +14,21 @@ from jcs._src.models.margin.machine import (
     SupportVectorRegressor,
     fit_machine,
 )
-from jcs._src.sparse import Matrix, SparseMatrix
+from jcs._src.sparse import DenseLike, Matrix, MatrixLike, SparseMatrix
 from jcs._src.status import Status
 
 
 def fit_svm(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: MatrixLike,
     *,
     C: ArrayLike,
     kernel: GaussianKernel | None = None,
     intercept: bool = False,
-    sample_weight: Any = None,
+    sample_weight: DenseLike | None = None,
     rtol: ArrayLike | None = None,
     max_steps: int | None = None,
-    classes: Any = None,
+    classes: DenseLike | None = None,
 ) -> SupportVectorClassifier:
     """Minimises ‖w‖²/2 + C·Σ weightᵢ·max(0, 1 − yᵢ(xᵢ·w + b)), with yᵢ = ±1 for the labels.
 
@@ -58,22 +57,23 @@ def fit_svm(
         >>> model.weights.tolist(), model.predict(jnp.eye(2)).tolist()
         ([1.0, -1.0], ['yes', 'no'])
     """
-    X = as_features(X, "fit_svm")
-    y, classes = as_labels(X, y, classes)
+    names, X = column_names(X), as_features(X, "fit_svm")
+    y, known = as_labels(X, y, classes)
     settings = MarginSettings.checked(X, C, sample_weight, kernel, intercept, rtol, max_steps)
-    signs, status = classes.signs(y, X.dtype)
-    return SupportVectorClassifier(*fit_machine(X, signs, None, settings, status), classes)
+    signs, status = known.signs(y, X.dtype)
+    model = SupportVectorClassifier(*fit_machine(X, signs, None, settings, status), known)
+    return remembering(model, names)
 
 
 def fit_svr(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: MatrixLike,
     *,
     C: ArrayLike,
     epsilon: ArrayLike,
     kernel: GaussianKernel | None = None,
     intercept: bool = False,
-    sample_weight: Any = None,
+    sample_weight: DenseLike | None = None,
     rtol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> SupportVectorRegressor:
@@ -88,9 +88,10 @@ def fit_svr(
         >>> model.predict(jnp.eye(2)).tolist()
         [2.5, 0.0]
     """
+    names = column_names(X)
     X, y = as_training_data(X, y, "fit_svr", "y")
     settings = MarginSettings.checked(X, C, sample_weight, kernel, intercept, rtol, max_steps)
-    return _fit_svr(X, y, as_level(epsilon, "epsilon", X.dtype), settings)
+    return remembering(_fit_svr(X, y, as_level(epsilon, "epsilon", X.dtype), settings), names)
 
 
 @eqx.filter_jit

@@ -1,0 +1,1 @@
+"""Minibatch training of any equinox model with any optax optimiser."""

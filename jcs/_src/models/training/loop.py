@@ -1,0 +1,213 @@
+"""The compiled loop over minibatches."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int32
+
+from jcs._src.kernels.loops import map_rows
+from jcs._src.linalg import full_precision
+from jcs._src.models.inputs import all_finite, are_levels
+from jcs._src.models.margin.classes import Classes
+from jcs._src.models.training.model import (
+    TrainedClassifier,
+    TrainedModel,
+    TrainingState,
+    call,
+    infer,
+    rows_at_once,
+)
+from jcs._src.sharding import Axes, gathered_rows, jit_on_any_mesh, on_row_shards, total_rows
+from jcs._src.sparse import Matrix, take_rows
+from jcs._src.status import Status, flag, gravest, is_fatal
+
+Loss = Callable[[Array, Array], Array]
+Data = tuple[Matrix, Matrix]
+
+
+class TrainingPlan(NamedTuple):
+    loss: str | Loss
+    epsilon: Float[Array, ""]
+    optimizer: Any
+    steps: int
+    batch_size: int
+    validate_every: int
+    patience: int | None
+    limit: Int32[Array, ""] | None = None  # how many of the steps to take, if not all
+
+    def row_loss(self, outputs: Array, targets: Array) -> Float[Array, ""]:
+        if callable(self.loss):
+            return jnp.sum(self.loss(outputs, targets))
+        if outputs.size != targets.size:
+            raise ValueError(
+                f"The model gives shape {outputs.shape} for a row, but Y asks for "
+                f"{targets.size}. Give it one output for each target, label or class."
+            )
+        outputs = outputs.reshape(targets.shape).astype(targets.dtype)
+        if self.loss == "hinge":
+            return jax.nn.relu(1 - targets * outputs).sum()
+        if self.loss == "squared":
+            return ((outputs - targets) ** 2).sum()
+        return jax.nn.relu(jnp.abs(outputs - targets) - self.epsilon).sum()
+
+
+class Progress(NamedTuple):
+    parameters: Any
+    best: Any  # the parameters at the least validation loss, if there is a `patience`
+    state: TrainingState  # but for `latest`
+
+
+@jit_on_any_mesh
+def run(
+    key: Array,
+    model: Any,
+    state: TrainingState | None,
+    data: Data,
+    held_out: Data | None,
+    classes: Classes | None,
+    plan: TrainingPlan,
+) -> TrainedModel:
+    import optax  # only here, since it is slow to import
+
+    (X, Y), status = _signed(data, classes)
+    held_out, held_out_status = (None, status) if held_out is None else _signed(held_out, classes)
+    parameters, rest = eqx.partition(model, eqx.is_inexact_array)
+    optimizer = optax.with_extra_args_support(plan.optimizer)
+    memory, structure = jax.tree.flatten(optimizer.init(parameters))
+    rows, size = X.shape[0], plan.batch_size
+    order_key, model_key = jax.random.split(key)
+
+    def validated(progress: Progress) -> Progress:
+        assert held_out is not None
+        parameters, best, state = progress
+        value = _mean_loss(eqx.combine(parameters, rest), held_out, plan).astype(X.dtype)
+        is_best = value < state.least
+        if best is not None:
+            best = jax.tree.map(lambda new, old: jnp.where(is_best, new, old), parameters, best)
+        idle, least = jnp.where(is_best, 0, state.idle + 1), jnp.fmin(value, state.least)
+        state = dataclasses.replace(state, idle=idle, least=least, last=state.last.at[1].set(value))
+        return Progress(parameters, best, state)
+
+    def step(progress: Progress) -> Progress:
+        parameters, best, state = progress
+        epoch, batch = jnp.divmod(state.step, rows // size)
+        shuffling = jax.random.fold_in(order_key, epoch), state.order
+        order = lax.cond(batch == 0, jax.random.permutation, lambda _, x: x, *shuffling)
+        chosen = lax.dynamic_slice_in_dim(order, batch * size, size)
+        x, y = gathered_rows(X, chosen), gathered_rows(Y, chosen)
+        keys = jax.random.split(jax.random.fold_in(model_key, state.step), size)
+
+        def objective(parameters: Any) -> Array:
+            model = eqx.combine(parameters, rest)
+            outputs = jax.vmap(lambda x, key: call(model, x, key))(x, keys)
+            return jax.vmap(plan.row_loss)(outputs, y).mean()
+
+        value, grad = jax.value_and_grad(objective)(parameters)
+        extras = {"value": value, "grad": grad, "value_fn": objective}  # for line searches
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes its integer counts with floats
+            memory = structure.unflatten(state.optimizer)
+            updates, memory = optimizer.update(grad, memory, parameters, **extras)
+        moved = {"step": state.step + 1, "optimizer": jax.tree.leaves(memory), "order": order}
+        state = dataclasses.replace(
+            state, last=state.last.at[0].set(value.astype(X.dtype)), **moved
+        )
+        progress = Progress(optax.apply_updates(parameters, updates), best, state)
+        if held_out is None:
+            return progress
+        return lax.cond(state.step % plan.validate_every == 0, validated, lambda x: x, progress)
+
+    def step_if_due(progress: Progress, count: Array) -> tuple[Progress, Array]:
+        if plan.limit is None and plan.patience is None:
+            progress = step(progress)
+        else:
+            is_due = (plan.limit is None or count < plan.limit) & ~is_over(progress.state, plan)
+            progress = lax.cond(is_due, step, lambda x: x, progress)
+        return progress, progress.state.last
+
+    with full_precision():
+        start = _start(parameters, memory, state, X, order_key, plan)
+        if held_out is not None:
+            start = lax.cond(jnp.isinf(start.state.least), validated, lambda x: x, start)
+        end, losses = lax.scan(step_if_due, start, jnp.arange(plan.steps, dtype=jnp.int32))
+    is_finite = all_finite(X, Y, *held_out or (), losses, *jax.tree.leaves(end.parameters))
+    status = gravest(
+        status,
+        held_out_status,
+        flag(~is_finite, Status.NONFINITE),
+        flag(~are_levels([plan.epsilon]), Status.INVALID_ARGUMENT),
+    )
+    parameters, best = jax.tree.map(lambda x: jnp.where(is_fatal(status), jnp.nan, x), end[:2])
+    latest = None if best is None else jax.tree.leaves(parameters)
+    model = eqx.combine(parameters if best is None else best, rest)
+    shape = eqx.filter_eval_shape(
+        call, model, jax.ShapeDtypeStruct(X.shape[1:], X.dtype), key
+    ).shape
+    outputs = Y.shape[1:] if math.prod(shape) == math.prod(Y.shape[1:]) else shape
+    fields = model, losses[:, 0], status, X.shape[1], outputs
+    options = {
+        "validation_losses": None if held_out is None else losses[:, 1],
+        "state": dataclasses.replace(end.state, latest=latest, classes=classes),
+    }
+    if classes is None:
+        return TrainedModel(*fields, **options)
+    return TrainedClassifier(*fields, classes, **options)
+
+
+def is_over(state: TrainingState, plan: TrainingPlan) -> Array:
+    return jnp.bool_(False) if plan.patience is None else state.idle >= plan.patience
+
+
+def _signed(data: Data, classes: Classes | None) -> tuple[Data, Array]:
+    if classes is None:
+        return data, jnp.int32(Status.OK)
+    signs, status = classes.signs(jnp.asarray(data[1]), data[0].dtype)
+    return (data[0], signs), status
+
+
+def _start(
+    parameters: Any,
+    memory: list[Any],
+    state: TrainingState | None,
+    X: Matrix,
+    key: Array,
+    plan: TrainingPlan,
+) -> Progress:
+    order, best = (
+        jnp.arange(X.shape[0], dtype=jnp.int32),
+        None if plan.patience is None else parameters,
+    )
+    if state is None:
+        zero, least, last = jnp.int32(0), jnp.array(jnp.inf, X.dtype), jnp.zeros(2, X.dtype)
+        return Progress(
+            parameters, best, TrainingState(zero, memory, zero, least, last, order, None, None)
+        )
+    leaves, tree = jax.tree.flatten(parameters)
+    pairs = (state.optimizer, memory), (state.latest or leaves, leaves)
+    if any([*map(jnp.shape, ours)] != [*map(jnp.shape, theirs)] for ours, theirs in pairs):
+        raise ValueError("state is that of another model or optimizer. Pass the same ones again.")
+    order = state.order if len(state.order) == len(order) else jax.random.permutation(key, order)
+    # Only a model that was chosen by the validation loss is known to have the least one.
+    least = state.least if best is None or state.latest else jnp.full_like(state.least, jnp.inf)
+    fresh = {"latest": None, "classes": None, "columns": None, "order": order, "least": least}
+    return Progress(
+        tree.unflatten(state.latest or leaves), best, dataclasses.replace(state, **fresh)
+    )
+
+
+def _mean_loss(model: Any, data: Data, plan: TrainingPlan) -> Array:
+    def local(X: Matrix, Y: Matrix, shared: Any, axes: Axes) -> Array:
+        model, plan = shared
+
+        def losses(rows: Array) -> Array:
+            return jax.vmap(plan.row_loss)(infer(model, take_rows(X, rows)), take_rows(Y, rows))
+
+        rows = jnp.arange(X.shape[0], dtype=jnp.int32)
+        return lax.psum(map_rows(losses, rows, rows_at_once(X)).sum(), axes) / total_rows(X, axes)
+
+    return on_row_shards(local, *data, (model, plan))

@@ -1,0 +1,66 @@
+"""Named columns in another order give the same answer, or are refused."""
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+
+import jcs
+from tests.support import assert_close
+
+KEY, KERNEL = jax.random.key(0), jcs.gaussian_kernel(2.0)
+X = pd.DataFrame(np.random.default_rng(0).standard_normal((12, 3), np.float32), columns=[*"abc"])
+Y, SHUFFLED = X > 0, X[[*"cab"]]
+TRAINING = {"loss": "hinge", "optimizer": optax.sgd(0.1), "steps": 3, "batch_size": 4}
+
+QUICK = {
+    "ridge": lambda: jcs.fit_ridge(X, Y, l2=1).predict,
+    "kernel": lambda: lambda rows: KERNEL(rows, X),
+    "metric": lambda: lambda rows: jcs.metrics.precision_at_k(Y, rows, 1),
+    "error": lambda: lambda rows: jcs.metrics.relative_error(X + 1, rows),
+}
+SLOW = {
+    "kernel ridge": lambda: jcs.fit_ridge(X, Y, l2=1, kernel=KERNEL).predict,
+    "labels": lambda: (
+        jcs.fit_compressed_labels(X, Y, np.eye(3), l2=1).quantize(8).regressor.predict
+    ),
+    "summary": lambda: jcs.summarize(X, Y).add(X.to_numpy(), Y).fit(l2=1).predict,
+    "block": lambda: lambda rows: jcs.summarize(X, Y).add(rows, rows > 0).fit(l2=1).weights,
+    "knn": lambda: jcs.fit_sketched_knn(X, Y, None, l2=1, neighbors=2).scores,
+    "svm": lambda: jcs.fit_svm(X, Y.a, C=1).decision_function,
+    "svr": lambda: jcs.fit_svr(X, X.a, C=1, epsilon=0.1).predict,
+    "boosted": lambda: jcs.fit_boosted_svm(KEY, X, Y.a, m=2, rounds=2, C=1).decision_function,
+    "train": lambda: (
+        jcs.train(KEY, eqx.nn.Linear(3, 1, key=KEY), X, Y.a, **TRAINING).decision_function
+    ),
+    "nystrom": lambda: jcs.nystrom(KEY, KERNEL, X, 4),
+    "nearest": lambda: lambda rows: jcs.nearest(X, rows, 2).distances,
+}
+
+
+@pytest.mark.parametrize(
+    "name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
+)
+def test_the_order_of_named_columns_does_not_matter(name):
+    apply = (QUICK | SLOW)[name]()
+    assert_close(apply(SHUFFLED), apply(X))
+    assert not np.allclose(apply(SHUFFLED.to_numpy()), apply(X))
+
+
+def test_other_names_are_refused_or_warned_of_after_saving_too(tmp_path):
+    jcs.save(tmp_path / "model", jcs.fit_ridge(X, Y, l2=1))
+    model = jcs.load(tmp_path / "model")
+    assert model.columns == ("a", "b", "c")
+    with pytest.raises(ValueError, match="'b' where 'a' is expected"):
+        model.predict(X.set_axis([*"bcd"], axis=1))
+    with pytest.warns(UserWarning, match="by position") as caught:
+        assert_close(model.predict(X.set_axis([*"abz"], axis=1)), model.predict(X))
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.slow
+def test_summaries_in_different_orders_do_not_merge():
+    with pytest.raises(ValueError, match="different orders"):
+        jcs.summarize(X, Y).merge(jcs.summarize(SHUFFLED, Y))
