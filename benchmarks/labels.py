@@ -268,11 +268,15 @@ def _tuned(name: str, m: int, quick: bool) -> dict[str, Any]:
 def precision(quick: bool) -> Study:
     sets = {"corel5k": 128} if quick else {"delicious": 256, "corel5k": 128, "bibtex": 80}
     method = (
-        "Kernel ridge on a principal code, on the Mulan splits. Each setting is tried in turn, "
-        "fitting on two thirds of the training rows (6000 at most) and scoring precision@5 on "
-        "others. The best is refitted on all of them, and meets the test set once. The code comes "
-        "from the labels or from a linear model's predictions of them; features are weighted by "
-        "idf or by that model's weights; a row's labels are divided by a power of their number; "
-        "and the log of a row's word count may join the features."
+        "Kernel ridge on a principal code, with the Mulan splits. The settings are chosen on "
+        "the training rows alone. One at a time is changed, the model is fitted on two thirds "
+        "of those rows (6000 at most), and the change is kept if precision@5 rises on the "
+        "others. The best settings are then fitted on all the training rows, and the test set "
+        'is scored once.\n\nIn the last column, "code" says whether the code was learned from '
+        'the labels or from a linear model\'s predictions of them. "features" says whether they '
+        "are plain, weighted by idf, or weighted by their relevance in that linear model. "
+        '"length" is the kernel\'s. A row\'s labels are divided by their number to the "label '
+        'power". "size feature" is the weight of one more feature, the log of the row\'s word '
+        "count."
     )
     return Study("Precision with few regressors", method, [_tuned(*s, quick) for s in sets.items()])

@@ -5,15 +5,16 @@ import importlib
 import inspect
 import re
 import runpy
+import typing
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import jcs.sklearn
 import numpy as np
 import pytest
 
 import jcs
+import jcs.sklearn
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -67,7 +68,8 @@ def test_the_docstrings_of_a_module_hold(name):
 def test_the_reference_lists_exactly_the_exports():
     listed = re.findall(r"^::: (\S+)", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
     assert sorted(listed) == sorted(EXPORTS)
-    assert [name for name, value in EXPORTS.items() if not value.__doc__] == []
+    undocumented = [name for name, value in EXPORTS.items() if not value.__doc__]
+    assert [name for name in undocumented if not typing.get_origin(EXPORTS[name])] == []  # aliases
 
 
 @pytest.mark.slow
