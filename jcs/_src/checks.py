@@ -219,6 +219,14 @@ def bounded_int(
     return np.minimum(count.astype(np.uint64), np.iinfo(np.int32).max).astype(np.int32), largest
 
 
+def one_count(
+    value: Any, bound: int | None, name: str, *, minimum: int = 1
+) -> tuple[Int32[ArrayLike, ""], int]:
+    """`bounded_int` for one number."""
+    require_scalar(value, name)
+    return bounded_int(value, bound, name, minimum=minimum)
+
+
 def nonnegative(
     value: Any, name: str, dtype: DTypeLike, *, strict: bool = False
 ) -> tuple[Float[Array, "..."], Bool[Array, "..."]]:

@@ -133,6 +133,13 @@ def as_matrix(value: Any, name: str, *beside: DTypeLike) -> Matrix:
     return matrix
 
 
+def as_data(value: Any, name: str, *beside: Any) -> Matrix:
+    X = as_matrix(value, name, *beside)
+    if 0 in X.shape:
+        raise ValueError(f"{name} has shape {X.shape}, but needs a row and a column.")
+    return X
+
+
 def matrix_times(X: Matrix, W: Array) -> Array:
     """`X @ W` for either kind of matrix, at full precision."""
     return X @ W if isinstance(X, SparseMatrix) else matmul(X, W)

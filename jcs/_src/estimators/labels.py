@@ -16,7 +16,7 @@ from jcs._src.checks import common_dtype, static_int
 from jcs._src.estimators.base import Data, Estimator, Seed, as_number, draw, reported, row_weights
 from jcs._src.estimators.padding import narrowed, on_padded_rows, padded
 from jcs._src.estimators.targets import Form, Targets, as_targets, f1_of_rows, in_form
-from jcs._src.models.labels import FEW_LABELS, Decoder, depth_for, fit_compressed_labels
+from jcs._src.models.labels import FEW_LABELS, DecoderFunction, depth_for, fit_compressed_labels
 from jcs._src.models.principal import PrincipalCode, principal_code
 from jcs._src.models.projection import projection_decode
 from jcs._src.operators.base import Operator
@@ -77,7 +77,7 @@ class CompressedLabelClassifier(Estimator):
         threshold: float = 0.5,
         k: int | None = None,
         code: Callable[..., Operator] = hadamard_rows,
-        decoder: Decoder | None = None,
+        decoder: DecoderFunction | None = None,
         class_weight: Mapping[Any, float] | Literal["balanced"] | None = None,
         rtol: float | None = None,
         max_steps: int | None = None,

@@ -8,6 +8,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from jcs._src.io.text import row_of_each
+
 Form = Literal["classes", "tags", "matrix", "sparse matrix"]
 
 
@@ -118,6 +120,6 @@ def _from_tags(y: Iterable[Collection[Any]], form: Form) -> Targets:
 
 
 def _indicator(counts: Any, columns: np.ndarray, width: int) -> Any:
-    rows = np.repeat(np.arange(len(counts)), counts)
+    rows = row_of_each(counts)
     entries = np.ones(len(rows), bool), (rows, columns)  # a repeated tag then counts once
     return scipy.sparse.csr_array(entries, (len(counts), width)).astype(int)

@@ -5,7 +5,6 @@ of `save`, so each is whole or absent.
 """
 
 import hashlib
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from jcs._src.checks import is_key
+from jcs._src.checks import is_key, warn
 from jcs._src.io.errors import StrPath, file_error
 from jcs._src.io.saving.archive import load, save
 from jcs._src.kernels.target import lower_for_reference
@@ -49,10 +48,9 @@ class Checkpoint:
                     "Use a new folder, or delete this one.",
                 )
         if not is_comparable and saved["function"] != identity["function"]:
-            warnings.warn(
+            warn(
                 f"{folder} was written by another version of jcs or JAX, so its function cannot be "
-                "compared with this one. If you have changed the function, use a new folder.",
-                stacklevel=3,
+                "compared with this one. If you have changed the function, use a new folder."
             )
 
     def resume(self, mesh: Mesh | None) -> tuple[int, list[Any]]:

@@ -11,6 +11,8 @@ from jcs._src.io.errors import StrPath
 
 # The attributes of an ARFF file by name, each with its nominal values: none if it is numeric.
 Coding = dict[str, tuple[str, ...]]
+# A NumPy array or a SciPy CSR array, as the file decides. A union would make every user narrow it.
+DenseOrSparse = Any
 LabelChoice = StrPath | int | Sequence[str]
 
 
@@ -36,8 +38,8 @@ class Dataset:
         Dataset(X: dense (2, 3), Y: dense (2,))
     """
 
-    X: Any
-    Y: Any
+    X: DenseOrSparse
+    Y: DenseOrSparse
     feature_names: list[str] | None = None
     label_names: list[str] | None = None
     sample_weight: np.ndarray | None = None

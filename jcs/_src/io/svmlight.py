@@ -7,13 +7,13 @@ a `Layout` is settled from all of them, and only then do they become matrices.
 """
 
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from jcs._src.checks import warn
 from jcs._src.io.dataset import Dataset, Options, csr
 from jcs._src.io.errors import FileError, StrPath, file_error, shown
 from jcs._src.io.text import MAX_WIDTH, Lines, row_of_each, to_numbers
@@ -245,7 +245,7 @@ def _question_weights(path: StrPath, census: _Census, options: Options) -> None:
         are_classes = min(firsts) <= 1 and max(firsts) - min(firsts) < len(firsts)
         if are_classes and census.has_likely_weights:
             raise question
-        warnings.warn(str(question), stacklevel=2)
+        warn(str(question))
 
 
 def _require_widths(

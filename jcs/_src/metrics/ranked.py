@@ -1,7 +1,6 @@
 """Measures of the labels with the highest scores."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +10,9 @@ from jaxtyping import Array, ArrayLike, Float, Int32
 from jcs._src.checks import (
     as_label_matrix,
     as_level,
-    bounded_int,
     nonnegative,
+    one_count,
     require_real,
-    require_scalar,
 )
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.select import top_k
@@ -50,7 +48,7 @@ def precision_at_k(
         >>> jcs.metrics.precision_at_k([[1, 0, 1]], [[0.9, 0.5, 0.1]], 2).tolist()
         [0.5]
     """
-    return per_sample(_precision, *checked(Y, scores, "scores"), _places(k, max_k))
+    return per_sample(_precision, *checked(Y, scores, "scores"), one_count(k, max_k, "k"))
 
 
 def recall_at_k(
@@ -64,7 +62,7 @@ def recall_at_k(
         >>> jcs.metrics.recall_at_k([[1, 0, 1]], [[0.9, 0.5, 0.1]], 1).tolist()
         [0.5]
     """
-    return per_sample(_recall, *checked(Y, scores, "scores"), _places(k, max_k))
+    return per_sample(_recall, *checked(Y, scores, "scores"), one_count(k, max_k, "k"))
 
 
 def ndcg_at_k(
@@ -85,7 +83,7 @@ def ndcg_at_k(
         [0.5]
     """
     Y, scores = checked(Y, scores, "scores", graded)
-    return per_sample(_ndcg, Y, scores, (*_places(k, max_k), bool(graded)))
+    return per_sample(_ndcg, Y, scores, (*one_count(k, max_k, "k"), bool(graded)))
 
 
 def propensity_precision_at_k(
@@ -121,10 +119,10 @@ def propensity_precision_at_k(
         )
     worth = jnp.where(is_valid.all(), 1 / chances, jnp.nan)
     measure = functools.partial(per_sample, _propensity_precision, Y, scores)
-    found = measure((*_places(k, max_k), worth, False))
+    found = measure((*one_count(k, max_k, "k"), worth, False))
     if not normalize:
         return found
-    return found * reciprocal(jnp.nanmean(measure((*_places(k, max_k), worth, True))))
+    return found * reciprocal(jnp.nanmean(measure((*one_count(k, max_k, "k"), worth, True))))
 
 
 def label_propensities(
@@ -151,11 +149,6 @@ def _propensities(Y: Matrix, a: Array, b: Array) -> Array:
     rarity = float(np.log(max(Y.shape[0], np.e)) - 1) * ((b + 1) / (uses + b)) ** a
     is_bad = (count(Y, jnp.isnan(values(Y)), axis=0) > 0) | (a < 0) | (b < 0)
     return jnp.where(is_bad, jnp.nan, 1 / (1 + rarity))
-
-
-def _places(k: Any, max_k: int | None) -> tuple[Any, int]:
-    require_scalar(k, "k")
-    return bounded_int(k, max_k, "k")
 
 
 def _best(scores: Scores, max_k: int) -> Int32[Array, "rows places"]:

@@ -10,7 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 
-from jcs._src.checks import ENCODE_TAGS, as_label_matrix, bounded_int, require_scalar, static_int
+from jcs._src.checks import (
+    ENCODE_TAGS,
+    as_label_matrix,
+    one_count,
+    static_int,
+)
 from jcs._src.columns import column_names, remembering
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.loops import map_rows, rows_per_block
@@ -33,7 +38,7 @@ from jcs._src.solvers.sketching import as_real_operator
 from jcs._src.sparse import DenseLike, Matrix, MatrixLike, SparseMatrix, is_sparse, map_dense_rows
 from jcs._src.status import Status, flag
 
-Decoder = Callable[..., Recovery]
+DecoderFunction = Callable[..., Recovery]
 
 FEW_LABELS = 1024  # up to here, compression saves little
 PLAUSIBLE_PER_TRUE = 3
@@ -80,7 +85,7 @@ class CompressedLabels(eqx.Module):
         X: MatrixLike,
         k: ArrayLike,
         *,
-        decoder: Decoder | None = None,
+        decoder: DecoderFunction | None = None,
         max_k: int | None = None,
         batch_size: int | None = None,
     ) -> Recovery:
@@ -112,8 +117,7 @@ class CompressedLabels(eqx.Module):
             return decoder(
                 self.code, h, k, **options, **({} if max_k is None else {"max_k": max_k})
             )
-        require_scalar(k, "k")
-        k, max_k = bounded_int(k, max_k, "k", minimum=0)
+        k, max_k = one_count(k, max_k, "k", minimum=0)
         size = static_int(batch_size, "batch_size")
         return _in_batches(decoder, options, self.code, h, k, max_k, size)
 
@@ -122,7 +126,7 @@ class CompressedLabels(eqx.Module):
         X: MatrixLike,
         k: int,
         *,
-        decoder: Decoder | None = None,
+        decoder: DecoderFunction | None = None,
         batch_size: int | None = None,
     ) -> Ranking:
         """The k labels with the highest scores for each row of X, best first, and those scores.
@@ -223,7 +227,7 @@ def _require_decoder(decoder: Any) -> None:
         )
 
 
-def _options_for(decoder: Decoder, for_amp: dict[str, Any]) -> dict[str, Any]:
+def _options_for(decoder: DecoderFunction, for_amp: dict[str, Any]) -> dict[str, Any]:
     """These options if the decoder is `amp`, but for those that the user has given it."""
     if isinstance(decoder, functools.partial):
         options = _options_for(decoder.func, for_amp)
@@ -238,7 +242,7 @@ def _call_on_rows(model: Callable[[Array], Array], X: Matrix) -> Array:
 
 @eqx.filter_jit
 def _in_batches(
-    decoder: Decoder, options: Any, A: Operator, h: Array, k: Any, max_k: int, size: int
+    decoder: DecoderFunction, options: Any, A: Operator, h: Array, k: Any, max_k: int, size: int
 ) -> Recovery:
     def local(h: Array, shared: Any, _: Any) -> Recovery:
         A, k, options = shared

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jcs._src.checks import as_inexact, bounded_int, require_real, require_scalar
+from jcs._src.checks import one_count
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import norm
 from jcs._src.models.principal import PrincipalCode
 from jcs._src.operators.base import Operator, OperatorLike
-from jcs._src.operators.stored import to_operator
+from jcs._src.recovery.arguments import as_system
 from jcs._src.recovery.result import Recovery
 from jcs._src.sharding import Axes, jit_on_any_mesh, on_shards
 from jcs._src.sparse import MatrixLike
@@ -32,16 +32,8 @@ def projection_decode(
         >>> jcs.projection_decode(jnp.eye(4), jnp.array([0.1, -5.0, 0.7, 0.3]), 2).indices.tolist()
         [2, 3]
     """
-    A = to_operator(A, "A")
-    y = as_inexact(y, "y", A.dtype)
-    require_real(y.dtype, "A or y", "projection_decode")
-    if y.shape[-1:] != A.shape[:1]:
-        raise ValueError(
-            f"A has shape {A.shape}, but y has shape {y.shape}. "
-            f"Pass y of shape (..., {A.shape[0]})."
-        )
-    require_scalar(k, "k")
-    return _project(A, y, *bounded_int(k, max_k, "k", minimum=0))
+    A, y = as_system(A, y, "projection_decode")
+    return _project(A, y, *one_count(k, max_k, "k", minimum=0))
 
 
 @jit_on_any_mesh

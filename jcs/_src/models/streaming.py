@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
 
-from jcs._src.checks import as_level, bounded_int, is_traced, require_scalar
+from jcs._src.checks import as_level, is_traced, one_count
 from jcs._src.columns import Named, Names, aligned, column_names, order_of, remembering
 from jcs._src.kernels.factor import qr
 from jcs._src.linalg import matmul
@@ -153,8 +153,7 @@ def summarize(
     names = column_names(X), column_names(Y)
     X, Y = as_training_data(X, Y, "summarize")
     code = None if code is None else as_code(code, Y)
-    require_scalar(start, "start")
-    start, _ = bounded_int(start, np.iinfo(np.int32).max, "start", minimum=0)
+    start, _ = one_count(start, np.iinfo(np.int32).max, "start", minimum=0)
     if sketch is not None:
         sketch = as_real_operator(sketch, "sketch", X.dtype)
         end = X.shape[0] + (0 if is_traced(start) else int(np.asarray(start)))

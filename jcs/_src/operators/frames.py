@@ -3,11 +3,11 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact, Int
 
 from jcs._src.checks import is_complex, real_dtype, side_length
+from jcs._src.kernels.hadamard.xla import hadamard_entries
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import scale
 from jcs._src.operators.base import Operator, RowwiseOperator
@@ -100,7 +100,7 @@ class DelsarteGoethals(RowwiseOperator):
         return atoms.reshape(len(indices), self.shape[0])
 
     def _signs(self, bits: Array) -> Array:
-        return (1 - 2 * (lax.population_count(bits) & 1)).astype(real_dtype(self.dtype))
+        return hadamard_entries(bits, bits).astype(real_dtype(self.dtype))
 
     @property
     def _has_cheap_atoms(self) -> bool:

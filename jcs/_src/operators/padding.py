@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int32
 
-from jcs._src.checks import bounded_int, float_dtype, require_scalar, side_length
+from jcs._src.checks import float_dtype, one_count, side_length
 
 
 class Size(eqx.Module):
@@ -22,8 +22,7 @@ class Size(eqx.Module):
     @classmethod
     def of(cls, m: Any, n: Any, max_m: int | None, dtype: Any) -> "Size":
         """Checks the arguments that every random operator takes."""
-        require_scalar(m, "m")
-        m, rows = bounded_int(m, max_m, "m")
+        m, rows = one_count(m, max_m, "m")
         sides = side_length(rows, "m (or max_m)"), side_length(n, "n")
         return cls(m, *sides, float_dtype(dtype), max_m is not None)
 

@@ -11,7 +11,7 @@ from jcs._src.kernels.sparse_product import sum_by
 from jcs._src.linalg import abs2, matmul, norm, power_of_two_scale, safe_sqrt, scale
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.foreign import from_foreign
-from jcs._src.sparse import SparseMatrix, as_matrix, as_sparse, is_sparse
+from jcs._src.sparse import SparseMatrix, as_data, as_sparse, is_sparse
 
 
 def as_operator(matrix: OperatorLike) -> Operator:
@@ -37,9 +37,7 @@ def to_operator(value: Any, name: str, *beside: np.dtype) -> Operator:
     if (foreign := from_foreign(value, name)) is not None:
         return foreign
     value = as_sparse(value, *beside, padded=False) if is_sparse(value) else value
-    matrix = as_matrix(value, name, *beside)
-    if 0 in matrix.shape:
-        raise ValueError(f"{name} has shape {matrix.shape}, but needs a row and a column.")
+    matrix = as_data(value, name, *beside)
     return Sparse(matrix) if isinstance(matrix, SparseMatrix) else Dense(matrix)
 
 

@@ -18,7 +18,7 @@ from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import to_operator
 
 
-class Rows(NamedTuple):
+class Batch(NamedTuple):
     """Signals, and the settings that broadcast over them. A level that is not given is None."""
 
     y: Inexact[Array, "*batch m"]
@@ -45,7 +45,7 @@ def as_system(A: Any, y: Any, real_for: str | None = None) -> tuple[Operator, Ar
 
 def as_rows(
     y: Array, batch: tuple[int, ...], k: Any, max_k: int | None, **levels: Any
-) -> tuple[Rows, list[Bool[Array, "..."]], int]:
+) -> tuple[Batch, list[Bool[Array, "..."]], int]:
     """The rows, where each level is valid, and the largest k."""
     k, max_k = bounded_int(k, max_k, "k", minimum=0)
     _require_one_each(k, "k", batch)
@@ -55,7 +55,7 @@ def as_rows(
             levels[name], is_valid = nonnegative(value, name, y.dtype)
             _require_one_each(levels[name], name, batch)
             validity.append(is_valid)
-    return Rows(y, k, **levels), validity, max_k
+    return Batch(y, k, **levels), validity, max_k
 
 
 def as_weights(value: Any, name: str, count: int, what: str, dtype: DTypeLike) -> Array:

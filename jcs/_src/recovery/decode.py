@@ -15,7 +15,7 @@ from jcs._src.kernels.loops import each
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.hadamard import is_dyadic
 from jcs._src.operators.stored import Dense
-from jcs._src.recovery.arguments import Rows, as_rows, as_system
+from jcs._src.recovery.arguments import Batch, as_rows, as_system
 from jcs._src.recovery.decoder import Decoder
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.schedule import STAGES, merged, search_all
@@ -65,7 +65,7 @@ def decode(
 class Problem(NamedTuple):
     decoder: Decoder
     A: Operator
-    rows: Rows
+    rows: Batch
     validity: list[Array]
     max_k: int
 
@@ -90,7 +90,7 @@ def _solve(
     def flat(x: Array) -> Array:
         return jnp.broadcast_to(x, batch).ravel()
 
-    rows = Rows(y.reshape(-1, *y.shape[rank:]), *jax.tree.map(flat, settings))
+    rows = Batch(y.reshape(-1, *y.shape[rank:]), *jax.tree.map(flat, settings))
     valid = functools.reduce(jnp.logical_and, map(flat, [decoder.is_valid, *validity]))
     pending = jnp.bool_(True) if earlier is None else ~earlier.is_settled
     found = on_shards(
@@ -108,12 +108,12 @@ def _solve_rows(
     shared: tuple[Decoder, Operator],
     max_k: int,
     stage: int | None,
-    rows: Rows,
+    rows: Batch,
     valid: Array,
     pending: Array,
 ) -> SearchResult:
     valid &= (rows.k >= 0) & (rows.k <= max_k)
-    rows = Rows(rows.y, *jax.tree.map(lambda x: jnp.where(valid, x, 0), rows[1:]))
+    rows = Batch(rows.y, *jax.tree.map(lambda x: jnp.where(valid, x, 0), rows[1:]))
     arrays, static = eqx.partition(shared, eqx.is_array)
     found = search_all(static, *lax.stop_gradient((arrays, rows)), max_k, stage, pending)
     is_settled = found.is_settled | ~valid

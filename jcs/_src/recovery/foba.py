@@ -49,7 +49,7 @@ def foba(
     return decode(decoder, A, y, k, max_k=max_k)
 
 
-class State(NamedTuple):
+class FoBaState(NamedTuple):
     active: ActiveSet
     gains: Float[Array, " sizes"]  # the fall in ‖r‖² on last reaching each size
     best: Int32[Array, " w"]
@@ -81,7 +81,7 @@ class FoBa(Greedy):
         return found._replace(is_settled=is_over & found.is_settled)
 
     def search(self, signal: Signal, k: Index) -> SearchResult:
-        def moved(state: State, active: ActiveSet, rise: Scalar) -> State:
+        def moved(state: FoBaState, active: ActiveSet, rise: Scalar) -> FoBaState:
             excess = state.excess + rise
             is_best = (active.size <= k) & (excess < 0)
             best = jnp.where(is_best, active.indices, state.best)
@@ -90,13 +90,13 @@ class FoBa(Greedy):
         def costs(active: ActiveSet) -> Array:
             return jnp.where(active.in_use, abs2(active.values), jnp.inf)
 
-        def should_drop(state: State) -> Flag:
+        def should_drop(state: FoBaState) -> Flag:
             return costs(state.active).min() <= state.gains[state.active.size] / 2
 
-        def backward(state: State) -> State:
+        def backward(state: FoBaState) -> FoBaState:
             return moved(state, *state.active.drop(argmax(-costs(state.active)), jnp.bool_(True)))
 
-        def step(state: State) -> State:
+        def step(state: FoBaState) -> FoBaState:
             active, added = extend(state.active, signal, jnp.abs(state.active.correlations(signal)))
             gain = jnp.where(state.active.free_slot, abs2(active.coordinates), 0).sum()
             state = moved(state, active, -gain)._replace(
@@ -106,12 +106,12 @@ class FoBa(Greedy):
             )
             return lax.while_loop(should_drop, backward, state)
 
-        def goes_on(state: State) -> Flag:
+        def goes_on(state: FoBaState) -> Flag:
             return ~state.is_stuck & (state.active.size < 2 * k)
 
         active, zero = ActiveSet.empty(signal, 2 * signal.max_k), jnp.zeros_like(signal.negligible)
         gains = jnp.full(len(active.indices) + 1, zero)
-        start = State(active, gains, active.indices, zero, jnp.int32(0), jnp.bool_(False))
+        start = FoBaState(active, gains, active.indices, zero, jnp.int32(0), jnp.bool_(False))
         limit = self.max_steps or 20 * k
         end = lax.while_loop(lambda state: goes_on(state) & (state.steps < limit), step, start)
 

@@ -24,19 +24,19 @@ from jcs._src.kernels.pursuit.plan import SearchSize
 from jcs._src.kernels.select import top_k
 from jcs._src.operators.hadamard import is_dyadic
 from jcs._src.operators.stored import Dense
-from jcs._src.recovery.arguments import Rows
+from jcs._src.recovery.arguments import Batch
 from jcs._src.recovery.decoder import Decoder
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.signal import SearchResult, Signal
 from jcs._src.sharding import on_shards
 
-Stage = Callable[[Rows], SearchResult]
+Stage = Callable[[Batch], SearchResult]
 
 STAGES = 3
 
 
 def search_all(
-    static: Any, arrays: Any, rows: Rows, max_k: int, stage: int | None, pending: Array
+    static: Any, arrays: Any, rows: Batch, max_k: int, stage: int | None, pending: Array
 ) -> SearchResult:
     """Searches every row with the decoder and the operator `eqx.combine(arrays, static)`.
 
@@ -121,7 +121,7 @@ def _stages(
     D = _dictionary(decoder, A, dtype, size)
 
     def stage(search: Any, D: Dictionary, is_last: bool) -> Stage:
-        def one(row: Rows) -> SearchResult:
+        def one(row: Batch) -> SearchResult:
             signal = Signal._of(D, row.y, row.noise, row.penalty, max_k)
             found = signal._restored(search(signal, row.k), size.width)
             return found._replace(is_settled=found.is_settled | is_last)
@@ -140,7 +140,7 @@ def _stages(
 
 
 def _run(
-    stages: list[Stage], only: int | None, rows: Rows, pending: Array, retried: int
+    stages: list[Stage], only: int | None, rows: Batch, pending: Array, retried: int
 ) -> SearchResult:
     if only:
         shapes = jax.eval_shape(stages[0], rows)
@@ -153,7 +153,7 @@ def _run(
     return found
 
 
-def _retry(found: SearchResult, rows: Rows, search: Stage, size: int) -> SearchResult:
+def _retry(found: SearchResult, rows: Batch, search: Stage, size: int) -> SearchResult:
     """Searches again, a few at a time, the rows that are not settled."""
 
     def step(state: tuple[SearchResult, Array]) -> tuple[SearchResult, Array]:

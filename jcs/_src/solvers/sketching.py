@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jcs._src.checks import is_complex
 from jcs._src.kernels.hadamard import sampled_hadamard
+from jcs._src.kernels.hadamard.xla import hadamard_entries
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import next_power_of_two, scale
 from jcs._src.operators.base import Operator, Scaled
@@ -76,7 +77,7 @@ def _hadamard_part(rows: Array, X: Array, start: Array | int) -> Array:
         index = jnp.arange(size, dtype=jnp.int32) + shift
         x = X.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
         product = sampled_hadamard(x, None, rows % size, 0)
-        return scale(product, 1 - 2 * (lax.population_count(rows & first) & 1), 0)
+        return scale(product, hadamard_entries(rows, first), 0)
 
     head = block(start - offset, -offset)
     return lax.cond(

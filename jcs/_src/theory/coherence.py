@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int32
 
-from jcs._src.checks import bounded_int, require_scalar
+from jcs._src.checks import one_count
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import reciprocal, safe_sqrt, scale
 from jcs._src.operators.base import Operator, OperatorLike
@@ -36,8 +36,7 @@ def babel(A: OperatorLike, k: ArrayLike, *, max_k: int | None = None) -> Float[A
         1.4
     """
     A = to_operator(A, "A")
-    require_scalar(k, "k")
-    checked, max_k = bounded_int(k, max_k, "k", minimum=0)
+    checked, max_k = one_count(k, max_k, "k", minimum=0)
     k = jnp.asarray(checked)
     sums = jnp.pad(_cumulative_coherence(A, max(1, min(max_k, A.shape[1]))), (1, 0))
     return jnp.where((k >= 0) & (k <= max_k), jnp.take(sums, k, mode="clip"), jnp.nan)

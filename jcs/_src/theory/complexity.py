@@ -9,16 +9,15 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jcs._src.checks import (
     as_inexact,
     as_key,
-    bounded_int,
+    one_count,
     require_real,
-    require_scalar,
     static_int,
 )
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import matmul, norm
 from jcs._src.operators.random import draw_signs
-from jcs._src.sparse import Matrix, MatrixLike
-from jcs._src.theory.embedding import as_data, span
+from jcs._src.sparse import Matrix, MatrixLike, as_data
+from jcs._src.theory.embedding import span
 
 
 def gaussian_width(X: MatrixLike) -> Float[Array, ""]:
@@ -63,8 +62,7 @@ def sparsity_error(y: MatrixLike, k: ArrayLike) -> Float[Array, "*batch"]:
     y = as_inexact(y, "y")
     if not y.ndim:
         raise ValueError("y is one number. Pass a vector, or one vector a row.")
-    require_scalar(k, "k")
-    return _sparsity_error(y, bounded_int(k, 2**31 - 1, "k")[0])
+    return _sparsity_error(y, one_count(k, 2**31 - 1, "k")[0])
 
 
 @eqx.filter_jit

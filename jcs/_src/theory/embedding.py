@@ -1,7 +1,5 @@
 """What an operator does to one data set, or to the subspace that it spans."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
@@ -12,7 +10,7 @@ from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import matmul, norm, reciprocal, scale
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.stored import to_operator
-from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, as_matrix, is_sparse
+from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, as_data, is_sparse
 from jcs._src.theory.coherence import gram_rows
 from jcs._src.theory.isometry import gram_excess, spectral_radius
 
@@ -71,13 +69,6 @@ def subspace_distortion(
             "A sketches the rows of X and Y, so the three must be equal."
         )
     return _subspace_distortion(A, X, Y)
-
-
-def as_data(value: Any, name: str, *beside: Any) -> Matrix:
-    X = as_matrix(value, name, *beside)
-    if 0 in X.shape:
-        raise ValueError(f"{name} has shape {X.shape}, but needs a row and a column.")
-    return X
 
 
 def span(X: Matrix) -> Inexact[Array, "rank samples"]:

@@ -13,8 +13,8 @@ from jaxtyping import PyTree
 
 from jcs._src.io.atomic import atomic_write
 from jcs._src.io.errors import FileError, StrPath, file_error
-from jcs._src.io.saving.decode import NO_TEMPLATE, Decoder
-from jcs._src.io.saving.encode import Encoder
+from jcs._src.io.saving.decode import NO_TEMPLATE, TreeDecoder
+from jcs._src.io.saving.encode import TreeEncoder
 
 FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
@@ -37,7 +37,7 @@ def save(path: StrPath, tree: PyTree) -> None:
     """
     if not isinstance(path, str) and not hasattr(path, "__fspath__"):
         raise TypeError(f"path is a {type(path).__name__}. Call save(path, tree), path first.")
-    encoder = Encoder()
+    encoder = TreeEncoder()
     manifest = {"format": "jcs", "version": FORMAT_VERSION, "tree": encoder.encode(tree, "tree")}
     # A bare ZipInfo has a fixed date, so equal trees give equal files.
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
@@ -72,7 +72,7 @@ def load(path: StrPath, *, like: PyTree = None) -> PyTree:
         try:
             with zipfile.ZipFile(file) as archive:
                 version, tree = _read_manifest(path, archive)
-                decoder = Decoder(path, version, functools.partial(_read_array, archive))
+                decoder = TreeDecoder(path, version, functools.partial(_read_array, archive))
                 return decoder.decode(tree, NO_TEMPLATE if like is None else like, "tree")
         except (FileError, MemoryError, jax.errors.JaxRuntimeError):
             raise

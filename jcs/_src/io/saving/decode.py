@@ -17,7 +17,7 @@ from jcs._src.status import Status
 NO_TEMPLATE: Any = object()
 
 
-class Decoder:
+class TreeDecoder:
     def __init__(
         self, path: StrPath, version: int, read_array: Callable[[int], np.ndarray]
     ) -> None:

@@ -31,7 +31,7 @@ def _is_numpy_type(value: Any) -> bool:
     return isinstance(value, type) and issubclass(value, np.number | np.bool_)
 
 
-class Encoder:
+class TreeEncoder:
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
 

@@ -133,7 +133,7 @@ def _sample(
         # For j < block, H[r, start + j] = H[r, start] · H[r mod block, j].
         y = transform(_pad(scale(x, signs, axis), axis, block), axis, target, None)
         picked = jnp.take(y, rows & (block - 1), axis, mode="clip")
-        return scale(picked, _entries(rows, start), axis)
+        return scale(picked, hadamard_entries(rows, start), axis)
 
     def share_of_runs(x: Array, signs: Array, start: Array) -> Array:
         count = -(-len(signs) // run)
@@ -141,7 +141,7 @@ def _sample(
         y = transform(x, axis + 1, target, _pad(signs, 0, count * run).reshape(count, run))
         picked = jnp.take(y, rows & (run - 1), axis + 1, mode="clip")
         starts = start + run * jnp.arange(count, dtype=jnp.int32)
-        flips = _entries(starts[:, None], rows[None]).astype(x.dtype)
+        flips = hadamard_entries(starts[:, None], rows[None]).astype(x.dtype)
         return signed(picked, flips, axis + 1).sum(axis)
 
     share = share_of_block if target.is_cpu else share_of_runs
@@ -184,14 +184,14 @@ def _spread_few(y: Array, axis: int, rows: Array, n: int) -> Array:
     """At least n entries of `H[:, rows] @ y`, as one product that writes them once."""
     run = min(next_power_of_two(n), WIDEST_PRODUCT)
     starts, within = jnp.arange(0, n, run, dtype=jnp.int32), jnp.arange(run, dtype=jnp.int32)
-    high, low = (_entries(j[:, None], rows[None]).astype(y.dtype) for j in (starts, within))
+    high, low = (hadamard_entries(j[:, None], rows[None]).astype(y.dtype) for j in (starts, within))
     flipped = signed(jnp.expand_dims(y, axis), high, axis + 1)
     x = jnp.tensordot(flipped, low, (axis + 1, 1), precision=lax.Precision.HIGHEST)
     x = jnp.moveaxis(x, -1, axis + 1)
     return x.reshape(*y.shape[:axis], len(starts) * run, *y.shape[axis + 1 :])
 
 
-def _entries(i: Array, j: Array) -> Array:
+def hadamard_entries(i: Array, j: Array | int) -> Array:
     """H[i, j]."""
     return 1 - 2 * (lax.population_count(i & j) & 1)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
-from jcs._src.checks import as_key, bounded_int, require_scalar, static_int
+from jcs._src.checks import as_key, one_count, static_int
 from jcs._src.columns import Named, column_names, remembering
 from jcs._src.models.inputs import as_features, require_one_model
 from jcs._src.models.linear import LinearModel
@@ -94,8 +94,7 @@ def fit_boosted_svm(
     """
     names, X = column_names(X), as_features(X, "fit_boosted_svm")
     y, known = as_labels(X, y, classes)
-    require_scalar(m, "m")
-    m, max_m = bounded_int(m, max_m, "m")
+    m, max_m = one_count(m, max_m, "m")
     settings = MarginSettings.checked(X, C, sample_weight, None, intercept, None, None)
     keys = jax.random.split(as_key(key), static_int(rounds, "rounds"))
     keys = keys if redraw else jnp.broadcast_to(keys[0], keys.shape)

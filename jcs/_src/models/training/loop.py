@@ -57,7 +57,7 @@ class TrainingPlan(NamedTuple):
         return jax.nn.relu(jnp.abs(outputs - targets) - self.epsilon).sum()
 
 
-class Progress(NamedTuple):
+class Training(NamedTuple):
     parameters: Any
     best: Any  # the parameters at the least validation loss, if there is a `patience`
     state: TrainingState  # but for `latest`
@@ -83,7 +83,7 @@ def run(
     rows, size = X.shape[0], plan.batch_size
     order_key, model_key = jax.random.split(key)
 
-    def validated(progress: Progress) -> Progress:
+    def validated(progress: Training) -> Training:
         assert held_out is not None
         parameters, best, state = progress
         value = _mean_loss(eqx.combine(parameters, rest), held_out, plan).astype(X.dtype)
@@ -92,9 +92,9 @@ def run(
             best = jax.tree.map(lambda new, old: jnp.where(is_best, new, old), parameters, best)
         idle, least = jnp.where(is_best, 0, state.idle + 1), jnp.fmin(value, state.least)
         state = dataclasses.replace(state, idle=idle, least=least, last=state.last.at[1].set(value))
-        return Progress(parameters, best, state)
+        return Training(parameters, best, state)
 
-    def step(progress: Progress) -> Progress:
+    def step(progress: Training) -> Training:
         parameters, best, state = progress
         epoch, batch = jnp.divmod(state.step, rows // size)
         shuffling = jax.random.fold_in(order_key, epoch), state.order
@@ -117,12 +117,12 @@ def run(
         state = dataclasses.replace(
             state, last=state.last.at[0].set(value.astype(X.dtype)), **moved
         )
-        progress = Progress(optax.apply_updates(parameters, updates), best, state)
+        progress = Training(optax.apply_updates(parameters, updates), best, state)
         if held_out is None:
             return progress
         return lax.cond(state.step % plan.validate_every == 0, validated, lambda x: x, progress)
 
-    def step_if_due(progress: Progress, count: Array) -> tuple[Progress, Array]:
+    def step_if_due(progress: Training, count: Array) -> tuple[Training, Array]:
         if plan.limit is None and plan.patience is None:
             progress = step(progress)
         else:
@@ -177,14 +177,14 @@ def _start(
     X: Matrix,
     key: Array,
     plan: TrainingPlan,
-) -> Progress:
+) -> Training:
     order, best = (
         jnp.arange(X.shape[0], dtype=jnp.int32),
         None if plan.patience is None else parameters,
     )
     if state is None:
         zero, least, last = jnp.int32(0), jnp.array(jnp.inf, X.dtype), jnp.zeros(2, X.dtype)
-        return Progress(
+        return Training(
             parameters, best, TrainingState(zero, memory, zero, least, last, order, None, None)
         )
     leaves, tree = jax.tree.flatten(parameters)
@@ -195,7 +195,7 @@ def _start(
     # Only a model that was chosen by the validation loss is known to have the least one.
     least = state.least if best is None or state.latest else jnp.full_like(state.least, jnp.inf)
     fresh = {"latest": None, "classes": None, "columns": None, "order": order, "least": least}
-    return Progress(
+    return Training(
         tree.unflatten(state.latest or leaves), best, dataclasses.replace(state, **fresh)
     )
 

@@ -9,6 +9,7 @@ from jcs._src.linalg import matmul, power_of_two_scale
 from jcs._src.operators.base import Operator
 from jcs._src.solvers.ridge.certificate import is_negligible
 from jcs._src.solvers.ridge.derivatives import as_zero_of
+from jcs._src.solvers.ridge.lsqr import column_squares
 
 MAX_REFINEMENTS = 4
 
@@ -81,17 +82,19 @@ def _refine(K: Array, l2: Array, lower: Array, Y: Array) -> tuple[Array, Bool[Ar
     size = power_of_two_scale(jnp.abs(Y).max(0, keepdims=True))
     Y = Y / size
 
-    def squares(M: Array) -> Array:
-        return (M * M).sum(0, keepdims=True)
-
     def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         alpha, left, _, steps = state
         new = alpha + solve_cholesky(lower, left)
         rest = Y - matmul(K, new) - l2 * new
-        is_worse = (steps > 0) & (squares(rest) > squares(left))
+        is_worse = (steps > 0) & (column_squares(rest, ()) > column_squares(left, ()))
         alpha, left = jnp.where(is_worse, alpha, new), jnp.where(is_worse, left, rest)
         objective = l2 * (alpha * Y).sum(0, keepdims=True)
-        return alpha, left, is_negligible(squares(left), objective, squares(Y)).all(), steps + 1
+        return (
+            alpha,
+            left,
+            is_negligible(column_squares(left, ()), objective, column_squares(Y, ())).all(),
+            steps + 1,
+        )
 
     start = jnp.zeros_like(Y), Y, jnp.array(False), jnp.int32(0)
     alpha, _, is_solved, _ = lax.while_loop(
