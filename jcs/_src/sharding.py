@@ -43,7 +43,20 @@ def _may_be_one_case_of_many(args: Any) -> bool:
     if any(t.manual_axis_type.varying for t in traced):
         return True
     is_explicit = any(t.sharding.mesh.explicit_axes for t in traced)
-    return is_explicit and not any(any(jax.typeof(x).sharding.spec) for x in leaves)
+    return is_explicit and not is_explicitly_split(leaves)
+
+
+def is_explicitly_split(tree: Any) -> bool:
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
+    return any(any(jax.typeof(x).sharding.spec) for x in arrays)
+
+
+def whole_beyond(x: Array, rank: int) -> Array:
+    """x, with only its first `rank` axes split along explicit mesh axes."""
+    sharding = jax.typeof(x).sharding
+    if not any(sharding.spec[rank:]):
+        return x
+    return jax.reshard(x, sharding.update(spec=PartitionSpec(*sharding.spec[:rank])))
 
 
 def on_shards(fn: Callable[[Any, Any, Axes], Any], rows: Any, shared: Any, *, summary: bool) -> Any:

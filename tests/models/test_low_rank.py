@@ -64,11 +64,30 @@ def test_all_are_swept_and_differentiated(x64):
     def loss(X):
         kernel = jcs.gaussian_kernel(0.2 + X[0, 0])
         maps = jcs.nystrom(KEY, kernel, X, 9), jcs.fourier_features(KEY, kernel, 60, 9)
-        parts = *jcs.randomized_svd(KEY, X, 2), jcs.leverage_scores(KEY, X[:, :3], m=40)
+        parts = *jcs.randomized_svd(KEY, X, 2, steps=4), jcs.leverage_scores(KEY, X[:, :3], m=40)
         return sum((part**3).sum() for part in (*parts, *(features(X) for features in maps)))
 
     assert_gradient_matches(loss, X)
     assert_close(jax.jit(jax.vmap(loss))(np.stack([X, X]))[1], jax.jit(loss)(X), 1e-9)
+
+
+@pytest.mark.slow
+def test_derivatives_survive_low_rank_and_repeated_values(x64):
+    X = LEFT * SPECTRA["steep"] * (ORDER < 8) @ RIGHT.T * np.exp(1j * ORDER)
+
+    def loss(X):
+        U, s, Vh = jcs.randomized_svd(KEY, X, 3)
+        return s.sum() + (U**3).real.sum() + (Vh**3).imag.sum()
+
+    assert_gradient_matches(loss, X, step=1e-7)
+    balanced = np.eye(4)[np.arange(36) % 4]
+    assert_gradient_matches(lambda X: jcs.leverage_scores(KEY, X) @ np.arange(36.0), balanced)
+
+
+@pytest.mark.slow
+def test_a_principal_code_of_many_labels_may_have_more_rows_than_the_data():
+    code = np.asarray(jcs.principal_code(scipy.sparse.eye_array(10, 2500).tocsr(), 20).to_dense())
+    assert_close(code @ code.T, np.eye(20))
 
 
 def exact_leverage(X):

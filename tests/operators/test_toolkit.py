@@ -58,7 +58,7 @@ def test_variable_density_is_nested_favours_low_frequencies_and_never_changes():
 @pytest.mark.parametrize("make", [jcs.as_operator, lambda M: 1 * jcs.as_operator(M)])
 def test_indexing_and_sums_are_those_of_numpy(make):
     A, mask = make(ENTRIES), ENTRIES[:, 0] > 0
-    for index in ([3, -1, 3], mask, slice(1, None, 4), (slice(None), [5, 2])):
+    for index in ([3, -1, 3], mask, np.nonzero(mask), slice(1, None, 4), (slice(None), [5, 2])):
         assert_close(A[index].to_dense(), ENTRIES[index])
     assert_close(sum([A, A, -A]).to_dense(), ENTRIES)
     found = jax.jit(lambda rows: A[rows] @ ENTRIES[0])(np.int32([2, 12]))
@@ -68,6 +68,7 @@ def test_indexing_and_sums_are_those_of_numpy(make):
 def test_true_rows_pass_through_the_algebra():
     A = jcs.sparse_sign(KEY, 9, 2, degree=1, max_m=12)
     assert (2 * A @ jcs.diagonal([1, 2])).true_rows == 9 and A.T.true_rows == 2
+    assert (jcs.diagonal(np.ones(12)) @ A).true_rows == 9
     assert jcs.vstack([A, np.eye(2)]).true_rows == 11 and A[[0, 10, 11]].true_rows == 1
 
 
@@ -103,6 +104,22 @@ def test_a_foreign_operator_conforms_and_is_decoded_and_differentiated(name):
     slope = jax.vmap(jax.grad(lambda y, A: jcs.omp(A, y, 2).residual_norm), (0, None))
     Y = matrix[:, :3].T + matrix[:, 3:6].T / 2 + matrix[:, 6:9].T / 9
     assert_close(jax.jit(lambda Y: slope(Y, jcs.as_operator(foreign)))(Y), slope(Y, matrix))
+
+
+def test_a_matvec_gets_vectors_and_a_scatter_has_an_adjoint():
+    spectrum = scipy.sparse.linalg.LinearOperator((4, 4), np.fft.fft, lambda y: 4 * np.fft.ifft(y))
+    assert_close(jcs.as_operator(spectrum).to_dense(), scipy.linalg.dft(4))
+    masked = jcs.from_functions(lambda x: x.at[jnp.array([0, 2])].set(0), shape=(3, 3))
+    assert (masked.T @ np.ones(3)).tolist() == [0, 1, 0]
+
+
+def test_a_subclass_may_have_its_own_true_rows():
+    class Padded(jcs.Operator):
+        true_rows: int
+        shape, dtype = (2, 2), np.float32
+        matmat = rmatmat = lambda self, X: X
+
+    assert Padded(1).true_rows == 1
 
 
 def test_sparse_arrays_of_jax_are_data_too():
@@ -175,13 +192,15 @@ ONE_WAY = scipy.sparse.linalg.LinearOperator((2, 2), np.negative, dtype=float)
         (lambda: jcs.differences((4, 4), axes=2), "distinct axes"),
         (lambda: jcs.variable_density(KEY, (4, 4), 17), "only 16 rows"),
         (lambda: jcs.from_functions(jnp.diff, shape=(4, 4)), "length 4"),
-        (lambda: jcs.from_functions(jnp.sin, shape=(4, 4)), "cannot transpose"),
+        (lambda: jcs.from_functions(jnp.sin, shape=(4, 4)), "not linear"),
         (
             lambda: jcs.from_functions(lambda x: x + 1, shape=(4, 4)),
-            "zero to zero|cannot transpose",
+            "not linear",
         ),
         (lambda: jcs.from_functions(np.fft.fft, shape=(4, 4)), "calls NumPy"),
         (lambda: jcs.from_functions(jnp.fft.fft, shape=(4, 4), dtype=float), "complex"),
+        (lambda: jcs.from_functions(jnp.fft.rfft, shape=(3, 4)), "takes none"),
+        (lambda: A @ pylops.Identity(20), "as_operator"),
         (lambda: jcs.as_operator(ONE_WAY), "no adjoint"),
         (lambda: jcs.as_operator(pylops.Real(4)), "real numbers only"),
     ],

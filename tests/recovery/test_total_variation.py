@@ -1,7 +1,9 @@
 """Total variation, against a closed form and a solver of another kind."""
 
+import jax
 import numpy as np
 import pytest
+import skimage
 
 import jcs
 from tests.contracts.transforms import assert_composes
@@ -69,6 +71,27 @@ def test_exact_flat_and_bad_signals():
     assert not np.asarray(jcs.check(found).x).any()
     with pytest.raises(ValueError, match=r"shape is \(6, 6\)"):
         jcs.total_variation(GAUSSIAN, Y, 1, shape=(6, 6))
+
+
+def test_an_offset_only_shifts_the_answer():
+    Y = np.stack([GAUSSIAN @ (IMAGE + offset) for offset in (0, 300, -1000)])
+    x = np.asarray(jcs.check(jcs.total_variation(GAUSSIAN, Y, np.full(3, 0.05), shape=SHAPE)).x)
+    assert_close(x - [[0], [300], [-1000]], x[[0, 0, 0]], 1e-2)
+
+
+@pytest.mark.slow
+def test_the_penalty_can_be_tuned_by_gradient_in_single_precision():
+    x = skimage.transform.downscale_local_mean(skimage.data.camera(), 16).ravel() / 255
+    rows = jcs.variable_density(jax.random.key(0), (32, 32), 256, order="sequency")
+    A = jcs.hadamard((32, 32), order="sequency")[rows]
+    y = A @ x + 0.01 * np.random.default_rng(0).standard_normal(256, np.float32)
+
+    def error(penalty):
+        return (
+            (jcs.total_variation(A, y, penalty, shape=(32, 32)).x - x.astype(y.dtype)) ** 2
+        ).sum()
+
+    assert_gradient_matches(error, 0.05, rtol=0.03, step=0.01)
 
 
 @pytest.mark.slow

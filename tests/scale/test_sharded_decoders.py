@@ -37,6 +37,21 @@ def check_decoders(mesh, decoders):
     assert eager.x.sharding.shard_shape((256, 32)) == (32, 32)
 
 
+def check_toolkit(mesh):
+    Y = np.random.default_rng(0).standard_normal((16, 12)).astype(np.float32)
+    sharded = jax.device_put(Y, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
+    A = jcs.dct(16)[2:14] @ jcs.from_functions(jax.numpy.cumsum, shape=(16, 16))
+    key, kernel = jax.random.key(0), jcs.gaussian_kernel(3.0)
+    for fn in (
+        lambda Y: Y @ A,
+        lambda Y: jcs.joint_omp(A, Y, 2).x,
+        lambda Y: jcs.randomized_svd(key, Y, 2).U,
+        lambda Y: jcs.leverage_scores(key, Y),
+        lambda Y: jcs.nystrom(key, kernel, Y, 4)(Y),
+    ):
+        assert_close(fn(sharded), fn(Y), rtol=1e-4)
+
+
 def check_sweep(mesh):
     def case(key, k):
         A = jcs.srht(key, 12, 16)
@@ -63,3 +78,4 @@ if __name__ == "__main__":
     with jax.set_mesh(explicit):
         check_decoders(explicit, omps)
         check_sweep(explicit)
+        check_toolkit(explicit)

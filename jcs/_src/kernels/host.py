@@ -11,15 +11,18 @@ from jcs._src.kernels.op import Op
 
 
 class HostMatrix(NamedTuple):
-    """An m×n matrix, given by its products and its adjoint's with the columns of an array."""
+    """An m×n matrix, given by its product and its adjoint's with one vector.
 
-    matmat: Callable[[np.ndarray], Any]
-    rmatmat: Callable[[np.ndarray], Any]
+    SciPy's `matmat` would pass columns of shape (n, 1), which many a `matvec` silently misreads.
+    """
+
+    matvec: Callable[[np.ndarray], Any]
+    rmatvec: Callable[[np.ndarray], Any]
     shape: tuple[int, int]
 
     @property
     def H(self) -> "HostMatrix":
-        return HostMatrix(self.rmatmat, self.matmat, (self.shape[1], self.shape[0]))
+        return HostMatrix(self.rmatvec, self.matvec, (self.shape[1], self.shape[0]))
 
     def __call__(self, _: None, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         return host_op(x[None], matrix=self)[0]
@@ -27,8 +30,8 @@ class HostMatrix(NamedTuple):
 
 def _on_host(rows: Array, *, matrix: HostMatrix, **_: Any) -> Array:
     def product(rows: Array) -> np.ndarray:
-        image = np.asarray(matrix.matmat(np.array(rows).T)).reshape(matrix.shape[0], len(rows))
-        return image.T.astype(rows.dtype, casting="same_kind")
+        image = np.reshape([*map(matrix.matvec, np.array(rows))], result.shape)
+        return image.astype(rows.dtype, casting="same_kind")
 
     result = jax.ShapeDtypeStruct((len(rows), matrix.shape[0]), rows.dtype)
     return jax.pure_callback(product, result, rows)

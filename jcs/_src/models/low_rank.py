@@ -1,6 +1,6 @@
 """The leading singular vectors of a matrix, and the leverage of its rows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, static_int
-from jcs._src.kernels.factor import svd
+from jcs._src.kernels.factor import inverse_cholesky, svd
+from jcs._src.kernels.gram import gram_matrix
 from jcs._src.kernels.products import inner
 from jcs._src.kernels.tall_qr import tall_qr
 from jcs._src.linalg import abs2, matmul, norm, reciprocal, scale
@@ -17,7 +18,7 @@ from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.sparse_columns import sparse_sign
 from jcs._src.operators.stored import Dense, to_operator
 from jcs._src.sharding import Axes, first_row, jit_on_any_mesh, on_shards
-from jcs._src.solvers.krylov import STEPS, leading_triplets
+from jcs._src.solvers.krylov import STEPS, Products, leading_triplets
 from jcs._src.solvers.sketching import sketch_rows
 from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, matrix_times
 from jcs._src.status import Status, flag
@@ -73,7 +74,8 @@ def randomized_svd(key: PRNGKeyArray, X: OperatorLike, rank: int, *, steps: int 
 def _svd(key: PRNGKeyArray, A: Operator, rank: int, steps: int) -> SVD:
     def of_operator(A: Operator, key: Array, axes: Axes) -> SVD:
         like = jax.ShapeDtypeStruct(A.shape, A.dtype)
-        U, s, Vh = leading_triplets(key, A.matmat, _adjoint_of(A), like, rank, axes, steps=steps)
+        products = Products(type(A).matmat, _adjoint_times, like, axes)
+        U, s, Vh = leading_triplets(key, A, products, rank, steps)
         return SVD(lax.all_gather(U, axes, tiled=True) if axes else U, s, Vh)
 
     def of_rows(X: Array, key: Array, axes: Axes) -> SVD:
@@ -91,8 +93,8 @@ def _svd(key: PRNGKeyArray, A: Operator, rank: int, steps: int) -> SVD:
     return jax.tree.map(lambda x: jnp.where(all_finite(s), x, jnp.nan), result)
 
 
-def _adjoint_of(A: Operator) -> Any:
-    return (lambda Y: inner(A.matrix, Y.conj()).conj()) if isinstance(A, Dense) else A.rmatmat
+def _adjoint_times(A: Operator, Y: Array) -> Array:
+    return inner(A.matrix, Y.conj()).conj() if isinstance(A, Dense) else A.rmatmat(Y)
 
 
 def _transposed(result: SVD) -> SVD:
@@ -101,7 +103,8 @@ def _transposed(result: SVD) -> SVD:
 
 def leading_phases(rows: Inexact[Array, "rank p"]) -> Inexact[Array, " rank"]:
     """The sign of each row's largest entry. Dividing by it makes all back ends agree."""
-    return jnp.sign(jnp.take_along_axis(rows, jnp.abs(rows).argmax(1)[:, None], 1)[:, 0])
+    largest = jnp.take_along_axis(rows, jnp.abs(rows).argmax(1)[:, None], 1)[:, 0]
+    return scale(largest, reciprocal(jnp.abs(largest)))
 
 
 def leverage_scores(
@@ -178,8 +181,12 @@ def _leverage(key: PRNGKeyArray, X: Matrix, m: int) -> Array:
 
 def _whitening(sketch: Array) -> tuple[Array, Array]:
     """W, such that the columns of sketch·W are orthonormal or zero; and how many are not zero."""
-    units = lax.stop_gradient(reciprocal(norm(sketch, axis=0)))
-    scaled = scale(sketch, units, 1)
+    fixed = lax.stop_gradient(sketch)
+    units = reciprocal(norm(fixed, axis=0))
+    scaled = scale(fixed, units, 1)
     _, sigma, Vh = svd(tall_qr(scaled)[1] if len(scaled) > scaled.shape[1] else scaled)
     kept = _resolved(sigma, len(sigma))
-    return scale(scale(Vh.T, reciprocal(sigma * kept), 1), units, 0), kept.sum()
+    W = scale(scale(Vh.T, reciprocal(sigma * kept), 1), units, 0)
+    # A second whitening has a derivative where singular values repeat, as the first has not.
+    Q = matmul(sketch, W)
+    return matmul(W, inverse_cholesky(gram_matrix(Q) + jnp.diag(1 - kept)).T), kept.sum()

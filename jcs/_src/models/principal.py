@@ -14,7 +14,7 @@ from jcs._src.operators.padding import Size
 from jcs._src.operators.stored import Dense
 from jcs._src.sharding import Axes, jit_on_any_mesh, on_row_shards
 from jcs._src.solvers.centred import Centred, dense_if_small
-from jcs._src.solvers.krylov import leading_triplets
+from jcs._src.solvers.krylov import Products, leading_triplets
 from jcs._src.solvers.ridge.solve import MAX_SUMMARY_ORDER
 from jcs._src.solvers.summaries import cross_products
 from jcs._src.sparse import Matrix, MatrixLike, as_matrix, is_sparse
@@ -64,13 +64,11 @@ def _learn(Y: Matrix, size: Size) -> PrincipalCode:
         centred = Centred.of(dense_if_small(Y) if is_small else Y, axes, centre=True)
         if is_small:
             return eigh(cross_products(centred, centred, axes)[0])[1].T[::-1][:max_m], centred.mean
-        products, like = (
-            (centred.times, centred.transpose_times),
-            jax.ShapeDtypeStruct(Y.shape, Y.dtype),
-        )
-        return leading_triplets(jax.random.key(0), *products, like, max_m, axes)[2], centred.mean
+        like = jax.ShapeDtypeStruct(Y.shape, Y.dtype)
+        products = Products(Centred.times, Centred.transpose_times, like, axes)
+        return leading_triplets(jax.random.key(0), centred, products, max_m)[2], centred.mean
 
     rows, mean = on_row_shards(directions, Y, None, None)
-    rows = jnp.pad(rows * leading_phases(rows)[:, None], [(0, max_m - len(rows)), (0, 0)])
+    rows = rows * leading_phases(rows)[:, None]
     rows = jnp.where(all_finite(mean), rows * jnp.sign(size.row_weights())[:, None], jnp.nan)
     return PrincipalCode(rows, mean - matmul(matmul(rows, mean), rows), in_use=size.in_use())

@@ -1,16 +1,12 @@
 """Checking that an operator's two products are adjoint."""
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jcs._src.checks import as_key, common_dtype, is_traced
-from jcs._src.linalg import matmul, norm, reciprocal
-from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.checks import as_key, is_traced
+from jcs._src.operators.base import OperatorLike
+from jcs._src.operators.probes import adjoint_error
 from jcs._src.operators.stored import to_operator
-
-PROBES = 4
 
 
 def check_adjoint(key: PRNGKeyArray, A: OperatorLike) -> Float[Array, ""]:
@@ -24,7 +20,7 @@ def check_adjoint(key: PRNGKeyArray, A: OperatorLike) -> Float[Array, ""]:
         >>> bool(jcs.check_adjoint(jax.random.key(0), jcs.differences((4, 5))) < 1e-5)
         True
     """
-    difference, ratio = _compare(as_key(key), to_operator(A, "A"))
+    difference, ratio = adjoint_error(as_key(key), to_operator(A, "A"))
     if not is_traced(difference) and not difference <= jnp.finfo(difference.dtype).eps ** 0.5:
         raise ValueError(
             f"The adjoint of A is wrong: ⟨x, Aᴴy⟩ differs from ⟨Ax, y⟩ by {difference:.2g} of the "
@@ -32,12 +28,3 @@ def check_adjoint(key: PRNGKeyArray, A: OperatorLike) -> Float[Array, ""]:
             "boundaries, and that A is linear and finite; or let from_functions derive it."
         )
     return difference
-
-
-@eqx.filter_jit
-def _compare(key: PRNGKeyArray, A: Operator) -> tuple[Array, Array]:
-    pairs = zip(jax.random.split(key), A.shape, strict=True)
-    Y, X = (jax.random.normal(key, (side, PROBES), common_dtype(A.dtype)) for key, side in pairs)
-    left, right = matmul((A @ X).T.conj(), Y).ravel(), matmul(X.T.conj(), A.H @ Y).ravel()
-    larger = jnp.maximum(norm(left), norm(right))
-    return norm(left - right) * reciprocal(larger), norm(right) * reciprocal(norm(left))

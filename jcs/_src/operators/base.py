@@ -1,9 +1,11 @@
 """The `Operator` type and its algebra: transposes, products and scalar multiples."""
 
 import abc
-from typing import TYPE_CHECKING, Any, Protocol, overload
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar, overload
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -14,6 +16,7 @@ from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
 from jcs._src.kernels.sparse_product import times_rows
 from jcs._src.kernels.target import DENSE_ENTRIES
 from jcs._src.linalg import norm, scale
+from jcs._src.sharding import is_explicitly_split, on_shards
 from jcs._src.sparse import (
     DenseLike,
     MatrixLike,
@@ -27,6 +30,19 @@ if TYPE_CHECKING:  # It is slow to import, and SciPy does so on first use.
     import scipy.sparse.linalg
 
 Index = DenseLike | slice
+T = TypeVar("T")
+
+
+class _yielding(Generic[T]):
+    """A property that gives way to a subclass's field of the same name."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self.compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, _: type) -> T:
+        if instance is None:  # or a dataclass would take it for the field's default
+            raise AttributeError(self.compute.__name__)
+        return self.compute(instance)
 
 
 class Operator(eqx.Module):
@@ -80,7 +96,7 @@ class Operator(eqx.Module):
         """The conjugate transpose."""
         return Transposed(self, conjugate=True)
 
-    @property
+    @_yielding
     def true_rows(self) -> int | Int32[Array, ""]:
         """The m of an operator that was padded to `max_m` rows; for any other, `shape[0]`."""
         in_use = self._rows_in_use
@@ -148,6 +164,8 @@ class Operator(eqx.Module):
             S = as_sparse(other, self.dtype)
             _require_match(self.shape, S.shape, self.shape[1], S.shape[0])
             return _apply_to_sparse_rows(self, S.T).T
+        if hasattr(other, "rmatvec") or hasattr(other, "in_structure"):
+            raise TypeError("The right operand is another library's. Wrap it with as_operator.")
         x = as_inexact(other, "the right operand", self.dtype)
         _require_match(self.shape, x.shape, self.shape[1], x.shape[-2:][0] if x.ndim else -1)
         return _apply(self, x, -1 if x.ndim == 1 else -2)
@@ -223,6 +241,10 @@ class Operator(eqx.Module):
     def _rows_in_use(self) -> Bool[Array, " m"] | None:
         """Which rows are not padding, if any may be."""
         return None
+
+    def _rows_in_use_after(self, right: "Operator") -> Bool[Array, " m"] | None:
+        """Those of `self @ right`."""
+        return self._rows_in_use
 
 
 class ForeignOperator(Protocol):
@@ -321,7 +343,7 @@ class Product(Operator):
 
     @property
     def _rows_in_use(self) -> Array | None:
-        return self.left._rows_in_use
+        return self.left._rows_in_use_after(self.right)
 
 
 class Scaled(Operator):
@@ -381,10 +403,19 @@ def _one_hot(indices: Array, size: int, dtype: np.dtype) -> Array:
 @eqx.filter_jit
 def _apply(A: Operator, x: Array, axis: int) -> Array:
     m, n = A.shape
-    if axis == -2 and x.ndim == 2:
+    # Along an explicit axis each device takes its own vectors, so no operator need know of it.
+    is_split = is_explicitly_split(x) and not jax.typeof(x).sharding.spec[axis]
+    is_split = is_split and not is_explicitly_split(A)
+    if axis == -2 and x.ndim == 2 and not is_split:
         return _require_shape(A, A.matmat(x), (m, x.shape[1]))
     rows = jnp.moveaxis(x, axis, -1)
-    y = _require_shape(A, A._matvec(rows.reshape(-1, n)), (rows.size // n, m))
+    flat = rows.reshape(-1, n)
+    y = (
+        on_shards(lambda x, A, _: A._matvec(x), flat, A, summary=False)
+        if is_split
+        else A._matvec(flat)
+    )
+    y = _require_shape(A, y, (len(flat), m))
     return jnp.moveaxis(y.reshape(*rows.shape[:-1], m), -1, axis)
 
 

@@ -45,8 +45,9 @@ def added(left: Operator, right: Any) -> Operator:
 
 def indexed(A: Operator, index: Any) -> Operator:
     """`A[rows]`, or `A[rows, columns]` where one of the two is a slice."""
-    if not isinstance(index, tuple):
-        return _chosen(A, index, "rows")
+    index = index if isinstance(index, tuple) else (index,)
+    if len(index) == 1:
+        return _chosen(A, index[0], "rows")
     if len(index) != 2 or not any(isinstance(part, slice) for part in index):
         raise IndexError("Index an operator as A[rows] or A[:, columns], with lists or arrays.")
     return _chosen(_chosen(A, index[0], "rows").T, index[1], "columns").T

@@ -62,6 +62,9 @@ class Diagonal(RowwiseOperator):
     def _after(self, left: Operator) -> Operator:
         return ScaledColumns(left, self.diagonal)
 
+    def _rows_in_use_after(self, right: Operator) -> Array | None:
+        return right._rows_in_use
+
 
 class ScaledColumns(Operator):
     """operator · diag(factors). Unlike a general product, it keeps columns and norms cheap."""

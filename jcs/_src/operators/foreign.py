@@ -35,7 +35,7 @@ def _on_host(A: Any, name: str) -> Operator:
         raise TypeError(f"{name} has no adjoint. Give it an rmatvec.") from error
     if np.iscomplexobj(image):
         dtype = common_dtype(dtype, np.complex64)
-    matrix = HostMatrix(A.matmat, A.rmatmat, shape)
+    matrix = HostMatrix(A.matvec, A.rmatvec, shape)
     return Functions(matrix, matrix.H, (None, None), shape, dtype)
 
 

@@ -17,9 +17,12 @@ from jcs._src.kernels.loops import each
 from jcs._src.kernels.op import trace_closure
 from jcs._src.linalg import full_precision
 from jcs._src.operators.base import Operator, RowwiseOperator
+from jcs._src.operators.probes import adjoint_error
 
 LinearMap = Callable[[Array], Array]
 Parametrised = Callable[[PyTree, Array], Array]
+
+ONLY_REAL = "If it is linear only over the reals, stack real and imaginary parts."
 
 
 def from_functions(
@@ -35,7 +38,8 @@ def from_functions(
     swept and differentiated.
 
     Args:
-        forward: From a vector of length n to one of length m.
+        forward: From a vector of length n to one of length m. Under `jit` or `vmap`, jcs cannot
+            check that it is linear.
         adjoint: Its conjugate transpose, which JAX derives if it is omitted. Try one of your own
             with `check_adjoint`.
         shape: (m, n).
@@ -53,11 +57,19 @@ def from_functions(
     is_chosen, dtype = dtype is not None, float_dtype(dtype, allow_complex=True)
     if not is_chosen and is_complex(_image(forward, "forward", n, m, dtype).dtype):
         dtype = common_dtype(dtype, np.complex64)
-    if adjoint is None:
-        adjoint = _derived_adjoint(forward, jnp.zeros(n, dtype), m)
+        try:
+            _image(forward, "forward", n, m, dtype)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"forward gives complex numbers, but takes none. {ONLY_REAL}"
+            ) from error
+    transposed = _derived_adjoint(forward, n, m, dtype) if adjoint is None else adjoint
     apply, arrays = _traced(forward, "forward", n, m, dtype)
-    apply_adjoint, adjoint_arrays = _traced(adjoint, "adjoint", m, n, dtype)
-    return Functions(apply, apply_adjoint, (arrays, adjoint_arrays), (m, n), dtype)
+    apply_adjoint, adjoint_arrays = _traced(transposed, "adjoint", m, n, dtype)
+    A = Functions(apply, apply_adjoint, (arrays, adjoint_arrays), (m, n), dtype)
+    if adjoint is None:
+        _require_linear(A)
+    return A
 
 
 class Functions(RowwiseOperator):
@@ -115,19 +127,21 @@ def _traced(fn: LinearMap, name: str, length: int, wanted: int, dtype: np.dtype)
     return program, [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in arrays]
 
 
-def _derived_adjoint(forward: LinearMap, zeros: Array, m: int) -> LinearMap:
-    image = _image(forward, "forward", len(zeros), m, zeros.dtype)
+def _derived_adjoint(forward: LinearMap, n: int, m: int, dtype: np.dtype) -> LinearMap:
+    image = _image(forward, "forward", n, m, dtype)
+    if is_complex(dtype) and not is_complex(image.dtype):
+        raise TypeError(f"forward gives real numbers for complex ones. {ONLY_REAL}")
 
     def adjoint(y: Array) -> Array:
-        return jax.linear_transpose(forward, zeros)(y.conj().astype(image.dtype))[0].conj()
+        return jax.vjp(forward, jnp.zeros(n, dtype))[1](y.conj().astype(image.dtype))[0].conj()
 
-    advice = "Make it linear, or if it is, pass adjoint."
-    if is_complex(zeros.dtype) and not is_complex(image.dtype):
-        raise TypeError(f"forward gives real numbers for complex ones. {advice}")
-    try:
-        jax.eval_shape(adjoint, image)
-    except (NotImplementedError, AssertionError, TypeError, ValueError) as error:
-        raise TypeError(f"JAX cannot transpose forward. {advice}") from error
-    if not is_traced(at_zero := forward(zeros)) and (abs(np.asarray(at_zero)) > 0).any():
-        raise ValueError("forward does not take zero to zero. Subtract its constant from y.")
     return adjoint
+
+
+def _require_linear(A: Operator) -> None:
+    """A derivative at zero is the adjoint only of a linear function."""
+    difference = adjoint_error(jax.random.key(0), A)[0]
+    if not is_traced(difference) and difference > 0.01:
+        raise ValueError(
+            f"forward is not linear. Subtract any constant from y instead. {ONLY_REAL}"
+        )

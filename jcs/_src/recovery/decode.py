@@ -20,7 +20,7 @@ from jcs._src.recovery.decoder import Decoder
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.schedule import STAGES, merged, search_all
 from jcs._src.recovery.signal import Flag, SearchResult
-from jcs._src.sharding import on_shards
+from jcs._src.sharding import on_shards, whole_beyond
 from jcs._src.sparse import DenseLike
 from jcs._src.status import Status, flag, gravest, is_fatal
 
@@ -85,7 +85,7 @@ def _solve(
     """Searches each signal on the device that holds it, and says whether all are settled."""
     decoder, A, (y, *settings), validity, max_k = problem
     rank = y.ndim - 1 - decoder.has_channels
-    batch = y.shape[:rank]
+    batch, y = y.shape[:rank], whole_beyond(y, rank)
 
     def flat(x: Array) -> Array:
         return jnp.broadcast_to(x, batch).ravel()

@@ -58,7 +58,7 @@ class Dictionary(eqx.Module):
         make = functools.partial(cls, normalize=normalize, weights=weights)
         if not (gram or isinstance(A, Dense)):
             return make(A, A.column_norms().astype(real_dtype(dtype)))
-        A = Dense(A.to_dense().astype(dtype), in_use=_as_floats(A._rows_in_use, dtype))
+        A = Dense(A.to_dense().astype(dtype))
         norms = A.column_norms()
         table = scale(A.matrix.T, reciprocal(norms), axis=0)
         return make(A, norms, table, matmul(table, table.T.conj()) if gram else None)
@@ -142,6 +142,12 @@ class Dictionary(eqx.Module):
         """Σ x[j] · atom j, for a dense x."""
         return self.operator @ scale(x, reciprocal(self.norms))
 
+    def count_rows(self) -> Float[Array, ""]:
+        """How many rows of A are not zero, as padding and masks are."""
+        # Only a row of zeros is at right angles to a vector with no pattern.
+        probe = jnp.sin(jnp.arange(self.n, dtype=self.norms.dtype) ** 1.5 + 1)
+        return (self.synthesize(probe) != 0).sum(dtype=probe.dtype)
+
     def excluding(self, scores: Float[Array, " n"], indices: Int32[Array, " w"]) -> Array:
         """`scores`, at −∞ for the atoms at `indices` and for zero columns."""
         return jnp.where(self.usable, scores, -jnp.inf).at[indices].set(-jnp.inf, mode="drop")
@@ -149,7 +155,3 @@ class Dictionary(eqx.Module):
     def strongest(self, scores: Float[Array, " n"], k: Array, width: int) -> Int32[Array, " w"]:
         """The k best usable atoms, best first, padded to `width` (or to n, if that is less)."""
         return strongest(jnp.where(self.usable, scores, -jnp.inf), k, min(width, self.n))
-
-
-def _as_floats(mask: Array | None, dtype: DTypeLike) -> Array | None:
-    return None if mask is None else mask.astype(real_dtype(dtype))

@@ -18,13 +18,13 @@ from jaxtyping import Array, Inexact, PyTree
 from jcs._src.checks import is_complex, is_traced
 from jcs._src.linalg import abs2, norm, reciprocal, scale
 from jcs._src.recovery.arguments import optional_int
-from jcs._src.recovery.cgls import cgls
-from jcs._src.recovery.dictionary import tolerance
 from jcs._src.recovery.signal import Flag, Index, Scalar
 
 ROUND = 25  # iterations between looks at the duality gap
 WARM_UP = 100  # iterations that are only over-relaxed, which is quicker far from the answer
 LINEAR_STEPS = 20_000  # for the derivative's linear system, unless `max_steps` is more
+
+SymmetricSolver = Callable[[Callable[[Array], Array], Array, int], tuple[Array, Flag]]
 
 
 class Stop(eqx.Module):
@@ -112,11 +112,13 @@ def _distances(a: Point, b: Point) -> list[Scalar]:
     return [jnp.sqrt(sum(jax.tree.leaves(part))) for part in squares]
 
 
-def implicit_step(conditions: Callable[[Point], Point], like: Point, stop: Stop) -> Point:
+def implicit_step(
+    conditions: Callable[[Point], Point], like: Point, stop: Stop, solve: SymmetricSolver
+) -> Point:
     """A step of zero, with the derivative that keeps `conditions(step)` at zero.
 
-    Their Jacobian must be symmetric, but may be singular. The derivative is NaN if conjugate
-    gradients do not converge.
+    Their Jacobian must be symmetric, but may be singular. The derivative is NaN if `solve`
+    fails.
     """
     flat, unravel = ravel_pytree(like)
 
@@ -128,15 +130,15 @@ def implicit_step(conditions: Callable[[Point], Point], like: Point, stop: Stop)
     def as_point(reals: Array) -> Point:
         return unravel(lax.complex(*reals) if is_complex(flat.dtype) else reals)
 
-    def least_squares(jacobian: Any, b: Array) -> Array:
+    def inverse(jacobian: Any, b: Array) -> Array:
         size, limit = norm(b.ravel()), max(stop.max_steps, LINEAR_STEPS)
-        fit = cgls(jacobian, jacobian, b * reciprocal(size), tolerance(b.dtype), limit)
-        return jnp.where(fit.is_done, fit.x * size, jnp.nan)
+        x, is_solved = solve(jacobian, b * reciprocal(size), limit)
+        return jnp.where(is_solved, x * size, jnp.nan)
 
     root = lax.custom_root(
         lambda reals: as_reals(conditions(as_point(reals))),
         jnp.zeros_like(as_reals(like)),
         lambda _, guess: guess,
-        lambda jacobian, b: lax.custom_linear_solve(jacobian, b, least_squares, symmetric=True),
+        lambda jacobian, b: lax.custom_linear_solve(jacobian, b, inverse, symmetric=True),
     )
     return as_point(root)

@@ -46,11 +46,8 @@ class Channel(NamedTuple):
             chances = jnp.minimum(k.astype(y.dtype) * reciprocal(D.usable.sum(dtype=y.dtype)), 0.5)
         chances = jnp.where(D.usable, jnp.clip(chances, 0, 1 - eps), 0)
         odds = jnp.where(chances > 0, chances, 1) / (1 - chances)
-        # Only a row of zeros is at right angles to a vector with no pattern.
-        probe = jnp.sin(jnp.arange(D.n, dtype=y.dtype) ** 1.5 + 1)
-        rows = (D.synthesize(probe) != 0).sum(dtype=y.dtype)
         log_odds = jnp.where(chances > 0, jnp.log(odds), -jnp.inf)
-        return cls(D, y, jnp.maximum(rows, 1), log_odds, chances.sum(), rtol)
+        return cls(D, y, jnp.maximum(D.count_rows(), 1), log_odds, chances.sum(), rtol)
 
     def start(self) -> Messages:
         energy, one = sum_of_squares(self.y), jnp.ones((), self.y.dtype)

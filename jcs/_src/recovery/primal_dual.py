@@ -18,7 +18,7 @@ from jcs._src.operators.base import Operator
 from jcs._src.operators.diagonal import Diagonal
 from jcs._src.operators.spectral import spectral_bound
 from jcs._src.operators.stored import Dense, Sparse
-from jcs._src.recovery.cgls import cgls
+from jcs._src.recovery.cgls import Linear, cgls
 from jcs._src.recovery.decoder import Decoder
 from jcs._src.recovery.dictionary import Dictionary, tolerance
 from jcs._src.recovery.halpern import Point, Stop, find_saddle, implicit_step
@@ -141,7 +141,7 @@ class PrimalDual(Decoder):
             slack = penalty * stretch + noise * reciprocal(norm(moved.u))
             return Point(balanced(A.H @ moved.u + signs), A @ moved.x - y - scale(moved.u, slack))
 
-        moved = x + balanced(implicit_step(conditions, Point(x, u), self.stop).x)
+        moved = x + balanced(implicit_step(conditions, Point(x, u), self.stop, _least_squares).x)
         values = scale(moved, size * reciprocal(norms)).at[found.indices]
         return found._replace(
             values=values.get(mode="fill", fill_value=0), residual_norm=norm(y - A @ moved) * size
@@ -168,3 +168,9 @@ class IterativeLasso(PrimalDual):
         sizes = self.cost.magnitudes(norms / size) * size
         norms = sizes * spectral_bound(A @ Diagonal(reciprocal(sizes)), dtype)
         return Dictionary(A, norms, weights=self.cost.weights)
+
+
+def _least_squares(jacobian: Linear, b: Array, max_steps: int) -> tuple[Array, Flag]:
+    """Without noise, a change in y may have no solution on the support."""
+    fit = cgls(jacobian, jacobian, b, tolerance(b.dtype), max_steps)
+    return fit.x, fit.is_done

@@ -57,7 +57,7 @@ class Recovery(eqx.Module):
         x = as_inexact(x, "x")
         if not x.ndim or not x.shape[-1]:
             raise ValueError(f"x has shape {x.shape}, but must be a vector or a batch of them.")
-        width = x.shape[-1] if k is None else static_int(k, "k")
+        width = x.shape[-1] if k is None else static_int(k, "k", minimum=0)
         rest = jnp.asarray(residual_norm, real_dtype(x.dtype)), jnp.int32(steps), jnp.int32(status)
         return _from_dense(x, width, *rest)
 

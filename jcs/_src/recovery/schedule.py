@@ -123,7 +123,7 @@ def _stages(
     def stage(search: Any, D: Dictionary, is_last: bool) -> Stage:
         def one(row: Batch) -> SearchResult:
             signal = Signal._of(D, row.y, row.noise, row.penalty, max_k)
-            found = signal._restored(search(signal, row.k), size.width)
+            found = signal._restored(search(signal, row.k), row.k, size.width)
             return found._replace(is_settled=found.is_settled | is_last)
 
         count = size.signals_per_chunk(has_gram=D.gram is not None or D.has_shortcuts)

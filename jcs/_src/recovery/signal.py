@@ -86,7 +86,7 @@ class Signal(eqx.Module):
         correlations, negligible = (measures if y.ndim == 1 else jax.vmap(measures))(y)
         return cls(D, y, correlations, negligible, noise, penalty, unit, max_k)
 
-    def _restored(self, found: SearchResult, width: int) -> SearchResult:
+    def _restored(self, found: SearchResult, k: Index, width: int) -> SearchResult:
         """`found` with every field filled, for the columns of A and the signal as it was given."""
         D, status = self.D, jnp.asarray(found.status, jnp.int32)
         is_settled = status == Status.OK.value if found.is_settled is None else found.is_settled
@@ -94,8 +94,12 @@ class Signal(eqx.Module):
         residual_norm = found.residual_norm
         if residual_norm is None:
             values = jnp.where(indices < D.n, self.denoised(values), 0)
-            status = gravest(status, flag((values != 0).sum() > width, Status.MAX_STEPS))
+            room = k if width == self.max_k else jnp.int32(width)
+            status = gravest(
+                status, flag((values != 0).sum(dtype=jnp.int32) > room, Status.MAX_STEPS)
+            )
             indices, values = by_magnitude(indices, values, max(width, 1), D.n)
+            values = jnp.where(jnp.arange(len(values), dtype=jnp.int32) < room, values, 0)
             residual_norm = length(self.residual(indices, values))
         values = scale(scale(values, D.inverse_norms(indices)), self.unit)
         is_bad = ~jnp.isfinite(self.negligible.sum() + D.norms.sum())  # NaN in A or y reaches these

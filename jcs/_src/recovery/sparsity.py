@@ -45,7 +45,7 @@ class ChosenOMP(OMP):
 
     def search(self, signal: Signal, k: Index) -> SearchResult:
         D, dtype = signal.D, signal.negligible.dtype
-        rows, columns = jnp.asarray(D.operator.true_rows, dtype), D.usable.sum(dtype=dtype)
+        rows, columns = D.count_rows(), D.usable.sum(dtype=dtype)
         # One step more shows whether there was room enough. The last row would fit anything.
         most = jnp.minimum(k + 1, rows.astype(jnp.int32) - 1)
         end = self.pursue(signal, most, signal.max_k + 1)

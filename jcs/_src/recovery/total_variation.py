@@ -4,6 +4,8 @@ The answer is a saddle point of Re⟨u, Ax − y⟩ − penalty·‖u‖²/2 + R
 takes differences. The dual point is kept as (u, p·reach), so that both parts take one step size.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -26,6 +28,7 @@ from jcs._src.recovery.decode import decode
 from jcs._src.recovery.decoder import Decoder
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.halpern import Point, Stop, find_saddle, implicit_step
+from jcs._src.recovery.minres import minres
 from jcs._src.recovery.result import Recovery
 from jcs._src.recovery.signal import Index, Scalar, SearchResult, Signal, length
 from jcs._src.sparse import DenseLike
@@ -109,7 +112,10 @@ class TotalVariation(Decoder):
         return jnp.stack(jax.tree.map(jnp.sum, lengths[:1] if self.isotropic else lengths)).sum()
 
     def search(self, signal: Signal, k: Index) -> SearchResult:
-        A, D, y, reach = signal.D, self.differences, signal.y, self.reach
+        # TV ignores an offset, which would otherwise take the digits that the edges need.
+        A, D, reach = signal.D, self.differences, self.reach
+        offset, y = self._flat_fit(A, signal.y)[:2]
+        signal = dataclasses.replace(signal, y=jnp.where(length(y) > signal.negligible, y, 0))
 
         def pushed(p: Gradient, x: Array, balance: Scalar) -> Gradient:
             return jax.tree.map(
@@ -120,36 +126,36 @@ class TotalVariation(Decoder):
             u, p = point.u
             x = point.x - scale(A.correlate(u) + D.adjoint(p) / reach, 1 / balance)
             ahead = 2 * x - point.x
-            u += scale(A.synthesize(ahead) - y, balance)
+            u += scale(A.synthesize(ahead) - signal.y, balance)
             p = pushed(p, ahead, balance)
             p = jax.tree.map(
                 lambda p, size: scale(p, reach / jnp.maximum(size, reach)), p, self._lengths(p)
             )
             return Point(x, (scale(u, 1 / (1 + balance * signal.penalty)), p))
 
-        x = signal.correlations * (1.05**2 / SHARE)  # least squares, if the rows are orthogonal
+        x = A.correlate(signal.y) * (1.05**2 / SHARE)  # least squares, if the rows are orthogonal
         origin = Point(x, (jnp.zeros_like(y), jax.tree.map(jnp.zeros_like, D.gradient(x))))
         variation = self._variation(x) / A.n
         balance = 1.5 * reach / jnp.where(variation > 0, variation, 1)
         # Under a large penalty the answer is flat, and the rounding of any other x would count.
-        flat = self._flat_fit(A, y).x
-        flat_cost = self._cost(signal, flat)
+        flat_cost = self._cost(signal, jnp.zeros_like(x))
 
         def error(point: Point) -> Scalar:
             bound = self._bound(signal, *point.u)
             costs = self._cost(signal, point.x), flat_cost
-            return jnp.minimum(*(self._error(signal, *cost, bound) for cost in costs))
+            least = jnp.minimum(*(self._error(signal, *cost, bound) for cost in costs))
+            return jnp.where(A.usable.any(), least, 0)
 
         end = find_saddle(update, error, origin, balance, self.stop)
         x, (u, p) = end.answer
         is_flat = (flat_cost[0] <= self._cost(signal, x)[0]) & (flat_cost[1] <= self.stop.rtol)
-        x = jnp.where(is_flat, flat, x)
+        x = jnp.where(is_flat, 0, x)
         status = flag(~(end.error <= self.stop.rtol), Status.MAX_STEPS)
         # Where the dual step is cut back to its bound, the image has an edge.
         edges = [size > reach * (1 + 1e-6) for size in self._lengths(pushed(p, x, end.balance))]
         indices, residual_norm = jnp.arange(A.n, dtype=jnp.int32), length(y - A.synthesize(x))
         extra = u, [part / reach for part in p], edges
-        return SearchResult(indices, x, residual_norm, end.steps, status, extra)
+        return SearchResult(indices, offset + x, residual_norm, end.steps, status, extra)
 
     def _cost(self, signal: Signal, x: Array) -> tuple[Scalar, Scalar]:
         """The objective over the penalty. Without one, it is TV(x), with the relative residual."""
@@ -230,7 +236,7 @@ class TotalVariation(Decoder):
             return Point(balance, (misfit, jax.tree.map(jnp.conj, pull(step.u[1]))))
 
         p = jax.tree.map(unit, p, self._lengths(p), edges)
-        moved = x + implicit_step(conditions, Point(x, (u, p)), self.stop).x
+        moved = x + implicit_step(conditions, Point(x, (u, p)), self.stop, minres).x
         values = scale(moved, size * reciprocal(gain)).at[found.indices]
         return found._replace(
             values=values.get(mode="fill", fill_value=0), residual_norm=norm(y - A @ moved) * size

@@ -1,7 +1,10 @@
 """The leading singular vectors, by block Krylov iteration (Musco and Musco 2015)."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,27 +14,44 @@ from jcs._src.kernels.factor import cholesky, qr, svd
 from jcs._src.kernels.tall_qr import tall_qr
 from jcs._src.linalg import matmul, norm, reciprocal, scale
 from jcs._src.sharding import Axes
+from jcs._src.solvers.ridge.derivatives import conjugate_gradients
 
 Product = Callable[[Array], Array]
+Triplets = tuple[Inexact[Array, "rows rank"], Array, Inexact[Array, "rank p"]]
 
 OVERSAMPLING = 10
 STEPS = 3
+LINEAR_STEPS = 1000  # for the derivative
+
+
+class Products(NamedTuple):
+    """How to apply some data as a matrix, of which `like` describes this device's rows."""
+
+    times: Callable[[Any, Array], Array]
+    adjoint_times: Callable[[Any, Array], Array]
+    like: jax.ShapeDtypeStruct
+    axes: Axes
+
+    def on(self, data: Any) -> tuple[Product, Product]:
+        return partial(self.times, data), lambda Y: lax.psum(self.adjoint_times(data, Y), self.axes)
 
 
 def leading_triplets(
-    key: PRNGKeyArray,
-    times: Product,
-    adjoint_times: Product,
-    like: jax.ShapeDtypeStruct,
-    rank: int,
-    axes: Axes,
-    *,
-    steps: int = STEPS,
-) -> tuple[Inexact[Array, "rows rank"], Array, Inexact[Array, "rank p"]]:
-    """U, s and Vᴴ, from 2·steps + 2 products. `like` and U are this device's rows of the matrix."""
+    key: PRNGKeyArray, data: Any, products: Products, rank: int, steps: int = STEPS
+) -> Triplets:
+    """U, s and Vᴴ, from 2·steps + 2 products. U has this device's rows."""
+    arrays, static = eqx.partition(data, eqx.is_array)
+    return _differentiable(static, products, rank, steps, key, arrays)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
+def _differentiable(
+    static: Any, products: Products, rank: int, steps: int, key: PRNGKeyArray, arrays: Any
+) -> Triplets:
+    (times, adjoint_times), (like, axes) = products.on(eqx.combine(arrays, static)), products[2:]
     width = rank + OVERSAMPLING
     if (steps + 1) * width >= like.shape[1]:
-        U, sigma, Vh = _thin_svd(times(jnp.eye(like.shape[1], dtype=like.dtype)), axes)
+        U, sigma, Vh = _thin_svd(times(jnp.eye(like.shape[1], dtype=like.dtype)), rank, axes)
         return U[:, :rank], sigma[:rank], Vh[:rank]
 
     start, *keys = jax.random.split(key, steps + 2)
@@ -39,10 +59,10 @@ def leading_triplets(
     image = jax.random.normal(start, (like.shape[0], width), like.dtype)
     bases, images, sizes = [], [], []
     for key in keys:
-        bases.append(_new_basis(key, lax.psum(adjoint_times(image), axes), bases))
+        bases.append(_new_basis(key, adjoint_times(image), bases))
         image = times(bases[-1])
         size = norm(image, axis=0)
-        sizes.append(lax.stop_gradient(norm(lax.all_gather(size, axes), 0) if axes else size))
+        sizes.append(norm(lax.all_gather(size, axes), 0) if axes else size)
         image = scale(image, reciprocal(sizes[-1]), 1)
         images.append(image)
 
@@ -52,8 +72,50 @@ def leading_triplets(
     ridge = max(len(gram), 64) * float(jnp.finfo(like.dtype).eps)
     R = cholesky(gram + ridge * jnp.eye(len(gram), dtype=like.dtype)).T.conj()
     best = svd(scale(R, sizes, 1))[2][:rank]
-    U, sigma, turn = _thin_svd(matmul(Y, scale(best.T.conj(), sizes, 0)), axes)
+    U, sigma, turn = _thin_svd(matmul(Y, scale(best.T.conj(), sizes, 0)), rank, axes)
     return U, sigma, matmul(matmul(turn, best), jnp.hstack(bases).T.conj())
+
+
+@_differentiable.defjvp
+def _derivative(
+    static: Any, products: Products, rank: int, steps: int, primals: Any, tangents: Any
+) -> tuple[Triplets, Triplets]:
+    """That of the true triplets. The steps' own is all rounding error once they have converged."""
+    U, sigma, Vh = found = _differentiable(static, products, rank, steps, *primals)
+    V, s = Vh.T.conj(), sigma.astype(U.dtype)[None]
+    times, adjoint_times = products.on(eqx.combine(primals[1], static))
+
+    def images(arrays: Any) -> tuple[Array, Array]:
+        times, adjoint_times = products.on(eqx.combine(arrays, static))
+        return times(V), adjoint_times(U)
+
+    def outside(Z: Array) -> Array:
+        return Z - matmul(V, matmul(Vh, Z))
+
+    inverse = reciprocal(s)
+
+    def shifted(Z: Array) -> Array:
+        """Outside V, it is positive definite if the next singular value is smaller."""
+        return Z - outside(adjoint_times(times(outside(Z)) * inverse)) * inverse
+
+    def solve(matrix: Product, b: Array) -> Array:
+        x, is_solved = conjugate_gradients(matrix, b, lambda x: x, LINEAR_STEPS)
+        return jnp.where(is_solved, x, jnp.nan)
+
+    def transposed(matrix: Product, b: Array) -> Array:
+        return solve(lambda Z: matrix(Z.conj()).conj(), b.conj()).conj()
+
+    left, right = jax.jvp(images, primals[1:], tangents[1:])[1]
+    inside = lax.psum(matmul(U.T.conj(), left), products.axes)
+    left = (left - matmul(U, inside)) * inverse
+    dV = lax.custom_linear_solve(
+        shifted, outside(right + adjoint_times(left)) * inverse, solve, transposed
+    )
+    # Within their span, the vectors turn by the Hermitian and the skew parts of the change.
+    even = (inside + inside.T.conj()) / 2 * reciprocal(s - s.T)
+    odd = (inside - inside.T.conj()) / 2 * reciprocal(s + s.T)
+    dU = matmul(U, even + odd) + left + times(dV) * inverse
+    return found, (dU, jnp.diagonal(inside).real, (matmul(V, even - odd) + dV).T.conj())
 
 
 def _new_basis(key: PRNGKeyArray, Z: Array, earlier: list[Array]) -> Array:
@@ -67,17 +129,17 @@ def _new_basis(key: PRNGKeyArray, Z: Array, earlier: list[Array]) -> Array:
 
     # If the matrix has run out of rank, rounding error of our own gives new directions.
     dust = float(jnp.finfo(Z.dtype).eps) / len(Z) ** 0.5 * jax.random.normal(key, Z.shape, Z.dtype)
-    Z = scale(Z, lax.stop_gradient(reciprocal(norm(Z, axis=0))), 1) + 4 * dust
+    Z = scale(Z, reciprocal(norm(Z, axis=0)), 1) + 4 * dust
     for _ in range(2):  # once leaves an error that grows with what cancels
         Z = tall_qr(outside(Z))[0]
     return outside(Z)
 
 
-def _thin_svd(Y: Array, axes: Axes) -> tuple[Array, Array, Array]:
+def _thin_svd(Y: Array, rank: int, axes: Axes) -> Triplets:
     Q, R = tall_qr(Y)
     if axes:
         stacked, count = qr(lax.all_gather(R, axes, tiled=True)), len(R)
         own = lax.dynamic_slice_in_dim(stacked[0], lax.axis_index(axes) * count, count)
         Q, R = matmul(Q, own), stacked[1]
-    U, sigma, Vh = svd(R)
-    return matmul(Q, U), sigma, Vh
+    U, sigma, Vh = svd(jnp.pad(R, [(0, max(rank - len(R), 0)), (0, 0)]))  # Y may have few rows
+    return matmul(Q, U[: len(R)]), sigma, Vh

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jcs._src.linalg import power_of_two_scale, reciprocal
+from jcs._src.linalg import power_of_two_scale, reciprocal, scale
 
 Linear = Callable[[Array], Array]
 
@@ -57,10 +57,10 @@ def conjugate_gradients(
 ) -> tuple[Array, Bool[Array, ""]]:
     """H⁻¹b, and whether every column converged, which JAX's own `cg` does not tell."""
     size, eps = power_of_two_scale(jnp.abs(b).max(0, keepdims=True)), jnp.finfo(b.dtype).eps
-    b = b / size
+    b = scale(b, 1 / size)
 
     def dot(u: Array, v: Array) -> Array:
-        return (u * v).sum(0, keepdims=True)
+        return (u.conj() * v).real.sum(0, keepdims=True)
 
     def is_open(state: ConjugateState) -> Array:
         return state.energy > (16 * eps) ** 2 * start.energy
@@ -68,11 +68,11 @@ def conjugate_gradients(
     def step(state: ConjugateState) -> ConjugateState:
         image = H(state.direction)
         length = jnp.where(is_open(state), state.energy / dot(state.direction, image), 0)
-        residual = state.residual - length * image
+        residual = state.residual - scale(image, length)
         descent = precondition(residual)
         energy = dot(residual, descent)
-        direction = descent + energy * reciprocal(state.energy) * state.direction
-        x = state.x + length * state.direction
+        direction = descent + scale(state.direction, energy * reciprocal(state.energy))
+        x = state.x + scale(state.direction, length)
         return ConjugateState(x, residual, direction, energy, state.steps + 1)
 
     descent = precondition(b)
@@ -81,4 +81,4 @@ def conjugate_gradients(
     # The residual that the steps carry drifts away from the true one.
     left = b - H(end.x)
     is_true = dot(left, precondition(left)) <= eps**0.5 * start.energy
-    return end.x * size, (is_true & ~is_open(end)).all()
+    return scale(end.x, size), (is_true & ~is_open(end)).all()
