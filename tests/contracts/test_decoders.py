@@ -119,6 +119,8 @@ def test_transformations_compose(name, order, x64):
     assert_composes(solve, np.append(np.ones(M), problem(np.float64)[1][0]), order, plain=plain)
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_the_gradient_of_vmap_over_signals_is_that_of_the_batched_call():
     A, Y = problem()
     mapped = jax.grad(lambda A: jax.vmap(lambda y: jcs.omp(A, y, 3).x)(Y).sum())(A)

@@ -167,6 +167,8 @@ def test_a_sweep_compiles_once_equals_single_calls_and_flags_bad_cases(learner):
         assert_close(found, run(learner, KEYS[seed], *case)[1], learner.rtol)
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_an_eager_call_on_new_values_compiles_nothing(learner):
     run(learner, KEYS[0], 8, X, learner.Y, 0.5)
     run(learner, KEYS[0], 8, 5 * X, learner.Y, 9.0)  # so hard that an SVM needs its fall-back
@@ -249,6 +251,8 @@ def test_transformations_compose(name, order, x64):
         assert_composes(scores, packed, order, 1e-3 if is_machine else 1e-5, plain)
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_finite_data_raises_no_nan_alarm(learner):
     twins = X[:, [0, 0, 1, 2, 3, 3]]
     with jax.debug_nans():

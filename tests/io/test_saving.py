@@ -172,8 +172,8 @@ def test_a_cut_is_an_error_and_any_flipped_byte_an_error_or_harmless(path):
 
 def test_a_newer_format_is_refused(path):
     jcs.save(path, 1)
-    edit_manifest(path, version=3)
-    with pytest.raises(jcs.FileError, match=r"version 3.*Upgrade"):
+    edit_manifest(path, version=4)
+    with pytest.raises(jcs.FileError, match=r"version 4.*Upgrade"):
         jcs.load(path)
 
 

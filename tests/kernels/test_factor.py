@@ -185,6 +185,7 @@ SWEPT = {
 
 
 @pytest.mark.parametrize("name", SWEPT)
+@pytest.mark.slow
 def test_no_gradient_of_a_sweep_batches_lapack(name):
     X, y = jnp.ones((20, 8)), jnp.ones(20)
     gradient = jax.grad(lambda t: SWEPT[name](X, y, t).sum())

@@ -116,6 +116,7 @@ def test_a_gpu_sketches_in_two_products_and_spreads_few_rows_in_one():
     assert program.memory_analysis().temp_size_in_bytes < 4 * 4 * 2**24
 
 
+@pytest.mark.slow
 def test_a_cpu_never_imports_pallas():
     script = """
 import sys, jcs

@@ -132,6 +132,7 @@ def test_bad_arguments_are_refused_by_name(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_corel5k_gives_the_reference_f1(data_folder):
     folder = data_folder / "corel5k"
     train = jcs.data.read(folder / "Corel5k-train-sparse.arff.gz", labels=folder / "Corel5k.xml")

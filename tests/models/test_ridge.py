@@ -253,6 +253,7 @@ def real_problem(name, folder):
 
 
 @pytest.mark.parametrize("name", ["digits", "abalone", "atp1d", "reuters", "reuters compressed"])
+@pytest.mark.slow
 def test_objective_matches_scikit_learn_on_real_data(data_folder, name):
     X, Y = real_problem(name, data_folder)
 

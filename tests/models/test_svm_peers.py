@@ -57,6 +57,7 @@ def test_linear_against_liblinear(name, epsilon, request):
         assert best <= objective(X, y, model.weights, 0, 1.0, epsilon) <= 1.001 * best
 
 
+@pytest.mark.slow
 def test_intercept_against_libsvm():
     X, y = load("digits", None)
     peer = SVC(kernel="linear", tol=1e-2).fit(X, y)
@@ -66,6 +67,7 @@ def test_intercept_against_libsvm():
 
 
 @pytest.mark.parametrize(("name", "epsilon", "length"), [("digits", None, 30), ("abalone", 0.1, 1)])
+@pytest.mark.slow
 def test_kernel_against_libsvm(name, epsilon, length, request):
     X, y = load(name, name == "digits" or request.getfixturevalue("data_folder"))
     X, y, gamma = X[:1500], y[:1500], 0.5 / length**2

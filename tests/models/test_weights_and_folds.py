@@ -37,6 +37,7 @@ def words():
     ],
     ids=["direct", "kernel", "preconditioned"],
 )
+@pytest.mark.slow
 def test_a_whole_weight_repeats_its_row(options):
     rows = np.arange(60).repeat(COUNTS)
     fit = functools.partial(jcs.fit_ridge, l2=0.5, intercept=True)
@@ -71,6 +72,7 @@ def test_with_no_penalty_a_tolerance_proves_nothing_and_the_fit_is_exact():
     assert_close(model.predict(S), targets[:, 0], 1e-3)
 
 
+@pytest.mark.slow
 def test_folds_of_sparse_data_share_their_programs():
     S, _, _ = words()
     labels = scipy.sparse.csr_array(S[:, 3:43] > 0)

@@ -122,6 +122,7 @@ def test_a_subclass_may_have_its_own_true_rows():
     assert Padded(1).true_rows == 1
 
 
+@pytest.mark.slow
 def test_sparse_arrays_of_jax_are_data_too():
     A = jcs.as_operator(sparse.BCOO.fromdense(np.eye(40, 100, dtype=np.float32)))
     assert_close(A @ np.arange(100), np.arange(40.0))
@@ -138,6 +139,7 @@ def test_scipy_solves_with_an_operator_and_gives_it_back():
     assert jcs.as_operator(A.to_scipy()) is A
 
 
+@pytest.mark.slow
 def test_what_a_function_closes_over_is_swept_and_differentiated():
     def misfit(gains, wrap):
         return jcs.omp(wrap(gains), ENTRIES[:, 0] + ENTRIES[:, 1], 1).residual_norm

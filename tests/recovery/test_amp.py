@@ -46,6 +46,8 @@ def test_the_first_step_is_the_posterior_mean_of_each_coefficient():
     assert_close(found.x, chance * seen * variance / (noise + variance) / norms, 1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_a_prior_may_be_swept_and_differentiated(x64):
     y = Y[0] + 0.1 * np.cos(np.arange(M))
 
@@ -59,6 +61,8 @@ def test_a_prior_may_be_swept_and_differentiated(x64):
     assert swept[1] != value and np.isnan(swept[2])
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_on_hard_matrices_it_never_does_worse_than_nothing_and_falls_back_to_omp():
     fell_back = 0
     for kind in (*COHERENT, *SCALED):

@@ -115,6 +115,8 @@ SOLVERS = [(np.float32, 1e-4), (np.float64, 1e-9), (np.complex128, 1e-6)]
 
 
 @pytest.mark.parametrize("dtype, rtol", SOLVERS)
+@pytest.mark.slow
+@pytest.mark.device
 def test_basis_pursuit_equals_the_linear_program(dtype, rtol, x64):
     for seed in range(20):
         A, y = generic(seed)
@@ -157,6 +159,8 @@ def test_an_unreachable_signal_is_reported(dtype, rtol, x64):
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.5])
+@pytest.mark.slow
+@pytest.mark.device
 def test_complex_basis_pursuit_has_a_gradient(noise, x64):
     (A, y), (B, z) = generic(0, 6, 10), generic(1, 6, 10)
 
@@ -249,6 +253,8 @@ def test_a_winding_path_goes_on_once_its_support_spans_the_columns(rank, x64):
         assert_close(objective(A, y, z, penalty), oracles.least_objective(A, y, penalty), 1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_one_row_on_another_scale():
     for seed in range(8):
         rng = np.random.default_rng(seed)
@@ -262,6 +268,8 @@ def test_one_row_on_another_scale():
 
 
 @pytest.mark.parametrize("decoder", [jcs.lasso, jcs.basis_pursuit, jcs.lasso_lars, jcs.lasso_path])
+@pytest.mark.slow
+@pytest.mark.device
 def test_an_answer_that_is_off_fails_its_check(decoder, monkeypatch):
     exact = Answer.of
     monkeypatch.setattr(Answer, "of", lambda *given: exact(*given[:-1], 0.9 * given[-1]))

@@ -54,6 +54,8 @@ def test_a_large_batch_with_a_k_for_each_equals_small_ones(decoder):
     np.testing.assert_allclose(large.x, np.concatenate([part.x for part in small]), 1e-3, 1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_complex_omp_equals_its_definition_and_has_a_gradient(x64):
     (A, Y), (B, Z) = unit_columns(20, 30, 40), unit_columns(20, 30, 40, seed=1)
     A, Y = (A + 1j * B) / 2**0.5, Y + 1j * Z
@@ -123,6 +125,8 @@ def test_recovery_where_correlation_decoding_fails(decoder):
 
 
 @pytest.mark.parametrize("m, dtype", [(12, np.float32), (40, np.float32), (40, np.float64)])
+@pytest.mark.slow
+@pytest.mark.device
 def test_a_step_of_ssmp_follows_its_definition(m, dtype):
     A, Y = unit_columns(m, 60, 10)
 
@@ -141,6 +145,8 @@ def test_a_step_of_ssmp_follows_its_definition(m, dtype):
     assert np.sort(found.indices).tolist() == [support(y) for y in Y]
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_ssmp_finds_the_support_despite_a_gross_error():
     A = jcs.devore(49, 343)
     x = np.zeros(343)
@@ -168,6 +174,8 @@ def test_both_schedules_for_many_matrices_equal_scikit_learn(name):
     assert_close(found, [orthogonal_mp(A, Y.T, n_nonzero_coefs=3).T for A, Y in problems])
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_forward_mode_and_second_derivatives_equal_those_of_least_squares(x64):
     A, (y,) = unit_columns(20, 30, 1)
     columns = A[:, np.asarray(jcs.omp(A, y, 3).indices)]

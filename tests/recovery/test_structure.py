@@ -109,6 +109,8 @@ def descent(A, y, penalty, weights, groups, nonnegative=False, sweeps=3000):
 
 @every_matrix
 @pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.slow
+@pytest.mark.device
 def test_the_weighted_lasso_is_optimal(A, nonnegative):
     rng = np.random.default_rng(2)
     weights, Y = (
@@ -142,6 +144,8 @@ def test_the_iterative_lassos_are_optimal(A, monkeypatch):
     assert_close(*(objective(A, y, answer.x, 0.5, free) for answer in (found, exact)), 1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.device
 def test_they_agree_with_scikit_learn():
     Y, options = (
         np.random.default_rng(4).standard_normal((M, 3)),

@@ -89,6 +89,7 @@ def test_nonfinite_data_gives_no_finite_answer(bad):
     assert not np.isfinite(found).any()
 
 
+@pytest.mark.slow
 def test_the_tools_lower_for_accelerators():
     def run(S, X):
         graph = jcs.devore(9, 12, dtype=np.float32)

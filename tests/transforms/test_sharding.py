@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -19,6 +20,7 @@ from tests.transforms import reference
 from tests.transforms.reference import draw, draw_sampling, matrix
 
 
+@pytest.mark.slow
 def test_sharded_batches_stay_where_they_are():
     child = subprocess.run(
         [sys.executable, "-m", "tests.transforms.test_sharding"],
