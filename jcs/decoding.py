@@ -1,5 +1,6 @@
 """What a `jcs.Decoder` is written with. The built-in decoders are made of the same parts."""
 
+from jcs._src.kernels.follow import Followed
 from jcs._src.recovery.active_set import ActiveSet
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.estimate import Estimate
@@ -7,4 +8,13 @@ from jcs._src.recovery.refit import refit
 from jcs._src.recovery.shortcuts import follow
 from jcs._src.recovery.signal import SearchResult, Signal
 
-__all__ = ["ActiveSet", "Dictionary", "Estimate", "SearchResult", "Signal", "follow", "refit"]
+__all__ = [
+    "ActiveSet",
+    "Dictionary",
+    "Estimate",
+    "Followed",
+    "SearchResult",
+    "Signal",
+    "follow",
+    "refit",
+]

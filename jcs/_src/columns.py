@@ -52,6 +52,8 @@ def order_of(given: Names, wanted: Names, name: str) -> list[int] | None:
     places, known = {column: i for i, column in enumerate(given)}, set(wanted)
     if places.keys() == known and len(places) == len(given):
         return [places[column] for column in wanted]
+    if any(all(map(str.isdigit, names)) for names in (given, wanted)):
+        return None  # these only number the columns
     changed = [(old, new) for old, new in zip(wanted, given, strict=True) if old != new]
     message = f"{name} has the column {changed[0][1]!r} where {changed[0][0]!r} is expected."
     if any(old in places or new in known for old, new in changed):

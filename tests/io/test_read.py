@@ -171,7 +171,8 @@ def saved(save, *arguments, **options):
 @pytest.mark.parametrize(
     ("content", "loader"),
     [
-        ("1,2,3\n4,5,6\n", r"pandas.read_csv\('.*data'\)"),
+        ("1,2,3\n4,5,6\n", r"pandas.read_csv\('.*data', header=None\)"),
+        ("[1, 2]\n[3, 4]\n", "read_json.*lines=True"),
         ('when,what\n2020-01-01 12:30,"a, b"\n'.encode("utf-16"), r"read_csv\('.*data'\)"),
         (gzip.compress(b"a;b\n1,5;2\n"), "read_csv.*sep=';'"),
         ("a\tb\n1\t2\n", r"read_csv.*sep='\\t'"),
@@ -182,7 +183,7 @@ def saved(save, *arguments, **options):
         (saved(scipy.io.mmwrite, scipy.sparse.eye_array(2)), "scipy.io.mmread"),
         (saved(np.savez, X=np.eye(2)), "numpy.load"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_foreign_format_is_named_with_the_line_that_loads_it(write, content, loader):
     path = write(content)
@@ -196,3 +197,8 @@ def test_a_fault_in_a_known_format_is_not_blamed_on_the_format(read, content):
     with pytest.raises(jcs.FileError) as caught:
         read(content)
     assert "looks like" not in str(caught.value)
+
+
+def test_a_byte_order_mark_may_come_before_latin_1(tmp_path):
+    (tmp_path / "marked").write_bytes(b"\xef\xbb\xbf1 1:2 # caf\xe9\n0 2:1\n")
+    assert jcs.data.read(tmp_path / "marked").Y.tolist() == [1, 0]

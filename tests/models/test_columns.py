@@ -64,3 +64,26 @@ def test_other_names_are_refused_or_warned_of_after_saving_too(tmp_path):
 def test_summaries_in_different_orders_do_not_merge():
     with pytest.raises(ValueError, match="different orders"):
         jcs.summarize(X, Y).merge(jcs.summarize(SHUFFLED, Y))
+
+
+@pytest.mark.slow
+def test_targets_propensities_and_estimators_keep_their_names_too():
+    first = jcs.train(KEY, eqx.nn.Linear(3, 3, key=KEY), X, Y, **TRAINING)
+    later = (
+        jcs.train(KEY, first.model, X, M, state=first.state, **TRAINING) for M in (Y, Y[[*"cab"]])
+    )
+    assert_close(*(fitted.losses for fitted in later))
+    chances = pd.Series([0.9, 0.1, 0.5], [*"abc"])
+    assert_close(
+        *(jcs.metrics.propensity_precision_at_k(Y, X, 1, p) for p in (chances, chances[::-1]))
+    )
+    tagger = jcs.sklearn.CompressedLabelClassifier(alpha=0.1, class_weight={"a": 2}).fit(X, Y)
+    assert tagger.score(X, Y[[*"cab"]]) == tagger.score(X, Y) > 0.8
+    assert tagger.model_.regressor.columns == ("a", "b", "c")
+
+
+def test_numbers_are_no_names_and_a_template_needs_none(tmp_path):
+    model = jcs.fit_ridge(X.set_axis([0, 1, 2], axis=1), Y, l2=1)
+    assert_close(model.predict(X.set_axis([1, 2, 3], axis=1)), model.predict(X.to_numpy()))
+    jcs.save(tmp_path / "model", model)
+    assert jcs.load(tmp_path / "model", like=jcs.fit_ridge(X.to_numpy(), Y, l2=1)).columns

@@ -117,6 +117,9 @@ def test_early_stopping_keeps_the_best_model_with_or_without_a_bar(capsys):
     for ours, theirs in zip(*map(jax.tree.leaves, (shown, quiet)), strict=True):
         assert_close(np.float32(ours), np.float32(theirs))
     assert "validation=" in capsys.readouterr().err
+    assert train(quiet.model, state=quiet.state, **options).state.step == quiet.state.step
+    later = train(quiet.model, state=quiet.state, **options | {"validation": (X[:9], y[:9])})
+    assert later.state.step > quiet.state.step + 3 * 4
 
 
 @pytest.mark.slow

@@ -15,7 +15,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jcs._src.checks import nonnegative, require_real
+from jcs._src.checks import nonnegative, on_host, require_real
+from jcs._src.columns import remembering
 from jcs._src.operators.base import Operator
 from jcs._src.status import SolveError, Status, check
 
@@ -37,11 +38,25 @@ class Estimator(BaseEstimator):
     def _validated(self, *data: Any, **options: Any) -> Any:
         """X, or X and y, with X as a finite floating array or CSR matrix."""
         dtypes = [np.float64, np.float32]
-        return validate_data(self, *data, accept_sparse="csr", dtype=dtypes, **options)
+        return validate_data(
+            self, *map(unmasked, data), accept_sparse="csr", dtype=dtypes, **options
+        )
+
+    def _named(self, model: T) -> T:
+        """`model`, which can then be given a data frame too."""
+        names = getattr(self, "feature_names_in_", None)
+        return remembering(model, None if names is None else tuple(names))
 
     def _queries(self, X: Data) -> Any:
         check_is_fitted(self)
         return self._validated(X, reset=False)
+
+
+def unmasked(value: Any) -> Any:
+    """With NaN for whatever scikit-learn would make up a value for, so that it is refused."""
+    return (
+        on_host(value, "The data") if isinstance(value, np.ma.MaskedArray | list | tuple) else value
+    )
 
 
 def as_number(value: Any, name: str, *, strict: bool = False) -> float:
@@ -53,7 +68,7 @@ def as_number(value: Any, name: str, *, strict: bool = False) -> float:
 
 
 def row_weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
-    weights = np.asarray(1 if sample_weight is None else sample_weight, float)
+    weights = np.asarray(1 if sample_weight is None else unmasked(sample_weight), float)
     if weights.shape not in ((), (rows,)):
         raise ValueError(
             f"X has {rows} rows, but sample_weight has shape {weights.shape}. "

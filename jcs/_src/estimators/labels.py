@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
 from jcs._src.checks import common_dtype, static_int
+from jcs._src.columns import Names, aligned, column_names
 from jcs._src.estimators.base import Data, Estimator, Seed, as_number, draw, reported, row_weights
 from jcs._src.estimators.padding import narrowed, on_padded_rows, padded
 from jcs._src.estimators.targets import Form, Targets, as_targets, f1_of_rows, in_form
@@ -104,10 +105,12 @@ class CompressedLabelClassifier(Estimator):
         """Fits the labels that y holds."""
         features = self._validated(X)
         rows, columns = features.shape
-        targets = as_targets(y, rows)
+        targets, self._label_names = as_targets(y, rows), column_names(y)
         if not len(targets.classes):
             raise ValueError("No row of y has a label. Pass some that do.")
-        weights = row_weights(sample_weight, rows) * _row_factors(self.class_weight, targets)
+        weights = row_weights(sample_weight, rows) * _row_factors(
+            self.class_weight, targets, self._label_names
+        )
         Y = targets.matrix.astype(common_dtype(features.dtype))
         used = Y[row_weights(weights, rows) > 0]
         features, Y, weights = padded(features, Y, weights)
@@ -122,7 +125,7 @@ class CompressedLabelClassifier(Estimator):
             max_steps=self.max_steps,
         )
         regressor = narrowed(reported(model).regressor, columns)
-        self.model_ = dataclasses.replace(model, regressor=regressor)
+        self.model_ = dataclasses.replace(model, regressor=self._named(regressor))
         self.classes_, self.n_components_ = targets.classes, model.code.shape[0]
         self._form, self._most_labels = targets.form, int(used.sum(1).max())
         return self
@@ -158,7 +161,7 @@ class CompressedLabelClassifier(Estimator):
         A label that the fit never saw counts as missed.
         """
         answer: Any = self.predict(X)
-        rows = answer.shape[0]
+        rows, y = answer.shape[0], aligned(y, self._label_names, "y")
         true, predicted = (as_targets(labels, rows, self._form) for labels in (y, answer))
         weights = row_weights(sample_weight, rows)
         return float(np.average(f1_of_rows(true, predicted), weights=weights))
@@ -192,13 +195,14 @@ class CompressedLabelClassifier(Estimator):
         return found.indices[places], found.values[places]
 
 
-def _row_factors(class_weight: Any, targets: Targets) -> np.ndarray:
+def _row_factors(class_weight: Any, targets: Targets, names: Names) -> np.ndarray:
     """The mean weight of the labels of each row, or 1 for a row with none."""
     Y, labels = targets.matrix, targets.classes.tolist()
     if class_weight == "balanced":
         uses = Y.sum(0)
         factors = uses.sum() / np.maximum(np.count_nonzero(uses) * uses, 1)
     elif isinstance(given := {} if class_weight is None else class_weight, Mapping):
+        labels = names if names and given.keys() & names else labels
         if unseen := given.keys() - labels:  # no error, since a fold may lack a rare label
             warnings.warn(f"class_weight has labels that y lacks: {unseen}.", stacklevel=3)
         named = {label: as_number(weight, "class_weight") for label, weight in given.items()}

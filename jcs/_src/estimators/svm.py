@@ -52,7 +52,7 @@ class Machine(Estimator):
             **options,
         )
         function = narrowed(reported(model).function, X.shape[1])
-        self.model_ = dataclasses.replace(model, function=function)
+        self.model_ = dataclasses.replace(model, function=self._named(function))
         self.intercept_ = np.array(model.intercept, ndmin=1)
         self.n_iter_ = np.array(model.steps, ndmin=1)
         return self

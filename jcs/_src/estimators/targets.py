@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from jcs._src.checks import on_host
 from jcs._src.io.text import row_of_each
 
 Form = Literal["classes", "tags", "matrix", "sparse matrix"]
@@ -26,7 +27,7 @@ def as_targets(y: Any, rows: int, fitted: Form | None = None) -> Targets:
     if scipy.sparse.issparse(y):
         targets = _from_matrix(y, "sparse matrix")
     else:
-        y = np.asarray(y) if hasattr(y, "__array__") else y
+        y = on_host(y, "y") if hasattr(y, "__array__") else y
         if not _is_list(y):
             raise ValueError(f"y should be a 1d array, lists of tags or a matrix, but is {y!r}.")
         targets = _from_rows(y, fitted)

@@ -21,14 +21,10 @@ _STARTS = [
     (r"(?s)PK\x03\x04.*\.npy", "an archive of NumPy arrays", "numpy.load({})"),
     (r"PK\x03\x04", "a zip archive", "zipfile.ZipFile({}).extractall()"),
     (r'\s*\{\s*".*\}\s*(\n\s*\{|$)', "JSON lines", "pandas.read_json({}, lines=True)"),
+    (r"\s*\[.*\]\s*\n\s*\[", "JSON lines", "pandas.read_json({}, lines=True)"),
     (r'\s*(\{\s*"|\[\s*[\[{])', "JSON", "pandas.read_json({})"),
 ]
-_TABLES = {
-    "\t": "pandas.read_csv({}, sep='\\t')",
-    ";": "pandas.read_csv({}, sep=';')",
-    ",": "pandas.read_csv({})",
-    " ": "pandas.read_csv({}, sep=r'\\s+')",
-}
+_SEPARATORS = {"\t": ", sep='\\t'", ";": ", sep=';'", ",": "", " ": ", sep=r'\\s+'"}
 # A line of an ARFF header or of XML, or one that starts as a row of svmlight does.
 _OWN_LINE = re.compile(r"[@<]|([-+]?[0-9.]+([eE][-+]?[0-9]+)?[,\s]+)*([-+]?[0-9.]+|qid|cost):")
 
@@ -59,11 +55,13 @@ def _likely_format(text: str) -> tuple[str, str] | None:
     lines = [line for line in map(str.strip, text.splitlines()) if line and line[0] not in "%#"]
     if len(lines) < 2 or "\0" in text or any(map(_OWN_LINE.match, lines)):
         return None
-    for separator, loader in _TABLES.items():
+    # pandas would take a first row of numbers for the columns' names, and lose it.
+    header = ", header=None" if re.fullmatch(r"[-+0-9.eE,;\s]+", lines[0]) else ""
+    for separator, option in _SEPARATORS.items():
         with contextlib.suppress(csv.Error):
             rows = csv.reader(lines[:20], delimiter=separator, skipinitialspace=True)
             widths = [*map(len, rows)]
             usual = max(widths, key=widths.count)
             if usual > 1 and widths.count(usual) > len(widths) / 2:
-                return "a CSV table", loader
+                return "a CSV table", f"pandas.read_csv({{}}{option}{header})"
     return None

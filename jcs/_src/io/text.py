@@ -6,6 +6,7 @@ import io
 import lzma
 import os
 import zlib
+from codecs import BOM_UTF8
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, BinaryIO, TextIO
@@ -129,10 +130,13 @@ def read_lines(path: StrPath, limit: float) -> Iterator[Lines]:
                 if len(texts[-1]) > MAX_LINE:
                     cause = f"the line is longer than the limit of {MAX_LINE:,} characters."
                     raise file_error(path, cause, number + len(texts) - 1)
-                if not text.isascii():  # each line by itself, since edited files mix encodings
+                if not (wide.bom or text.isascii()):  # line by line, as edited files mix encodings
+                    lines = (line.encode("latin_1").removeprefix(BOM_UTF8) for line in texts)
                     texts = [
-                        line if line.isascii() else str(decoded(line.encode(stream.encoding)))
-                        for line in texts
+                        line.decode()
+                        if line.isascii()
+                        else str(decoded(line, ("utf_8", "latin_1")))
+                        for line in lines
                     ]
                 yield Lines(path, range(number, number + len(texts)), list(map(str.strip, texts)))
                 number += len(texts)

@@ -1,7 +1,8 @@
 """Products with a matrix that only the host can apply. Nothing else in jcs calls back to it."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +11,8 @@ from jaxtyping import Array, Inexact
 from jcs._src.kernels.op import Op
 
 
-class HostMatrix(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class HostMatrix:
     """An m×n matrix, given by its product and its adjoint's with one vector.
 
     SciPy's `matmat` would pass columns of shape (n, 1), which many a `matvec` silently misreads.

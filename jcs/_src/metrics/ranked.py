@@ -1,6 +1,7 @@
 """Measures of the labels with the highest scores."""
 
 import functools
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from jcs._src.checks import (
     one_count,
     require_real,
 )
+from jcs._src.columns import aligned, column_names
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import reciprocal
@@ -110,6 +112,9 @@ def propensity_precision_at_k(
         >>> jcs.metrics.propensity_precision_at_k(Y, scores, 1, [1, 1, 0.25]).tolist()
         [0.25]
     """
+    if hasattr(propensities, "iloc"):  # a Series, whose index may name the labels
+        row = aligned(cast(Any, propensities).to_frame().T, column_names(Y), "propensities")
+        propensities = np.ravel(row)
     Y, scores = checked(Y, scores, "scores")
     chances, is_valid = nonnegative(propensities, "propensities", Y.dtype, strict=True)
     if chances.shape != Y.shape[-1:]:

@@ -18,6 +18,7 @@ from jcs._src.kernels.op import trace_closure
 from jcs._src.linalg import full_precision
 from jcs._src.operators.base import Operator, RowwiseOperator
 from jcs._src.operators.probes import adjoint_error
+from jcs._src.sharding import jit_on_any_mesh
 
 LinearMap = Callable[[Array], Array]
 Parametrised = Callable[[PyTree, Array], Array]
@@ -90,15 +91,18 @@ class Functions(RowwiseOperator):
         return self.entry_type
 
     def _matvec(self, x: Array) -> Array:
-        return self._on_rows(functools.partial(self.forward, self.parameters[0]), x)
+        return _on_rows(self.forward, self.parameters[0], self.dtype, x)
 
     def _rmatvec(self, y: Array) -> Array:
-        return self._on_rows(functools.partial(self.adjoint, self.parameters[1]), y)
+        return _on_rows(self.adjoint, self.parameters[1], self.dtype, y)
 
-    def _on_rows(self, fn: LinearMap, rows: Array) -> Array:
-        if is_complex(rows.dtype) and not is_complex(self.dtype):
-            return lax.complex(*jnp.split(self._on_rows(fn, jnp.vstack([rows.real, rows.imag])), 2))
-        return each(fn, rows.astype(self.dtype)).astype(rows.dtype)
+
+@jit_on_any_mesh
+def _on_rows(fn: Parametrised, parameters: PyTree, dtype: np.dtype, rows: Array) -> Array:
+    in_parts = is_complex(rows.dtype) and not is_complex(dtype)
+    x = jnp.vstack([rows.real, rows.imag]) if in_parts else rows
+    y = each(functools.partial(fn, parameters), x.astype(dtype)).astype(x.dtype)
+    return lax.complex(*jnp.split(y, 2)) if in_parts else y
 
 
 def _image(fn: Any, name: str, length: int, wanted: int, dtype: np.dtype) -> jax.ShapeDtypeStruct:

@@ -50,5 +50,7 @@ def least_squares(
         return values, residual_norm
     claimed = scale(claimed, reciprocal(factors.inverse_norms))
     allowed = jnp.finfo(y.dtype).eps ** 0.5 * (norm(y) + norm(claimed))
-    spoiler = jnp.where(norm(matmul(factors.R, claimed) - coordinates) > allowed, jnp.nan, 1)
+    spoiler = jnp.where(
+        norm(matmul(factors.R, claimed) - coordinates) > allowed, jnp.nan, jnp.ones_like(allowed)
+    )
     return scale(values, spoiler), scale(residual_norm, spoiler)

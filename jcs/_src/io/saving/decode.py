@@ -139,7 +139,8 @@ class TreeDecoder:
         for name in names:
             # A template for just the user's part stands for any jcs module that wraps it.
             inner = like if _is_foreign(nodes[name]) else NO_TEMPLATE
-            part = getattr(like, name) if type(like) is cls else inner
+            is_shown = type(like) is cls and name not in ADDED_FIELDS.get(cls, {})
+            part = getattr(like, name) if is_shown else inner
             fields[name] = self.decode(nodes[name], part, f"{where}.{name}")
         if issubclass(cls, tuple):
             return tuple.__new__(cls, fields.values())

@@ -76,6 +76,7 @@ ADDED_FIELDS: dict[type, dict[str, int]] = {
         cls: {"columns": 3} for cls in (LinearModel, KernelModel, QuantizedModel, BoostedClassifier)
     },
     **{cls: dict.fromkeys(_RESUMING, 3) for cls in (TrainedModel, TrainedClassifier)},
+    NystromFeatures: {"columns": 3},
     Summary: {"columns": 3, "target_columns": 3},
 }
 

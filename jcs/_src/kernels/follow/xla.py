@@ -21,6 +21,8 @@ OPEN_PATH = 31  # entries, where there is room for more than a Gram matrix is us
 
 
 class Followed(NamedTuple):
+    """Where a pursuit ended: its `indices`, `values`, `residual_norm`, `penalty` and `steps`."""
+
     indices: Int32[Array, "*signals w"]  # in the order of entry
     values: Float[Array, "*signals w"]  # zero where they are negligible
     drift: Float[Array, "*signals w"]  # how they grow as the penalty falls

@@ -94,6 +94,17 @@ def run(
         state = dataclasses.replace(state, idle=idle, least=least, last=state.last.at[1].set(value))
         return Training(parameters, best, state)
 
+    def measured(start: Training) -> Training:
+        """It starts afresh, unless the model that was passed still has the least loss."""
+        assert held_out is not None
+        value = _mean_loss(eqx.combine(parameters, rest), held_out, plan).astype(X.dtype)
+        state = start.state
+        is_same = jnp.abs(value - state.least) <= 1e-5 * jnp.abs(value)
+        goes_on = jnp.isfinite(state.least) if start.best is None else is_same
+        fresh = {"idle": jnp.int32(0), "least": value, "last": state.last.at[1].set(value)}
+        afresh = Training(parameters, start.best, dataclasses.replace(state, **fresh))
+        return jax.tree.map(lambda old, new: jnp.where(goes_on, old, new), start, afresh)
+
     def step(progress: Training) -> Training:
         parameters, best, state = progress
         epoch, batch = jnp.divmod(state.step, rows // size)
@@ -132,8 +143,7 @@ def run(
 
     with full_precision():
         start = _start(parameters, memory, state, X, order_key, plan)
-        if held_out is not None:
-            start = lax.cond(jnp.isinf(start.state.least), validated, lambda x: x, start)
+        start = start if held_out is None else measured(start)
         end, losses = lax.scan(step_if_due, start, jnp.arange(plan.steps, dtype=jnp.int32))
     is_finite = all_finite(X, Y, *held_out or (), losses, *jax.tree.leaves(end.parameters))
     status = gravest(
@@ -192,12 +202,9 @@ def _start(
     if any([*map(jnp.shape, ours)] != [*map(jnp.shape, theirs)] for ours, theirs in pairs):
         raise ValueError("state is that of another model or optimizer. Pass the same ones again.")
     order = state.order if len(state.order) == len(order) else jax.random.permutation(key, order)
-    # Only a model that was chosen by the validation loss is known to have the least one.
-    least = state.least if best is None or state.latest else jnp.full_like(state.least, jnp.inf)
-    fresh = {"latest": None, "classes": None, "columns": None, "order": order, "least": least}
-    return Training(
-        tree.unflatten(state.latest or leaves), best, dataclasses.replace(state, **fresh)
-    )
+    latest = parameters if best is None else tree.unflatten(state.latest or leaves)
+    nothing = dict.fromkeys(["latest", "classes", "columns", "target_columns"])
+    return Training(latest, best, dataclasses.replace(state, order=order, **nothing))
 
 
 def _mean_loss(model: Any, data: Data, plan: TrainingPlan) -> Array:

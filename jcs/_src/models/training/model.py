@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32, PyTree
 
 from jcs._src.checks import common_dtype
-from jcs._src.columns import Named
+from jcs._src.columns import Named, Names
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.linalg import full_precision
 from jcs._src.models.inputs import as_queries, require_one_model
@@ -40,6 +40,7 @@ class TrainingState(Named):
     order: Int32[Array, " rows"]  # of the rows in this epoch
     latest: list[Array] | None  # the parameters, if the model holds the best ones instead
     classes: Classes | None
+    target_columns: Names = eqx.field(static=True, default=None, kw_only=True)
 
 
 class TrainedModel(Named):

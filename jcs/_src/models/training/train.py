@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from tqdm.auto import tqdm
 
-from jcs._src.checks import as_key, as_level, static_int
-from jcs._src.columns import Names, aligned, column_names, remembering
+from jcs._src.checks import as_key, as_level, static_int, warn
+from jcs._src.columns import Names, aligned, column_names
 from jcs._src.kernels.eager import is_eager
 from jcs._src.models.inputs import as_features, as_training_data
 from jcs._src.models.margin.classes import Classes, as_labels
@@ -134,9 +134,14 @@ def train(
     if validation is None and (validate_every, patience) != (None, None):
         raise ValueError("validate_every and patience need validation=(X, Y).")
 
-    names, targets = (state and state.columns) or column_names(X), column_names(Y)
+    names, targets = (
+        (state and state.columns) or column_names(X),
+        (state and state.target_columns) or column_names(Y),
+    )
     dtypes, is_hinge = [leaf.dtype for leaf in parameters], loss == "hinge"
-    data, classes = _as_data(X, Y, names, dtypes, is_hinge, state and state.classes)
+    data, classes = _as_data(
+        X, aligned(Y, targets, "Y"), names, dtypes, is_hinge, state and state.classes
+    )
     held_out, (rows, features) = None, data[0].shape
     if validation is not None:
         if not isinstance(validation, tuple | list) or len(validation) != 2:
@@ -159,6 +164,9 @@ def train(
         None if patience is None else static_int(patience, "patience"),
     )
 
+    if patience and state is None and plan.steps < plan.validate_every:
+        warn("steps is less than validate_every, so the best model measured is the untrained one.")
+
     def go_on(model: Any, state: TrainingState | None, plan: TrainingPlan) -> TrainedModel:
         return run(as_key(key), model, state, data, held_out, classes, plan)
 
@@ -166,7 +174,9 @@ def train(
         fitted = _with_bar(go_on, model, state, plan)
     else:
         fitted = go_on(model, state, plan)
-    return dataclasses.replace(fitted, state=remembering(fitted.state, names), columns=names)
+    assert fitted.state is not None
+    state = dataclasses.replace(fitted.state, columns=names, target_columns=targets)
+    return dataclasses.replace(fitted, state=state, columns=names)
 
 
 def _as_data(
