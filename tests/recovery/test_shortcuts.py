@@ -188,3 +188,14 @@ def test_hadamard_rows_decode_as_their_matrix_does(name):
     found, expected = (jcs.check(getattr(jcs, name)(M, Y, 7)) for M in (A, A.to_dense()))
     assert_close(found.x, expected.x, 1e-4)
     assert_close(found.residual_norm, expected.residual_norm)
+
+
+@pytest.mark.parametrize("count", [256, 257, 5000])
+def test_the_kernel_sorts_long_answers_with_ties_to_the_first(kernel, count):
+    rng = np.random.default_rng(count)
+    values = rng.standard_normal(count).round(2) * 10.0 ** rng.integers(-3, 4, count)
+    values = np.where(values == 0, np.inf, values).astype(np.float32)
+    found = kernel(by_magnitude_op, np.arange(count)[None], values[None], width=count, n=count)
+    order = np.argsort(-np.abs(values), kind="stable")
+    assert found[0][0].tolist() == order.tolist()
+    assert found[1][0].tolist() == values[order].tolist()

@@ -2,7 +2,10 @@
 #pragma once
 
 #include <cmath>
+#include <cstring>
 #include <numeric>
+#include <type_traits>
+#include <vector>
 
 #include "build/scratch.h"
 
@@ -50,7 +53,7 @@ struct Selection {
     return winner;
   }
 
-  // Puts the first `count` of `kept` in `order`, from the largest down.
+  // Puts the first `count` of `kept`, none of them negative, in `order`, from the largest down.
   JCS_INLINE void Sort(Index count) const {
     if (count > kFew) return SortMany(kept, count, order);
     Rank(kept, count);
@@ -104,9 +107,23 @@ struct Selection {
     }
   }
 
+  // A radix sort, since the bits of magnitudes are in the same order as they are.
   __attribute__((noinline)) static void SortMany(const T* scores, Index count, int32_t* order) {
+    std::vector<int32_t> spare(count);
+    int32_t *from = order, *to = spare.data();
     std::iota(order, order + count, 0);
-    std::stable_sort(order, order + count, [=](int a, int b) { return scores[a] > scores[b]; });
+    for (size_t shift = 0; shift < 8 * sizeof(T); shift += 8, std::swap(from, to)) {
+      const auto digit = [=](int32_t i) {
+        const T magnitude = std::abs(scores[i]);  // of −0
+        std::conditional_t<sizeof(T) == 4, uint32_t, uint64_t> bits;
+        std::memcpy(&bits, &magnitude, sizeof(T));
+        return ~bits >> shift & 255;
+      };
+      Index starts[257] = {};
+      for (Index i = 0; i < count; ++i) ++starts[digit(i) + 1];
+      std::partial_sum(starts, starts + 257, starts);
+      for (Index i = 0; i < count; ++i) to[starts[digit(from[i])]++] = from[i];
+    }
   }
 };
 
