@@ -41,7 +41,8 @@ _ADVICE = {
     Status.NONFINITE: "an input holds NaN or infinity, or overflowed. Clean or rescale the data; "
     "an operator is also NaN if its traced m is outside 1..max_m",
     Status.INVALID_ARGUMENT: "a traced argument is out of range. Keep k within 0..max_k, and "
-    "penalties, weights and noise levels finite and not negative",
+    "penalties, weights and noise levels finite and not negative. A decoder of your own must "
+    "return no index that is negative or repeated",
 }
 
 

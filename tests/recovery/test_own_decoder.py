@@ -35,6 +35,25 @@ def test_its_arrays_are_swept_and_its_answer_is_scaled_pruned_and_judged():
     assert found[1].status.tolist() == [jcs.Status.OK, jcs.Status.MAX_STEPS]
 
 
+class Told(jcs.Decoder):
+    indices: jax.Array
+    refits: bool
+
+    def search(self, signal, k):
+        if self.refits:
+            return jcs.decoding.refit(signal, self.indices, k)
+        return SearchResult(self.indices, signal.correlations_at(self.indices))
+
+
+@pytest.mark.parametrize("refits", [False, True])
+def test_a_negative_or_repeated_index_is_not_ok(refits):
+    indices = np.int32([[0, 3, 3], [0, 1, -1], [0, 1, 1]])
+    found = jax.vmap(lambda indices: Told(indices, refits)(A, Y[1], 3))(indices)
+    repeated = jcs.Status.RANK_DEFICIENT if refits else jcs.Status.INVALID_ARGUMENT
+    assert found.status.tolist() == [jcs.Status.OK, jcs.Status.INVALID_ARGUMENT, repeated]
+    assert_close(found.x[0], [1, 0, 0])
+
+
 def test_a_derivative_is_right_or_nan():
     def slopes(kind):
         return jax.grad(lambda share, y: kind(share)(A, y, 3).x.sum(), (0, 1))(

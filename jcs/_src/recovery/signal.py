@@ -32,7 +32,7 @@ class SearchResult(NamedTuple):
         indices: Distinct atoms, in any order and any number. The index n stands for none.
         values: Their coefficients.
         residual_norm: If it is left out, the values that are rounding error are cleared, and it is
-            worked out. Give it to have the values kept as they are.
+            worked out. Give it to have the values kept as they are, and repeats not looked for.
         steps: The iterations taken.
         status: A `Status` code. Input that is not finite or not valid is flagged for you.
         extra: Any arrays that `Decoder.equations` will need.
@@ -91,7 +91,7 @@ class Signal(eqx.Module):
         D, status = self.D, jnp.asarray(found.status, jnp.int32)
         is_settled = status == Status.OK.value if found.is_settled is None else found.is_settled
         indices, values = found.indices.astype(jnp.int32), found.values.astype(self.y.dtype)
-        residual_norm = found.residual_norm
+        residual_norm, is_misplaced = found.residual_norm, ((indices < 0) & (values != 0)).any()
         if residual_norm is None:
             values = jnp.where(indices < D.n, self.denoised(values), 0)
             room = k if width == self.max_k else jnp.int32(width)
@@ -99,11 +99,14 @@ class Signal(eqx.Module):
                 status, flag((values != 0).sum(dtype=jnp.int32) > room, Status.MAX_STEPS)
             )
             indices, values = by_magnitude(indices, values, max(width, 1), D.n)
+            ordered = jnp.sort(indices)
+            is_misplaced |= ((ordered[1:] == ordered[:-1]) & (ordered[1:] < D.n)).any()
             values = jnp.where(jnp.arange(len(values), dtype=jnp.int32) < room, values, 0)
             residual_norm = length(self.residual(indices, values))
         values = scale(scale(values, D.inverse_norms(indices)), self.unit)
         is_bad = ~jnp.isfinite(self.negligible.sum() + D.norms.sum())  # NaN in A or y reaches these
         overflows = ~jnp.isfinite(jnp.abs(values).sum())
+        status = gravest(status, flag(is_misplaced & ~is_bad, Status.INVALID_ARGUMENT))
         return SearchResult(
             *by_magnitude(indices, values, width, D.n),
             residual_norm * self.unit,
