@@ -47,7 +47,7 @@ class Ridge(LinearRegressor):
     Examples:
         >>> from jcs.sklearn import Ridge
         >>> ridge = Ridge(alpha=2.0).fit([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0])
-        >>> ridge.predict([[4.0]]).round(3).tolist()
+        >>> [round(y, 3) for y in ridge.predict([[4.0]]).tolist()]
         [6.0]
     """
 

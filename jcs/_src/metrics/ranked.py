@@ -81,7 +81,8 @@ def ndcg_at_k(
     with no true label gives 0. The other arguments are those of `precision_at_k`.
 
     Examples:
-        >>> jcs.metrics.ndcg_at_k([[0, 0, 1]], [[0.9, 0.5, 0.1]], 3).round(2).tolist()
+        >>> gains = jcs.metrics.ndcg_at_k([[0, 0, 1]], [[0.9, 0.5, 0.1]], 3)
+        >>> [round(gain, 2) for gain in gains.tolist()]
         [0.5]
     """
     Y, scores = checked(Y, scores, "scores", graded)

@@ -61,7 +61,7 @@ def randomized_svd(key: PRNGKeyArray, X: OperatorLike, rank: int, *, steps: int 
 
     Examples:
         >>> U, s, Vh = jcs.randomized_svd(jax.random.key(0), jnp.diag(jnp.array([1, 5, 3])), 2)
-        >>> s.round(3).tolist()
+        >>> [round(value, 3) for value in s.tolist()]
         [5.0, 3.0]
     """
     A, rank = to_operator(X, "X"), static_int(rank, "rank")
@@ -126,7 +126,7 @@ def leverage_scores(
 
     Examples:
         >>> scores = jcs.leverage_scores(jax.random.key(0), [[1, 0], [1, 0], [0, 9]])
-        >>> scores.round(3).tolist()
+        >>> [round(score, 3) for score in scores.tolist()]
         [0.5, 0.5, 1.0]
     """
     if rank is not None:

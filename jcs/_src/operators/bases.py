@@ -29,7 +29,7 @@ def fourier(shape: Sides, *, axes: Sides | None = None, dtype: DTypeLike | None 
     `F.H` is its inverse. `F[rows]` measures chosen frequencies. A product costs n log n.
 
     Examples:
-        >>> (jcs.fourier((2, 2)) @ jnp.ones(4)).real.round(3).tolist()
+        >>> [round(x, 3) for x in (jcs.fourier((2, 2)) @ jnp.ones(4)).real.tolist()]
         [2.0, 0.0, 0.0, 0.0]
     """
     sides, dtype = as_sides(shape), complex_by_default(dtype)
@@ -45,7 +45,7 @@ def dct(shape: Sides, *, axes: Sides | None = None, dtype: DTypeLike | None = No
     turns a signal into coefficients. It works along `axes`, or all. A product costs n log n.
 
     Examples:
-        >>> (jcs.dct((2, 2)).T @ jnp.ones(4)).round(3).tolist()[0]
+        >>> round((jcs.dct((2, 2)).T @ jnp.ones(4))[0].item(), 3)
         2.0
     """
     sides = as_sides(shape)
@@ -75,7 +75,7 @@ def wavelet(
         dtype: float32 or float64; by default JAX's default float.
 
     Examples:
-        >>> (jcs.wavelet(4).T @ jnp.array([3.0, 3.0, 1.0, 1.0])).round(3).tolist()[:2]
+        >>> [round(x, 3) for x in (jcs.wavelet(4).T @ jnp.array([3.0, 3.0, 1.0, 1.0]))[:2].tolist()]
         [4.0, 2.0]
     """
     sides = as_sides(shape)

@@ -24,15 +24,16 @@ def choose_sparsity(
 
     It takes the steps of `omp` once, and keeps those up to the least of an extended Bayesian
     information criterion (after Chen and Chen 2008). The result's `steps` is that k, which may be
-    0. Its status is MAX_STEPS if the data supports more than `max_k`. The other arguments are
-    those of `omp`.
+    0. Its status is MAX_STEPS if the data supports more than `max_k`. Now and then it keeps a
+    column that fits only noise, as the fourth does below. The other arguments are those of `omp`.
 
     Examples:
         >>> A = jcs.gaussian(jax.random.key(0), 60, 100)
         >>> noise = 0.02 * jax.random.normal(jax.random.key(1), (60,))
         >>> y = A @ jnp.zeros(100).at[:3].set(1.0) + noise
-        >>> int(jcs.choose_sparsity(A, y, max_k=20).steps)
-        3
+        >>> found = jcs.choose_sparsity(A, y, max_k=20)
+        >>> int(found.steps), [round(value, 1) for value in found.x.tolist() if value]
+        (4, [1.0, 1.0, 1.0, 0.1])
     """
     max_k = static_int(max_k, "max_k")
     return decode(ChosenOMP(is_noisy=False, normalize=normalize), A, y, max_k)
