@@ -10,7 +10,7 @@ import jcs
 
 SOURCE = Path(jcs.__file__).parent / "_src"
 FLOORS = [
-    {"checks", "columns", "status", "linalg", "sharding", "sparse", "kernels"},
+    {"checks", "columns", "precision", "status", "linalg", "sharding", "sparse", "kernels"},
     {"transforms"},
     {"operators"},
     {"recovery", "solvers", "generate"},

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32
 from jcs._src.kernels.op import is_traced as is_traced
 
 ENCODE_TAGS = "If its rows are lists of tags, make a label matrix with jcs.data.encode_tags."
+ENABLE_X64 = "enable x64 first: jax.config.update('jax_enable_x64', True)."
 
 
 def is_key(value: Any) -> bool:

@@ -11,14 +11,14 @@ from jaxtyping import Array, Bool, Float
 from jcs._src.checks import as_array, as_inexact, common_dtype, nonnegative, require_real
 from jcs._src.columns import Names, aligned
 from jcs._src.kernels.target import DENSE_ENTRIES
-from jcs._src.models.precision import warn_if_rounded
+from jcs._src.precision import require_held
 from jcs._src.sparse import Matrix, SparseMatrix, as_matrix, as_sparse, is_sparse
 
 
 def as_features(X: Any, function: str, *beside: DTypeLike, densify: bool = False) -> Matrix:
     """Training data as a real matrix with one sample a row. `densify` applies `dense_if_cheap`."""
     X = X if is_sparse(X) else as_array(X, "X")
-    warn_if_rounded(X, "X", *beside)
+    require_held(X, "X", *beside)
     X = as_matrix(dense_if_cheap(X) if densify else X, "X", *beside)
     require_real(X.dtype, "X", function)
     if 0 in X.shape:
@@ -34,7 +34,7 @@ def as_training_data(
     require_real(Y.dtype, name, function)
     X = as_features(X, function, Y.dtype, densify=densify)
     require_targets(X, Y.shape, name)
-    warn_if_rounded(Y, name, X.dtype)
+    require_held(Y, name, X.dtype)
     Y = dense_if_cheap(Y) if densify else Y
     return X, as_sparse(Y, X.dtype) if is_sparse(Y) else as_inexact(Y, name, X.dtype)
 
