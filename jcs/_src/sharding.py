@@ -15,6 +15,7 @@ from jaxtyping import Array
 from jcs._src.checks import is_traced
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.opaque import call_opaquely
+from jcs._src.kernels.programs import jit
 from jcs._src.sparse import Matrix, SparseMatrix, is_sparse, take_rows
 
 Axes = tuple[str, ...]
@@ -22,10 +23,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def jit_on_any_mesh(fn: F) -> F:
-    """`eqx.filter_jit`, for a function with loops that users may spread over devices by cases."""
+    """`jit`, for a function with loops that users may spread over devices by cases."""
     plain = quick_jit(fn)
 
-    @eqx.filter_jit
+    @jit
     def opaque(*args: Any, **options: Any) -> Any:
         return call_opaquely(functools.partial(fn, **options), *args)
 

@@ -22,6 +22,7 @@ from jcs._src.checks import (
     static_int,
 )
 from jcs._src.kernels.loops import Size, map_rows
+from jcs._src.kernels.programs import jit
 from jcs._src.kernels.sparse_product import sum_by, times
 from jcs._src.linalg import matmul, next_power_of_two
 
@@ -220,7 +221,7 @@ def _checked_index(value: Any, name: str, size: int, values: Array) -> Array:
     return jnp.asarray(index.astype(np.int32))
 
 
-@eqx.filter_jit
+@jit
 def _sort_and_sum(
     rows: Array, cols: Array, values: Array, shape: tuple[int, int]
 ) -> tuple[Array, Array, Array]:

@@ -3,15 +3,11 @@
 import functools
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
-import equinox as eqx
 import jax
-import numpy as np
 
-from jcs._src.kernels.op import is_traced
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+from jcs._src.kernels.programs import Function, is_eager, jit
 
 # On a CPU these halve the time to compile many small loops, which then run about as quickly. XLA
 # refuses an option that it no longer knows, so each comes with the first JAX that may lack it.
@@ -23,19 +19,13 @@ QUICK_COMPILE = {
 LONG_RUN = 2**22  # entries, beyond which the quarter that those loops can lose matters more
 
 
-def is_eager(*args: Any) -> bool:
-    """Whether a call on these arguments runs now, so that Python can read its result."""
-    is_concrete = not any(map(is_traced, jax.tree.leaves(args)))
-    return is_concrete and not is_traced(jax.device_put(np.bool_(False)))
-
-
 def quick_jit(fn: Function, entries: Callable[..., int] = lambda *_: 0) -> Function:
-    """`eqx.filter_jit`, which compiles an eager call more quickly. Others take no options.
+    """`jit`, which compiles an eager call more quickly. Others take no options.
 
     `entries(*args)` says how many XLA's own loops will pass over again and again, if that is known.
     """
-    nested = eqx.filter_jit(fn)
-    outermost = functools.cache(lambda: eqx.filter_jit(fn, **_options()))
+    nested = jit(fn)
+    outermost = functools.cache(lambda: jit(fn, **_options()))
 
     @functools.wraps(fn)
     def call(*args: Any, **options: Any) -> Any:

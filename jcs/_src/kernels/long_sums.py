@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jcs._src.kernels.loops import Size, fold_rows
+from jcs._src.kernels.programs import jit
 from jcs._src.kernels.target import Target, by_target
 from jcs._src.kernels.tiled import suits_tiles, tiled_product
 
@@ -35,7 +36,7 @@ def _dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-@jax.jit
+@jit
 def _long_product(a: Array, b: Array) -> Array:
     terms, axis = a.shape[-1], max(b.ndim - 2, 0)
     has_vector = min(a.ndim, b.ndim) == 1 or min(a.shape[-2], b.shape[-1]) == 1

@@ -9,11 +9,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
+from jcs._src.kernels.programs import jit
 from jcs._src.kernels.target import Target, candidates, forced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -40,7 +40,7 @@ def suits_tiles(a: Array, b: Array, target: Target) -> bool:
     return target.in_tiles and are_matrices and max(*a.shape, *b.shape) > TILE
 
 
-@jax.jit
+@jit
 def tiled_product(a: Inexact[Array, "m k"], b: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
     (m, k), n = a.shape, b.shape[1]
     side = LONG_TILE if k > LONG_SIDE and min(m, n) >= LONG_TILE else TILE

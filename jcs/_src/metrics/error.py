@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jcs._src.checks import as_array, as_inexact, nonnegative, require_scalar
 from jcs._src.columns import aligned, column_names
+from jcs._src.kernels.programs import jit
 from jcs._src.linalg import norm
 from jcs._src.metrics.labels import require_same_shape
 from jcs._src.recovery.result import Recovery
@@ -26,7 +26,7 @@ def relative_error(x: DenseLike, estimate: DenseLike | Recovery) -> Float[Array,
     return _relative_error(*_pair(x, estimate))
 
 
-@jax.jit
+@jit
 def _relative_error(x: Array, estimate: Array) -> Array:
     error = norm(estimate - x)
     return error / jnp.where(error == 0, 1, norm(x))
@@ -49,7 +49,7 @@ def psnr(
     return _psnr(x, estimate, nonnegative(peak, "peak", x.dtype, strict=True)[0])
 
 
-@jax.jit
+@jit
 def _psnr(x: Array, estimate: Array, peak: Array) -> Array:
     return 20 * jnp.log10(peak * x.shape[-1] ** 0.5 / norm(estimate - x))
 

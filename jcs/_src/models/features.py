@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 from jcs._src.checks import as_key, common_dtype, side_length
 from jcs._src.columns import Named, column_names, remembering
 from jcs._src.kernels.factor import inverse_cholesky
+from jcs._src.kernels.programs import jit
 from jcs._src.linalg import scale
 from jcs._src.models.inputs import all_finite, as_features, as_queries, require_one_model
 from jcs._src.models.kernel import GaussianKernel, kernel_matrix, kernel_times, require_kernel
@@ -139,7 +140,7 @@ def _whitened(features: NystromFeatures, X: Matrix) -> Array:
     return on_shards(local, X, features, summary=False)
 
 
-@eqx.filter_jit
+@jit
 def _fourier_features(key: PRNGKeyArray, kernel: GaussianKernel, size: Size) -> FourierFeatures:
     def wave(i: Array) -> tuple[Array, Array]:
         key_frequency, key_phase = jax.random.split(jax.random.fold_in(key, i // 2))
@@ -152,7 +153,7 @@ def _fourier_features(key: PRNGKeyArray, kernel: GaussianKernel, size: Size) -> 
     return FourierFeatures(scale(frequencies.T, 1 / kernel.length), phases, weights, status)
 
 
-@eqx.filter_jit
+@jit
 def _waves(features: FourierFeatures, X: Matrix) -> Array:
     angles = matrix_times(X, features.frequencies)
     return scale(jnp.cos(angles + features.phases[None].astype(angles.dtype)), features.weights, 1)

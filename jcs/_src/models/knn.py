@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 from jcs._src.checks import ENCODE_TAGS, is_traced, nonnegative, require_scalar, static_int
 from jcs._src.columns import column_names, remembering
 from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.programs import jit
 from jcs._src.linalg import norm, reciprocal
 from jcs._src.models.inputs import as_training_data
 from jcs._src.models.linear import LinearModel
@@ -105,13 +106,13 @@ def fit_sketched_knn(
     return remembering(_embed(ridge, X, Y, is_stray, neighbors, metric), names)
 
 
-@eqx.filter_jit
+@jit
 def _has_stray_labels(Y: Matrix) -> Bool[Array, ""]:
     values = Y.values if isinstance(Y, SparseMatrix) else Y
     return (jnp.isfinite(values) & (values != 0) & (values != 1)).any()
 
 
-@eqx.filter_jit
+@jit
 def _embed(
     ridge: LinearModel, X: Matrix, Y: Matrix, is_stray: Array, neighbors: int, metric: str
 ) -> NeighborsClassifier:

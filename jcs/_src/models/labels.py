@@ -19,6 +19,7 @@ from jcs._src.checks import (
 from jcs._src.columns import column_names, remembering
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.programs import jit
 from jcs._src.models.inputs import all_finite, as_features, as_training_data
 from jcs._src.models.kernel import GaussianKernel
 from jcs._src.models.principal import PrincipalCode
@@ -235,12 +236,12 @@ def _options_for(decoder: DecoderFunction, for_amp: dict[str, Any]) -> dict[str,
     return for_amp if decoder is amp else {}
 
 
-@eqx.filter_jit
+@jit
 def _call_on_rows(model: Callable[[Array], Array], X: Matrix) -> Array:
     return map_dense_rows(jax.vmap(model), X, rows_per_block(X.shape[1]))
 
 
-@eqx.filter_jit
+@jit
 def _in_batches(
     decoder: DecoderFunction, options: Any, A: Operator, h: Array, k: Any, max_k: int, size: int
 ) -> Recovery:

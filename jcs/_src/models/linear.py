@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
 from jcs._src.columns import Named, remembering
+from jcs._src.kernels.programs import jit
 from jcs._src.models.inputs import as_queries, dense_if_cheap, require_one_model
 from jcs._src.models.kernel import GaussianKernel, kernel_times
 from jcs._src.models.quantized import QuantizedModel
@@ -64,7 +64,7 @@ class KernelModel(Named):
         return _kernel(self, as_queries(X, self.points.shape[1], self.points.dtype, self.columns))
 
 
-@eqx.filter_jit
+@jit
 def _linear(model: LinearModel, X: Matrix) -> Array:
     product = matrix_times(X, model.weights)
     return _shifted(product, model.intercept)

@@ -11,6 +11,7 @@ from jcs._src.checks import as_key, static_int
 from jcs._src.kernels.factor import inverse_cholesky, svd
 from jcs._src.kernels.gram import gram_matrix
 from jcs._src.kernels.products import inner
+from jcs._src.kernels.programs import jit
 from jcs._src.kernels.tall_qr import tall_qr
 from jcs._src.linalg import abs2, matmul, norm, reciprocal, scale
 from jcs._src.models.inputs import all_finite, as_features
@@ -145,7 +146,7 @@ def leverage_scores(
     return _leverage(as_key(key), X, m)
 
 
-@jax.jit
+@jit
 def _row_energies(U: Array, s: Array) -> Array:
     return (abs2(U) * _resolved(s, U.shape[1])[None]).sum(1)
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32
 
 from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, real_dtype
 from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
+from jcs._src.kernels.programs import jit
 from jcs._src.kernels.sparse_product import times_rows
 from jcs._src.kernels.target import DENSE_ENTRIES
 from jcs._src.linalg import norm, scale
@@ -400,7 +401,7 @@ def _one_hot(indices: Array, size: int, dtype: np.dtype) -> Array:
     return (indices[:, None] == jnp.arange(size, dtype=indices.dtype)[None]).astype(dtype)
 
 
-@eqx.filter_jit
+@jit
 def _apply(A: Operator, x: Array, axis: int) -> Array:
     m, n = A.shape
     # Along an explicit axis each device takes its own vectors, so no operator need know of it.
@@ -428,12 +429,12 @@ def _require_shape(A: Operator, y: Array, shape: tuple[int, int]) -> Array:
     return y
 
 
-@eqx.filter_jit
+@jit
 def _apply_to_sparse_rows(A: Operator, S: SparseMatrix) -> Array:
     return A._matvec_sparse(S)
 
 
-@eqx.filter_jit
+@jit
 def _columns(A: Operator, indices: Array) -> Array:
     m, n = A.shape
     flat = indices.ravel()
@@ -444,7 +445,7 @@ def _columns(A: Operator, indices: Array) -> Array:
     return jnp.moveaxis(atoms.reshape(*indices.shape, m), -1, 0)
 
 
-@eqx.filter_jit
+@jit
 def _to_dense(A: Operator) -> Array:
     m, n = A.shape
     size = rows_per_block(max(m, n))

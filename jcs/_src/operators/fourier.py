@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Inexact, Int32, PRNGKeyArray
 from jcs._src.checks import as_key, float_dtype, is_complex, real_dtype
 from jcs._src.kernels.fourier import fft
 from jcs._src.kernels.fourier.xla import product_modulo
+from jcs._src.kernels.programs import jit
 from jcs._src.linalg import norm, safe_sqrt, scale
 from jcs._src.operators.base import Operator, RowwiseOperator
 from jcs._src.operators.hadamard import draw_distinct
@@ -99,7 +100,7 @@ class FourierRows(RowwiseOperator):
         return self.weights != 0
 
 
-@eqx.filter_jit
+@jit
 def _draw(key: PRNGKeyArray, size: Size, dtype: np.dtype) -> FourierRows:
     rows = draw_distinct(key, size.max_m, size.n)
     return FourierRows(rows, size.row_weights().astype(dtype), size.n)

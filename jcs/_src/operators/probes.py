@@ -1,18 +1,18 @@
 """Comparing an operator's two products on random vectors."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jcs._src.checks import common_dtype
+from jcs._src.kernels.programs import jit
 from jcs._src.linalg import matmul, norm, reciprocal
 from jcs._src.operators.base import Operator
 
 PROBES = 4
 
 
-@eqx.filter_jit
+@jit
 def adjoint_error(key: PRNGKeyArray, A: Operator) -> tuple[Array, Array]:
     """The relative difference between ⟨Ax, y⟩ and ⟨x, Aᴴy⟩, and the ratio of their sizes."""
     pairs = zip(jax.random.split(key), A.shape, strict=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jcs._src.checks import as_key, is_traced, nonnegative, require_scalar
+from jcs._src.kernels.programs import jit
 from jcs._src.operators.base import Operator
 from jcs._src.operators.padding import Size
 from jcs._src.operators.stored import Dense
@@ -95,7 +95,7 @@ def draw_signs(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> A
     return 1 - 2 * (jax.random.bits(key, shape, jnp.uint32) & 1).astype(dtype)
 
 
-@eqx.filter_jit
+@jit
 def _independent_rows(key: PRNGKeyArray, size: Size, draw: Callable[..., Array]) -> Dense:
     def row(i: Array, weight: Array) -> Array:
         # A key for each row makes the row independent of how many others there are.
@@ -105,7 +105,7 @@ def _independent_rows(key: PRNGKeyArray, size: Size, draw: Callable[..., Array])
     return Dense(matrix, in_use=size.in_use())
 
 
-@eqx.filter_jit
+@jit
 def _poisson_rows(
     key: PRNGKeyArray, size: Size, rate: Array, is_valid: Array, *, centered: bool
 ) -> Dense:

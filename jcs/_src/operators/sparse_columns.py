@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, float_dtype, is_traced, side_length, static_int
 from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
+from jcs._src.kernels.programs import jit
 from jcs._src.kernels.sparse_product import sum_by, times
 from jcs._src.kernels.target import Budget
 from jcs._src.linalg import norm, scale
@@ -195,7 +196,7 @@ def _draw_rows(
     return lax.fori_loop(0, degree, fill, jnp.full_like(draws, -1)).T, ones
 
 
-@eqx.filter_jit
+@jit
 def _draw_sketch(key: PRNGKeyArray, size: Size, degree: int) -> SparseColumns:
     key_rows, key_signs = jax.random.split(key)
     rows, ones = _draw_rows(key_rows, size, degree, distinct=True)
@@ -203,7 +204,7 @@ def _draw_sketch(key: PRNGKeyArray, size: Size, degree: int) -> SparseColumns:
     return SparseColumns(rows, ones * signs * degree**-0.5, size.max_m, size.in_use())
 
 
-@eqx.filter_jit
+@jit
 def _draw_graph(key: PRNGKeyArray, size: Size, degree: int, *, multigraph: bool) -> SparseColumns:
     rows, edges = _draw_rows(key, size, degree, distinct=not multigraph)
     if multigraph:
@@ -213,7 +214,7 @@ def _draw_graph(key: PRNGKeyArray, size: Size, degree: int, *, multigraph: bool)
     return SparseColumns(rows, edges / degree, size.max_m, size.in_use())
 
 
-@eqx.filter_jit
+@jit
 def _polynomial_graph(p: int, n: int, dtype: np.dtype) -> SparseColumns:
     x, column = jnp.arange(p, dtype=jnp.int32)[None], jnp.arange(n, dtype=jnp.int32)[:, None]
     f = jnp.zeros((n, p), jnp.int32)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int32
 
 from jcs._src.checks import as_inexact, is_traced, real_dtype, static_int
+from jcs._src.kernels.programs import jit
 from jcs._src.kernels.select import by_magnitude
 from jcs._src.sparse import DenseLike
 from jcs._src.status import Status, flag, gravest, is_fatal
@@ -76,7 +77,7 @@ class Recovery(eqx.Module):
         return to_dense(self.indices, self.values, self.status, self.n)
 
 
-@eqx.filter_jit
+@jit
 def _from_dense(x: Array, width: int, *rest: Array) -> Recovery:
     residual_norm, steps, status = (jnp.broadcast_to(value, x.shape[:-1]) for value in rest)
     status, n = gravest(status, flag(~jnp.isfinite(x).all(-1), Status.NONFINITE)), x.shape[-1]
@@ -87,7 +88,7 @@ def _from_dense(x: Array, width: int, *rest: Array) -> Recovery:
     return Recovery(indices, jnp.where(is_bad, jnp.nan, values), residual_norm, steps, status, n)
 
 
-@eqx.filter_jit
+@jit
 def to_dense(indices: Array, values: Array, status: Array, n: int) -> Array:
     def scatter(indices: Array, values: Array) -> Array:
         return jnp.zeros(n, values.dtype).at[indices].add(values, mode="drop")

@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
@@ -12,6 +11,7 @@ from jcs._src.checks import common_dtype, require_real, static_int
 from jcs._src.columns import aligned, column_names
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.nearest import nearest_indices
+from jcs._src.kernels.programs import jit
 from jcs._src.kernels.target import DENSE_ENTRIES, Budget
 from jcs._src.linalg import norm, power_of_two_scale
 from jcs._src.sharding import on_shards
@@ -78,7 +78,7 @@ def _as_dense(value: Any, name: str) -> Array:
     return matrix.to_dense()
 
 
-@eqx.filter_jit
+@jit
 def _nearest(points: Array, queries: Array, k: int) -> Neighbors:
     def local(queries: Array, points: Array, _: Any) -> Neighbors:
         return neighbors_of(points, queries, k)

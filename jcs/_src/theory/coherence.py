@@ -1,12 +1,12 @@
 """How alike the columns of a matrix are."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int32
 
 from jcs._src.checks import one_count
 from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.programs import jit
 from jcs._src.linalg import reciprocal, safe_sqrt, scale
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.stored import to_operator
@@ -90,12 +90,12 @@ def largest_off_diagonal(
     return map_rows(largest, columns, rows_per_block(max(A.shape)))
 
 
-@eqx.filter_jit
+@jit
 def _cumulative_coherence(A: Operator, count: int) -> Float[Array, " count"]:
     return largest_off_diagonal(A, count, reciprocal(A.column_norms())).cumsum(-1).max(0)
 
 
-@eqx.filter_jit
+@jit
 def _average_coherence(A: Operator) -> Array:
     n = A.shape[1]
     sums = A._rmatvec(A._matvec(jnp.ones((1, n), A.dtype)))[0]

@@ -1,6 +1,5 @@
 """How hard a subspace or a signal is to compress."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
@@ -14,6 +13,7 @@ from jcs._src.checks import (
     static_int,
 )
 from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.programs import jit
 from jcs._src.linalg import matmul, norm
 from jcs._src.operators.random import draw_signs
 from jcs._src.sparse import Matrix, MatrixLike, as_data
@@ -65,7 +65,7 @@ def sparsity_error(y: MatrixLike, k: ArrayLike) -> Float[Array, "*batch"]:
     return _sparsity_error(y, one_count(k, 2**31 - 1, "k")[0])
 
 
-@eqx.filter_jit
+@jit
 def _gaussian_width(X: Matrix) -> Array:
     rank = norm(span(X)).sum().round()
     # The two log-gammas cancel at high rank, where the series is exact to rounding instead.
@@ -74,7 +74,7 @@ def _gaussian_width(X: Matrix) -> Array:
     return jnp.where(rank > jnp.finfo(rank.dtype).eps ** (-1 / 6), series, exact)
 
 
-@eqx.filter_jit
+@jit
 def _rademacher_width(key: PRNGKeyArray, X: Matrix, draws: int) -> Array:
     basis = span(X)
 
@@ -85,7 +85,7 @@ def _rademacher_width(key: PRNGKeyArray, X: Matrix, draws: int) -> Array:
     return map_rows(suprema, jax.random.split(key, draws), rows_per_block(X.shape[0])).mean()
 
 
-@jax.jit
+@jit
 def _sparsity_error(y: Array, k: Array) -> Array:
     sizes = jnp.sort(jnp.abs(y), descending=True)
     is_tail = jnp.broadcast_to(jnp.arange(y.shape[-1], dtype=k.dtype) >= k, y.shape)

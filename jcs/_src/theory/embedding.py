@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Inexact
 from jcs._src.checks import as_inexact, common_dtype
 from jcs._src.kernels.factor import svd
 from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.programs import jit
 from jcs._src.linalg import matmul, norm, reciprocal, scale
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.stored import to_operator
@@ -88,7 +89,7 @@ def _rounding(vectors: Array) -> float:
     return float(jnp.finfo(vectors.dtype).eps) * (8 + max(vectors.shape) ** 0.5)
 
 
-@eqx.filter_jit
+@jit
 def _distortion(X: Matrix, Z: Array) -> Distortion:
     points, images = to_operator(X.T, "X"), to_operator(Z.T, "X")
     before, after = points.column_norms(), images.column_norms()
@@ -103,7 +104,7 @@ def _distortion(X: Matrix, Z: Array) -> Distortion:
     return Distortion(jnp.abs(growth - 1).max(), changes.max())
 
 
-@eqx.filter_jit
+@jit
 def _subspace_distortion(A: Operator, X: Matrix, Y: Matrix) -> Array:
     basis, extra = span(X.astype(common_dtype(X.dtype, Y.dtype))), _unit_columns(Y)
     for _ in range(2):  # a second pass removes what rounding left of the span

@@ -1,11 +1,11 @@
 """The expansion of a bipartite graph, and what it guarantees in ℓ1."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jcs._src.checks import is_traced, real_dtype
 from jcs._src.kernels.loops import rows_per_block
+from jcs._src.kernels.programs import jit
 from jcs._src.operators.base import Operator, OperatorLike, Scaled
 from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.operators.stored import Dense, to_operator
@@ -86,7 +86,7 @@ def _graph(A: Operator) -> tuple[Operator, Float[Array, ""]]:
     return pattern, degree
 
 
-@eqx.filter_jit
+@jit
 def _pattern_and_degree(A: Operator) -> tuple[Operator, Array]:
     inner = A.operator if isinstance(A, Scaled) else A
     if isinstance(inner, SparseColumns):
@@ -106,7 +106,7 @@ def _pattern_and_degree(A: Operator) -> tuple[Operator, Array]:
     return pattern, jnp.where(is_graph, degrees[0], jnp.nan)
 
 
-@eqx.filter_jit
+@jit
 def _expansion(pattern: Operator, degree: Array, k: int) -> Array:
     m, n = pattern.shape
     touches = jnp.pad(pattern.to_dense().T > 0, [(0, 1), (0, 0)])
@@ -118,7 +118,7 @@ def _expansion(pattern: Operator, degree: Array, k: int) -> Array:
     return shortfall(best_support(shortfall, n, range(1, k + 1), rows_per_block(k * m)))
 
 
-@eqx.filter_jit
+@jit
 def _expansion_bound(pattern: Operator, degree: Array, k: int) -> Array:
     # By inclusion and exclusion, a set loses at most its repeated edges and its pairs' overlaps.
     overlaps = largest_off_diagonal(pattern, max(k - 1, 1))[:, : k - 1].sum(-1)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Inexact, Int32, PRNGKeyArray
 from jcs._src.checks import as_key, static_int
 from jcs._src.kernels.factor import eigh, eigvalsh
 from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.programs import jit
 from jcs._src.kernels.select import argmax, top_k
 from jcs._src.kernels.target import DENSE_ENTRIES, Budget
 from jcs._src.linalg import abs2, matmul, norm, reciprocal, scale
@@ -92,7 +93,7 @@ def spectral_radius(hermitian: Inexact[Array, "*batch k k"]) -> Float[Array, "*b
     return jnp.where(jnp.isfinite(largest), jnp.abs(eigvalsh(hermitian)).max(-1), largest)
 
 
-@eqx.filter_jit
+@jit
 def _rip_constant(A: Operator, k: int) -> Array:
     if k == 1:
         return jnp.abs(A.column_norms() ** 2 - 1).max()
@@ -105,7 +106,7 @@ def _rip_constant(A: Operator, k: int) -> Array:
     return on(excess, best_support(lambda J: on(fixed, J), A.shape[1], range(k, k + 1), block))
 
 
-@eqx.filter_jit
+@jit
 def _rip_bounds(key: PRNGKeyArray, A: Operator, k: int, restarts: int, steps: int) -> RipBounds:
     m, n = A.shape
     diagonal = A.column_norms() ** 2 - 1

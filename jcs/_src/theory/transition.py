@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, ArrayLike, Float
 
+from jcs._src.kernels.programs import jit
 from jcs._src.theory.arguments import at_most, positive
 
 
@@ -26,7 +26,7 @@ def donoho_tanner(m_over_n: ArrayLike) -> Float[Array, "..."]:
     return _threshold(at_most(ratio, 1, "m_over_n", "1"))
 
 
-@jax.jit
+@jit
 def _threshold(ratio: Array) -> Array:
     target = jnp.log(jnp.where(ratio > 0, ratio, 1))
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Inexact, Int32
 from jcs._src.checks import real_dtype
 from jcs._src.kernels.hadamard import cuda, tpu, xla
 from jcs._src.kernels.op import Op
+from jcs._src.kernels.programs import jit
 
 
 def sampled_hadamard(
@@ -39,13 +40,13 @@ def spread_hadamard(
     return _sampled(y, signs, rows, n, axis % y.ndim, True)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(jit, waits=False)
 def transform(x: Array, axis: int) -> Array:
     """The orthonormal transform along an axis whose length is a power of two."""
     return fwht_op(x, axis=axis) if x.size else x
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(jit, waits=False)
 def _sampled(
     x: Array, signs: Array | None, rows: Array, n: int, axis: int, transposed: bool
 ) -> Array:

@@ -1,6 +1,5 @@
 """The product of a matrix in coordinates with a dense one."""
 
-import functools
 from typing import Any
 
 import jax
@@ -11,13 +10,14 @@ from jaxtyping import Array, Inexact, Int32
 from jcs._src.checks import is_complex
 from jcs._src.kernels.loops import Size, map_rows, rows_per_block
 from jcs._src.kernels.op import Op, mapped_first
+from jcs._src.kernels.programs import jit
 from jcs._src.kernels.sparse_product import xla
 from jcs._src.kernels.sparse_product.xla import Entries
 from jcs._src.kernels.sparse_product.xla import times_rows as times_rows
 from jcs._src.kernels.target import Budget
 
 
-@functools.partial(jax.jit, static_argnames="height")
+@jit
 def times(entries: Entries, x: Array, height: int) -> Array:
     """The product, of `height` rows, with a vector or a matrix x whose dtype is no narrower."""
     W = x[:, None] if x.ndim == 1 else x

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, one_count, static_int
 from jcs._src.columns import Named, column_names, remembering
+from jcs._src.kernels.programs import jit
 from jcs._src.models.inputs import as_features, require_one_model
 from jcs._src.models.linear import LinearModel
 from jcs._src.models.margin.classes import Classes, Labels, as_labels
@@ -160,7 +161,7 @@ def _sides(scores: Array) -> Array:
     return jnp.where(scores == 0, -1, jnp.sign(scores))
 
 
-@jax.jit
+@jit
 def _tally(scores: Array, votes: Array) -> Array:
     sides = _sides(scores).reshape(len(scores), *votes.shape)
     return (sides * votes[None].astype(sides.dtype)).sum(1)

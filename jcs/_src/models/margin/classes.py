@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int32, Shaped
 
 from jcs._src.checks import as_array, is_traced, on_host, require_real, tags_hint
 from jcs._src.kernels.eager import quick_jit
+from jcs._src.kernels.programs import jit
 from jcs._src.kernels.select import argmax
 from jcs._src.models.inputs import require_targets
 from jcs._src.sparse import Matrix, SparseMatrix, is_sparse
@@ -82,7 +83,7 @@ class Classes(eqx.Module):
         return np.array(self.names)[np.asarray(values)]
 
 
-@jax.jit
+@jit
 def _decide(values: Array, scores: Array) -> Array:
     is_lost = jnp.isnan(scores)
     if len(values) == 2:

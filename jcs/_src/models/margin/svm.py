@@ -1,10 +1,10 @@
 """Support vector classification and regression."""
 
-import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
 from jcs._src.checks import as_level
 from jcs._src.columns import column_names, remembering
+from jcs._src.kernels.programs import jit
 from jcs._src.models.inputs import as_features, as_training_data
 from jcs._src.models.kernel import GaussianKernel
 from jcs._src.models.margin.classes import as_labels
@@ -94,7 +94,7 @@ def fit_svr(
     return remembering(_fit_svr(X, y, as_level(epsilon, "epsilon", X.dtype), settings), names)
 
 
-@eqx.filter_jit
+@jit
 def _fit_svr(
     X: Matrix, y: Matrix, epsilon: Array, settings: MarginSettings
 ) -> SupportVectorRegressor:

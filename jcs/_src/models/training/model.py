@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int32, PyTree
 from jcs._src.checks import common_dtype
 from jcs._src.columns import Named, Names
 from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.programs import jit
 from jcs._src.linalg import full_precision
 from jcs._src.models.inputs import as_queries, require_one_model
 from jcs._src.models.margin.classes import Classes, Labels
@@ -89,7 +90,7 @@ class TrainedClassifier(TrainedModel):
         return self.classes.decide(self._scores(X))
 
 
-@eqx.filter_jit
+@jit
 def outputs_of(model: Any, X: Matrix, shape: tuple[int, ...]) -> Array:
     def local(X: Matrix, model: Any, _: Any) -> Array:
         index = jnp.arange(X.shape[0], dtype=jnp.int32)
