@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import shutil
 import types
 import warnings
@@ -77,8 +78,61 @@ def test_a_missing_library_is_built_once_and_again_if_it_is_damaged(afresh):
     paths[0].unlink()
     damaged = paths[0].with_name("damaged.so")  # the loader remembers what it has opened
     damaged.touch()
-    afresh.setattr(build, "_cached", lambda _: contextlib.nullcontext(damaged))
+    afresh.setattr(build.cache, "place", lambda _: contextlib.nullcontext(damaged))
     assert not build._load.__wrapped__("cpu").obstacle and paths[1:] == [damaged]
+
+
+@pytest.fixture
+def cached(afresh):
+    """A library that waits in the cache, and a record of what is then built and opened."""
+    afresh.setattr(build, "_installed", list)
+    with build.cache.place("cpu") as path:
+        path.write_text("planted")
+    opened = []
+
+    def compile_kernel(target, _):
+        target.unlink(missing_ok=True)
+        target.write_text("built")
+
+    afresh.setattr(compiler, "compile_kernel", compile_kernel)
+    afresh.setattr(
+        build, "register", lambda at, _: opened.append(at.read_text()) or build.Library()
+    )
+    return path, opened
+
+
+@pytest.mark.parametrize(
+    ("height", "mode", "expected"),
+    [
+        (0, 0o755, "planted"),
+        (0, 0o757, "built"),
+        (1, 0o777, "built"),
+        (2, 0o777, "built"),
+        (2, 0o1777, "planted"),  # as /tmp, where none can move another's folder
+    ],
+)
+def test_a_cached_library_that_others_may_write_is_never_opened(cached, height, mode, expected):
+    path, opened = cached
+    [path, *path.parents][height].chmod(mode)
+    build.load()
+    assert opened == [expected]
+
+
+@pytest.mark.parametrize("height", [0, 1])
+@pytest.mark.parametrize("field", ["owner", "group"])
+def test_a_cached_library_of_another_user_or_group_is_never_opened(afresh, cached, height, field):
+    path, opened = cached
+    theirs, lstat = [path, *path.parents][height], type(path).lstat
+
+    def as_another(self):  # only root could give the file away
+        mode, inode, device, links, user, group, *rest = found = lstat(self)
+        ids = (user + 1, group) if field == "owner" else (user, group + 1)
+        changed = os.stat_result((mode | 0o020, inode, device, links, *ids, *rest))
+        return changed if self == theirs else found
+
+    afresh.setattr(type(path), "lstat", as_another)
+    build.load()
+    assert opened == ["built"]
 
 
 @pytest.mark.parametrize("program", ["no-such-compiler", "false"])

@@ -1,26 +1,20 @@
 """The optional kernels for CPUs and GPUs: loading them, and saying why when they are not in use."""
 
-import contextlib
 import ctypes
 import functools
-import hashlib
 import logging
 import os
 import shutil
-import sysconfig
-import tempfile
 import warnings
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
-from platform import libc_ver
 from typing import Any, NamedTuple
 
 import jax
-import jaxlib.version
 from jaxtyping import Array
 
-from jcs._src.kernels.build import compiler
+from jcs._src.kernels.build import cache, compiler
 from jcs._src.kernels.target import Target
 
 _TARGETS = {
@@ -82,8 +76,8 @@ def _load(platform: str) -> Library:
     for path in _installed() if platform == "cpu" else ():
         if not (library := register(path, platform)).obstacle:
             return library
-    with _cached(platform) as path:
-        if path.exists() and not (library := register(path, platform)).is_damaged:
+    with cache.place(platform) as path:
+        if cache.is_ours(path) and not (library := register(path, platform)).is_damaged:
             return library
         if failure := _build(path, platform):
             return Library(obstacle=f"{_SUBJECTS[platform]} does not build: {failure}")
@@ -102,24 +96,6 @@ def _build(path: Path, platform: str) -> str | None:
     if shutil.which(compiler.command(platform)[0]):
         logging.getLogger("jcs").warning(f"jcs is compiling {path}. This takes about a minute.")
     return compiler.compile_kernel(path, platform)
-
-
-@contextlib.contextmanager
-def _cached(platform: str) -> Iterator[Path]:
-    """Where a library is or belongs: in the user's cache, unless that cannot be written."""
-    import platformdirs
-
-    sources, flags = compiler.source_digest(platform), compiler.command(platform)[1:]
-    facts = sources, flags, jaxlib.version.__version__, sysconfig.get_platform(), libc_ver()
-    key = hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
-    path = platformdirs.user_cache_path("jcs") / f"libjcs_{platform}_{key}.so"
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-    if os.access(path, os.R_OK) or os.access(path.parent, os.W_OK | os.X_OK):
-        yield path
-    else:
-        with tempfile.TemporaryDirectory() as folder:
-            yield Path(folder) / path.name
 
 
 def register(path: Path, platform: str) -> Library:

@@ -88,6 +88,7 @@ def compile_kernel(target: Path, platform: str = "cpu") -> str | None:
             run("-shared", "-o", built, objects=parts)
             with built.open("rb") as file:  # Loading what a power cut has cut short would crash.
                 os.fsync(file.fileno())
+            built.chmod(built.stat().st_mode & ~0o022)  # whatever the umask lets others write
             built.replace(target)
     except subprocess.CalledProcessError as error:
         return f"{error.cmd[0]} failed.\n{error.stderr}"
