@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32
 
 from jcs._src.kernels.op import is_traced as is_traced
+from jcs._src.kernels.programs import on_device
 
 ENCODE_TAGS = "If its rows are lists of tags, make a label matrix with jcs.data.encode_tags."
 ENABLE_X64 = "enable x64 first: jax.config.update('jax_enable_x64', True)."
@@ -160,7 +161,7 @@ def as_inexact(value: Any, name: str, *beside: DTypeLike) -> Inexact[Array, "...
     """`value` as a JAX array of the `common_dtype` of itself and the types `beside` it."""
     array = as_array(value, name)
     # Casting on the host keeps 64-bit integers from wrapping round on their way to the device.
-    return jnp.asarray(array.astype(common_dtype(array.dtype, *beside), copy=False))
+    return on_device(array.astype(common_dtype(array.dtype, *beside), copy=False))
 
 
 def require_real(dtype: DTypeLike, name: str, function: str) -> None:
@@ -248,7 +249,7 @@ def nonnegative(
     # On the host, a concrete value compiles nothing.
     array = (array if is_traced(array) else np.asarray(array)).astype(real_dtype(dtype))
     is_valid = (array < np.inf) & (array > 0 if strict else array >= 0)
-    return jnp.asarray(array), jnp.asarray(is_valid)
+    return on_device(array), on_device(is_valid)
 
 
 def as_level(value: Any, name: str, dtype: DTypeLike) -> Float[Array, ""]:

@@ -16,18 +16,20 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jcs._src.kernels.op import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-KEPT_BYTES = 500e6  # of the host's memory, for all programs together
-KEPT_STRAYS = 256  # programs of single operations, which JAX compiles for us outside any `jit`
+KEPT_BYTES = 700e6  # of the host's memory, for all programs together
+KEPT_STRAYS = 192  # programs of single operations, which JAX compiles for us outside any `jit`
 
 # What a program takes: a fixed part, and a part for each character of its lowered text.
 PROGRAM_BYTES, CHARACTER_BYTES = 1.3e6, 80
-TRACED_CHARACTERS = 50_000  # assumed under a transformation, where we do not see what is lowered
+TRACED_CHARACTERS = 50_000  # assumed under a bare `vmap` or `grad`, which hide what they lower
 
 _IS_NESTED = contextvars.ContextVar("is_nested", default=False)
 
@@ -54,7 +56,10 @@ def jit(fn: Function, *, waits: bool = True, **settings: Any) -> Function:
     def start(arrays: list[Any], layout: Layout) -> Program:
         own = functools.update_wrapper(lambda arrays: run(arrays, layout), run, ["__name__"])
         compiled = jax.jit(own, **settings)
-        size = len(compiled.lower(arrays).as_text()) if is_eager(arrays) else TRACED_CHARACTERS
+        if is_eager(arrays):
+            size = len(compiled.lower(arrays).as_text())
+        else:  # Inside the user's own `jit` it is only traced.
+            size = TRACED_CHARACTERS if is_eager() else 0
         return Program(compiled, PROGRAM_BYTES + CHARACTER_BYTES * size)
 
     @functools.wraps(fn)
@@ -75,6 +80,11 @@ def jit(fn: Function, *, waits: bool = True, **settings: Any) -> Function:
         return layout.filled(results)
 
     return cast(Function, call)
+
+
+def on_device(x: Array | np.ndarray | np.generic) -> Array:
+    """`jnp.asarray`, whose program is kept for as long as its shape is in use."""
+    return jnp.asarray(x) if isinstance(x, jax.Array) or _IS_NESTED.get() else _placed(x)
 
 
 @jax.tree_util.register_static
@@ -143,3 +153,4 @@ class Kept:
 
 
 _KEPT = Kept()
+_placed = jit(jnp.asarray, inline=True)
