@@ -4,6 +4,9 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from jcs._src import interrupts as _interrupts  # noqa: F401
+
+# isort: split
 from jcs import data, decoding, metrics, testing, theory
 from jcs._src.io.errors import FileError
 from jcs._src.io.saving.archive import load, save

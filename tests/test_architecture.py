@@ -16,7 +16,7 @@ FLOORS = [
     {"recovery", "solvers", "generate"},
     {"models", "theory", "metrics", "conformance"},
     {"io"},
-    {"sweep", "cli", "estimators"},
+    {"sweep", "cli", "interrupts", "estimators"},
 ]
 FLOOR = {part: height for height, parts in enumerate(FLOORS) for part in parts}
 

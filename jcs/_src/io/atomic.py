@@ -4,11 +4,16 @@ import contextlib
 import os
 import secrets
 import shutil
+import stat
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from jcs._src.io.errors import StrPath
+
+DRAFTS: set[Path] = set()  # being written, for whoever ends the process without unwinding it
+
+_ANY_WRITE = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
 
 def require_writable(path: StrPath) -> Path:
@@ -16,6 +21,11 @@ def require_writable(path: StrPath) -> Path:
     target = Path(os.path.realpath(path))  # a link keeps pointing at the file
     if target.exists() and not target.is_file():
         raise OSError(f"{os.fspath(path)} exists and is not a regular file. Pass a file's name.")
+    # Renaming ignores the file's own mode, and so does `access` for the superuser.
+    if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & _ANY_WRITE):
+        raise PermissionError(
+            f"{os.fspath(path)} is read-only. Choose another name, or make it writable."
+        )
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder of {os.fspath(path)} does not exist. Create it.")
     if not os.access(target.parent, os.W_OK):
@@ -28,6 +38,7 @@ def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
     """Yields a hidden file beside `path`, which takes its place once it is whole and on disk."""
     target = require_writable(path)
     draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(8)}.part")
+    DRAFTS.add(draft)
     try:
         with open(draft, "xb") as file:
             if target.exists():
@@ -38,6 +49,7 @@ def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+        DRAFTS.discard(draft)
     with contextlib.suppress(OSError):  # not every file system can sync a folder
         folder = os.open(target.parent, os.O_RDONLY)
         try:

@@ -9,6 +9,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+from jcs._src.io.atomic import require_writable
 from jcs._src.io.errors import FileError, file_error
 
 HOST = "https://raw.githubusercontent.com"
@@ -77,6 +78,8 @@ def _download(name: str, progress: bool) -> Path:
 
     folder, file = name.split("/")
     url, target = f"{HOST}/{SOURCES[folder]}/{file}", cache_folder() / name
+    if target.exists():
+        require_writable(target)
     source = pooch.Pooch(cache_folder(), "", checksums(), {name: url}, retry_if_failed=RETRIES)
     try:
         source.fetch(name, progressbar=progress)
