@@ -1,5 +1,6 @@
 """`save` and `load`. The library's own types are covered by the golden files."""
 
+import dataclasses
 import errno
 import io
 import json
@@ -9,6 +10,7 @@ import signal
 import subprocess
 import sys
 import zipfile
+from collections import OrderedDict, defaultdict, namedtuple
 
 import equinox as eqx
 import jax
@@ -127,6 +129,55 @@ def test_a_template_of_another_form_is_refused(path):
             jcs.load(path, like=like)
 
 
+def test_a_template_in_another_order_is_matched_by_name(path):
+    jcs.save(path, OrderedDict(a=1, b=0))
+    assert dict(jcs.load(path, like=OrderedDict(b=0, a=0))) == {"a": 1, "b": 0}
+    jcs.save(path, namedtuple("Layer", "weight bias")(1, 2))
+    layer = jcs.load(path, like=namedtuple("Layer", "bias weight")(0, 0))
+    assert (layer.weight, layer.bias) == (1, 2)
+    jcs.save(path, defaultdict(int, a=1, b=2))
+    with pytest.raises(jcs.FileError, match=r"keyed by \['a'\] \['b'\] in the file"):
+        jcs.load(path, like=defaultdict(int, b=0, c=0))
+
+
+@jax.tree_util.register_pytree_node_class
+class Table:
+    """Its children have no keys, and their names are static."""
+
+    def __init__(self, **columns):
+        self.columns = columns
+
+    def tree_flatten(self):
+        return list(self.columns.values()), tuple(self.columns)
+
+    @classmethod
+    def tree_unflatten(cls, names, values):
+        return cls(**dict(zip(names, values, strict=True)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    stride: int
+
+
+def test_a_template_with_other_static_data_is_refused(path):
+    jcs.save(path, Table(a=1, b=2))
+    assert jcs.load(path, like=Table(a=0, b=0)).columns == {"a": 1, "b": 2}
+    with pytest.raises(jcs.FileError, match=r"built with \['a', 'b'\] in the file"):
+        jcs.load(path, like=Table(b=0, a=0))
+    for saved, other in (frozenset("ab"), frozenset("ac")), (Config(1), Config(2)):
+        jcs.save(path, Network(None, None, 1.0, saved))
+        assert jcs.load(path, like=Network(None, None, 0.0, saved)).tags == saved
+        with pytest.raises(jcs.FileError, match="tags is built with"):
+            jcs.load(path, like=Network(None, None, 1.0, other))
+
+
+def test_an_early_file_without_keys_is_read_in_order(path):
+    jcs.save(path, None)
+    edit_manifest(path, tree={"kind": "user_node", "class": "OrderedDict", "items": [1, 2]})
+    assert jcs.load(path, like=OrderedDict(a=0, b=0)) == OrderedDict(a=1, b=2)
+
+
 @pytest.mark.parametrize("value", [print, {1}, np.array([None]), np.ma.masked_all(1)])
 def test_what_cannot_be_saved_is_refused_before_writing(path, value):
     with pytest.raises(TypeError, match=r"tree\['a'\].*cannot be saved"):
@@ -153,6 +204,17 @@ def test_links_and_permissions_survive(path, tmp_path):
     assert (jcs.load(path), path.stat().st_mode & 0o777) == (2, 0o600)
 
 
+@pytest.mark.parametrize("mode", [0o444, 0o400])
+def test_a_read_only_file_is_not_replaced_even_through_a_link(path, tmp_path, mode):
+    jcs.save(path, "keep")
+    path.chmod(mode)
+    (tmp_path / "link").symlink_to(path)
+    for name in path, tmp_path / "link":
+        with pytest.raises(PermissionError, match="read-only"):
+            jcs.save(name, "other")
+    assert (jcs.load(path), sorted(os.listdir(tmp_path))) == ("keep", ["link", "saved"])
+
+
 def test_a_cut_is_an_error_and_any_flipped_byte_an_error_or_harmless(path):
     tree = {"a": np.arange(3.0), "b": 7}
     jcs.save(path, tree)
@@ -172,8 +234,8 @@ def test_a_cut_is_an_error_and_any_flipped_byte_an_error_or_harmless(path):
 
 def test_a_newer_format_is_refused(path):
     jcs.save(path, 1)
-    edit_manifest(path, version=4)
-    with pytest.raises(jcs.FileError, match=r"version 4.*Upgrade"):
+    edit_manifest(path, version=99)
+    with pytest.raises(jcs.FileError, match=r"version 99.*Upgrade"):
         jcs.load(path)
 
 

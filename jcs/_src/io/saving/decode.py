@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from jcs._src.io.errors import FileError, StrPath, file_error, shown
-from jcs._src.io.saving.encode import code_name, one_level
+from jcs._src.io.saving.encode import code_name, one_level, settings_in
 from jcs._src.io.saving.types import ADDED_FIELDS, OWN_CLASSES, field_names
 from jcs._src.status import Status
 
@@ -40,13 +40,13 @@ class TreeDecoder:
                 return self._module(cls, fields, like, where)
             case {"kind": "user_module", "class": name, "fields": dict(fields)}:
                 return self._module(self._user_class(name, like, where), fields, like, where)
-            case {"kind": "user_node", "class": name, "items": list(items)}:
+            case {"kind": "user_node", "class": name}:
                 self._user_class(name, like, where)
-                children, structure = one_level(like)
-                return structure.unflatten(self._items(items, children, where))
+                return self._user_node(node, like, where)
             case {"kind": "code", "name": name}:
                 self._require_template(like, name, where)
                 self._require(like, code_name(like) == name, where, shown(name))
+                self._require_settings(node, settings_in(like), where)
                 return like
         leaf = self._leaf(node, where)
         if hasattr(leaf, "dtype") and hasattr(like, "dtype") and hasattr(like, "ndim"):
@@ -116,6 +116,24 @@ class TreeDecoder:
         if like.keys() != nodes.keys():
             raise self._mismatch(where, f"keyed by {list(nodes)}", f"by {list(like)}")
         return {k: self.decode(node, like[k], f"{where}[{k!r}]") for k, node in nodes.items()}
+
+    def _user_node(self, node: dict[str, Any], like: Any, where: str) -> Any:
+        """Children are matched by key, except in the early files that hold no keys."""
+        keys, children, structure = one_level(like)
+        items, saved, order = node["items"], node.get("keys", keys), list
+        if saved != keys:
+            if sorted(saved) != sorted(set(keys)):
+                raise self._mismatch(where, f"keyed by {' '.join(saved)}", f"by {' '.join(keys)}")
+            by_key, order = dict(zip(saved, items, strict=True)), sorted  # keys are settings too
+            items = [by_key[key] for key in keys]
+        self._require_settings(node, settings_in(structure.node_data()), where, order)
+        return structure.unflatten(self._items(items, children, where))
+
+    def _require_settings(
+        self, node: dict[str, Any], given: list[str], where: str, order: Callable = list
+    ) -> None:
+        if order(saved := node.get("settings", given)) != order(given):
+            raise self._mismatch(where, f"built with {saved}", f"with {given}")
 
     def _own_class(self, name: str, where: str) -> type:
         cls = OWN_CLASSES.get(name)

@@ -5,6 +5,7 @@ None, booleans, integers and strings stand for themselves. Every other node is a
 """
 
 import dataclasses
+import enum
 from typing import Any
 
 import equinox as eqx
@@ -18,9 +19,24 @@ from jcs._src.io.saving.types import field_names, is_own
 from jcs._src.status import Status
 
 
-def one_level(value: Any) -> tuple[list[Any], Any]:
-    """The children of a pytree node, and its structure."""
-    return jax.tree.flatten(value, is_leaf=lambda child: child is not value)
+def one_level(value: Any) -> tuple[list[str], list[Any], Any]:
+    """The keys of the children of a pytree node, the children, and its structure."""
+    pairs, structure = jax.tree.flatten_with_path(value, is_leaf=lambda child: child is not value)
+    return [jax.tree_util.keystr(key) for key, _ in pairs], [child for _, child in pairs], structure
+
+
+def settings_in(static: Any) -> list[str]:
+    """The numbers and names within static data, which `like=` supplies and has to agree on."""
+    if isinstance(static, str | int | float | complex | np.generic | enum.Enum):
+        return [str(static)]
+    if isinstance(static, set | frozenset):
+        return sorted(settings_in(list(static)))
+    if dataclasses.is_dataclass(static) and not isinstance(static, type):
+        static = [getattr(static, field.name, None) for field in dataclasses.fields(static)]
+    if isinstance(static, dict):
+        static = sorted(static.items(), key=lambda item: str(item[0]))
+    parts = static if isinstance(static, list | tuple) else []
+    return [setting for part in parts for setting in settings_in(part)]
 
 
 def code_name(value: Any) -> str:
@@ -75,11 +91,13 @@ class TreeEncoder:
         if isinstance(value, eqx.Module):
             return self._user_module(value, where)
         if not jax.tree_util.all_leaves([value]):
+            keys, children, structure = one_level(value)
             items = [
                 self.encode(item, f"{where}[{i}]", in_module=True)
-                for i, item in enumerate(one_level(value)[0])
+                for i, item in enumerate(children)
             ]
-            return {"kind": "user_node", "class": kind.__name__, "items": items}
+            node = {"kind": "user_node", "class": kind.__name__, "items": items, "keys": keys}
+            return node | {"settings": settings_in(structure.node_data())}
         if in_module and callable(value):
             return {"kind": "code", "name": code_name(value)}
         raise TypeError(
@@ -96,7 +114,12 @@ class TreeEncoder:
             except TypeError:
                 if not field.metadata.get("static"):
                     raise
-                fields[field.name] = {"kind": "code", "name": code_name(value)}
+                settings = settings_in(value)
+                fields[field.name] = {
+                    "kind": "code",
+                    "name": code_name(value),
+                    "settings": settings,
+                }
         return {"kind": "user_module", "class": type(module).__name__, "fields": fields}
 
     def _jax_array(self, array: jax.Array, where: str) -> dict[str, Any]:
