@@ -14,6 +14,7 @@ import pytest
 
 import jcs
 from jcs._src.io.fetching import files, rcv1
+from tests.io.files import assert_holds
 
 
 class Mirror(http.server.SimpleHTTPRequestHandler):
@@ -90,6 +91,16 @@ def test_a_damaged_cache_is_downloaded_again(publish, tmp_path):
     assert jcs.data.fetch("abalone").Y.tolist() == [7]
 
 
+def test_a_read_only_file_in_the_cache_is_not_replaced(server, publish, tmp_path):
+    publish(ABALONE, b"7 1:2\n")
+    (path := tmp_path / "cache" / ABALONE).parent.mkdir(parents=True)
+    path.write_text("mine")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        jcs.data.fetch("abalone")
+    assert (path.read_text(), server.requests) == ("mine", [])
+
+
 def test_a_wrong_download_is_refused_and_not_kept(server, tmp_path):
     serve(server, ABALONE, b"7 1:2\n")
     with pytest.raises(jcs.FileError, match="checksum is wrong"):
@@ -129,6 +140,29 @@ def test_the_r_table_is_converted_once(server, publish, monkeypatch):
         [[0], [1]],
     )
     assert [path.rpartition(".")[2] for path in server.requests] == ["rda"]
+
+
+def test_labels_that_lie_a_column_early_are_put_back(publish, monkeypatch, tmp_path):
+    for name, value in {"FEATURES": 2, "LABELS": 2, "FIRST_SHIFTED_ROW": 1}.items():
+        monkeypatch.setattr(rcv1, name, value)
+    name, content = "rcv1subset1/rcv1sub1.converted.txt", b"3 2 2\n0 1:0.5\n 0:3 1:1\n0 0:4\n"
+    publish(name, content)
+    (tmp_path / "cache" / name).parent.mkdir(parents=True)
+    (tmp_path / "cache" / name).write_bytes(content)
+    data = jcs.data.fetch("rcv1subset1")
+    assert_holds(data, [[0, 0.5], [3, 0], [4, 0]], [[1, 0], [1, 0], [0, 1]])
+
+
+def test_the_halves_of_rcv1_agree_on_their_labels(data_folder, monkeypatch):
+    monkeypatch.setenv("JCS_DATA", str(data_folder))
+    data = jcs.data.fetch("rcv1subset1")
+    first, second = data.rows(0, 3000), data.rows(3000)
+    assert np.corrcoef(first.Y.sum(axis=0), second.Y.sum(axis=0))[0, 1] > 0.99
+    votes = (second.X[:500] @ first.X.T).toarray() ** 4 @ first.Y
+    assert second.Y.toarray()[np.arange(500), votes.argmax(axis=1)].mean() > 0.85
+    # Topics form a tree, in which label 33 is the parent of label 0.
+    Y = second.Y.toarray()
+    assert Y[:, 0].sum() == Y[:, 0] @ Y[:, 33] == 92 and second.X[:, [-1]].nnz == 0
 
 
 @pytest.mark.parametrize(

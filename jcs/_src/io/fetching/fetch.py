@@ -34,7 +34,7 @@ def fetch(name: str, *, split: Literal["train", "test"] | None = None) -> Datase
     | `atp1d` | dense, 411 | dense, 6 prices | 337 | Spyromitros-Xioufis et al. 2016 |
     | `brodatz` | uint8 (111, 640, 640) | vector of plate numbers | 111 | Brodatz 1966 |
 
-    As published, the two halves of `rcv1subset1` number their labels one apart: use only one.
+    `rcv1subset1` is repaired: as published, its labels lie one column early from row 3000 on.
     `citeulike` has no published split, so every fifth article is a test row.
 
     Files come from the folder `JCS_DATA` if they are there, and are otherwise downloaded once into
@@ -74,7 +74,7 @@ def _rcv1subset1() -> Dataset:
     if (path := find_local(name)) is None:
         path = cache_folder() / name
         rcv1.convert(locate("rcv1subset1/rcv1sub1.rda"), path)
-    return read(path)
+    return rcv1.repaired(read(path))
 
 
 def _espgame() -> Dataset:

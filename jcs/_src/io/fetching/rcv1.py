@@ -1,4 +1,4 @@
-"""The pinned copy of RCV1 subset 1, from R's format to XC text.
+"""The pinned copy of RCV1 subset 1, from R's format to XC text, and the repair of its labels.
 
 It holds a dense table of 2.1 GiB, which a general reader of R data would load whole. Its checksum
 fixes every byte, so the columns can instead be streamed from a known offset.
@@ -6,15 +6,18 @@ fixes every byte, so the columns can instead be streamed from a known offset.
 
 import lzma
 import struct
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse
 
 from jcs._src.io.atomic import atomic_write
+from jcs._src.io.dataset import Dataset, csr
 
 FIRST_COLUMN = 86
 FEATURES, LABELS = 47236, 101
+FIRST_SHIFTED_ROW = 3000
 
 _R_VECTORS = {13: np.dtype(">i4"), 14: np.dtype(">f8")}  # by R's type code
 
@@ -32,6 +35,17 @@ def convert(source: Path, target: Path) -> None:
                 f"{j}:{value!r}".removesuffix(".0") for j, value in row.items() if j < FEATURES
             ]
             file.write(f"{labels} {' '.join(entries)}\n".encode())
+
+
+def repaired(data: Dataset) -> Dataset:
+    """The later rows were written with one feature fewer, so their labels lie a column early.
+
+    Their first label is thus in the last feature, and the last label's column is empty.
+    """
+    table = scipy.sparse.coo_array(scipy.sparse.hstack([data.X, data.Y]))
+    is_early = (table.row >= FIRST_SHIFTED_ROW) & (table.col >= FEATURES - 1)
+    table = csr(table.data, table.row, table.col + is_early, table.shape)
+    return replace(data, X=table[:, :FEATURES], Y=table[:, FEATURES:])
 
 
 def _read_table(source: Path) -> scipy.sparse.csr_array:
