@@ -13,6 +13,7 @@ from sklearn.feature_extraction.text import TfidfTransformer
 import jcs
 from jcs._src.cli import main
 from jcs._src.cli.features import inverse_frequencies, prepared
+from jcs._src.cli.printing import as_cell
 from tests.cli.support import report, run
 from tests.support import assert_close
 
@@ -51,6 +52,36 @@ def test_names_are_escaped_in_text_and_whole_in_json(capsys, folder, is_golden):
     assert {len(line) for line in lines} == {2}
     escaped = [r"tab\there", 'quo"te', r"back\\slash", r"\x1b[31mred", "naïve 猫", "plain"]
     assert [line[0] for line in lines[:6]] == escaped
+
+
+def test_a_name_is_no_formula_and_keeps_its_spaces():
+    for name in "-1", "+7", "-survey", "@home", "a=b", "東京\u3000タワー", "می\u200cشود":
+        assert as_cell(name) == name
+    for name in "=1+1", "@SUM(A1)", "-2+cmd|x":
+        assert (
+            as_cell(name).startswith("\\x")
+            and as_cell(name).encode().decode("unicode_escape") == name
+        )
+
+
+@pytest.mark.parametrize("content", ["1:1\n\n3:1\n", "1 1:1\r\n\r\n3 3:1\r\n\r\n"])
+def test_an_empty_document_gets_its_line(capsys, folder, tmp_path, content):
+    (tmp_path / "rows").write_bytes(content.encode())
+    out = run(capsys, "predict", folder / "model", tmp_path / "rows", "--json")[1]
+    first, _, third = (json.loads(line)["labels"][0] for line in out.splitlines())
+    assert (first, third) == (1, 3)
+
+
+def test_every_form_takes_an_encoding(capsys, folder, tmp_path):
+    rows, names, model = (tmp_path / name for name in ("rows", "names", "model"))
+    rows.write_text((folder / "train").read_text(), encoding="cp037")
+    names.write_text("naïve \n£5\nc\nd\ne\nf\n\n", encoding="cp037")
+    flag = "--encoding", "cp037"
+    assert run(capsys, "fit", rows, "--out", model, "--label-names", names, *flag)[0] == 0
+    assert run(capsys, "predict", model, rows, "--k", 1, *flag)[1].startswith("naïve\n£5\n")
+    assert_refused(capsys, "with --encoding", "evaluate", model, rows, "--encoding", "utf-8")
+    assert_refused(capsys, "with --encoding", folder / "train", rows, "--encoding", "ascii")
+    assert run(capsys, "fit", rows, "--encoding", "klingon")[0] == 2
 
 
 def test_rows_need_no_labels_and_unseen_labels_count_as_missed(capsys, folder, tmp_path):
@@ -132,6 +163,9 @@ def test_fit_refuses_at_once_what_it_could_not_finish(capsys, folder):
     fit = "fit", folder / "train"
     assert_refused(capsys, "does not exist", *fit, "--out", folder / "absent/model")
     assert_refused(capsys, "replace an input", *fit, "--out", folder / "train")
+    (folder / "keep").touch(0o444)
+    assert_refused(capsys, "read-only", "fit", folder / "absent", "--out", folder / "keep")
+    assert_refused(capsys, r"labels=1/\x1b: No such", "fit", folder / "labels=1/\x1b")
     assert_refused(capsys, "61 lines, but there are 6", *fit, "--label-names", folder / "train")
     assert_refused(capsys, "only 8 rows", *fit, "--m", 9)
 

@@ -1,10 +1,12 @@
 """ARFF by Weka's rules, with labels by Mulan's and MEKA's."""
 
+from datetime import UTC, datetime
+
 import numpy as np
 import pytest
 
 import jcs
-from jcs._src.io.arff import table
+from jcs._src.io.arff import dates, table
 from tests.io.files import assert_holds
 
 nan = np.nan
@@ -48,6 +50,15 @@ def test_case_comments_escapes_and_separators(read):
     data = read(content, labels=0)
     assert data.feature_names == ["5%\t{\\}", "3'end=?", "3'end=", "3'end=A", "3'end=a"]
     assert_holds(data, [[1, 1, 0, 0, 0], [2, 0, 1, 0, 0], [3, 0, 0, 0, 1], [nan] * 5], [[]] * 4)
+
+
+@pytest.mark.parametrize("space", ["\u3000", "\xa0", "\u2009", "\x85"])
+def test_only_ascii_spaces_separate_words(read, space):
+    values = f"a{space}b", f"a{space}", "a", f"{space}'s"
+    rows = "\n".join([*(f"1,{value}" for value in values), space, f"{{1 a{space}}} % c{space}d"])
+    data = read(arff(f"x{space}1 real", f"y {{{', '.join(values)}}}", rows=rows), labels="y")
+    assert (data.feature_names, data.label_coding) == ([f"x{space}1"], {"y": values})
+    assert data.y.tolist() == [0, 1, 2, 3, 1]
 
 
 def test_an_omitted_value_is_the_first_declared(read):
@@ -206,6 +217,30 @@ def test_a_date_is_seconds_since_1970(read, refuses, pattern, text, seconds):
     content = arff(f"day date {pattern}", "y real", rows=f"{text},1\n?,2\n{{1 3}}")
     assert_holds(read(content, labels="y"), [[seconds], [nan], [0]], [[1], [2], [3]])
     refuses(content + "\nsoon,4", 8, "'soon' is not a date", labels="y")
+
+
+@pytest.mark.parametrize(
+    ("pattern", "text", "date"),
+    [
+        ("dd/MM/yy", "01/01/55", (1955, 1, 1)),
+        ("dd/MM/yy", "14/06/46", (2046, 6, 14)),
+        ("dd/MM/yy", "16/06/46", (1946, 6, 16)),
+        ("dd/MM/yy", "29/02/00", (2000, 2, 29)),
+        ("dd/MM/yy", "01/01/2055", (2055, 1, 1)),
+        ("yyMMdd", "680229", (1968, 2, 29)),
+        ("d.M.y", "3.4.05", (2005, 4, 3)),
+        ("d.M.y", "3.4.1905", (1905, 4, 3)),
+    ],
+)
+def test_a_year_of_two_digits_is_at_most_twenty_years_ahead(read, monkeypatch, pattern, text, date):
+    class Clock(datetime):
+        @classmethod
+        def now(cls, tz):
+            return cls(2026, 6, 15, tzinfo=tz)
+
+    monkeypatch.setattr(dates, "datetime", Clock)
+    data = read(arff(f"day date {pattern}", rows=text), labels=0)
+    assert data.X.item() == datetime(*date, tzinfo=UTC).timestamp()
 
 
 @pytest.mark.parametrize("rows", ["7,'a, b','1\\n2',w1,5,1", "{0 7,1 'a, b',3 w1,4 5,5 1}"])

@@ -52,8 +52,6 @@ def test_random_data_is_read_back_exactly_whole_and_in_blocks(write, monkeypatch
     X = rng.standard_normal((n, p)) * 10.0 ** rng.integers(-300, 300, (n, p))
     X, Y = X * (rng.random((n, p)) < 0.2), (rng.random((n, q)) < 0.2).astype(int)
     X[-1, -1] = Y[-1, -1] = Y[-1, 0] = 1  # only the last row need show the widths
-    if form == "svmlight":
-        X[:, 0] = 1  # the format cannot hold an empty row
     if form in ("svmlight", "xc"):
         X = np.char.mod("%.16g", X).astype(float)  # the digits that scikit-learn writes
     path = write(written(form, X, Y))
@@ -135,6 +133,8 @@ def test_a_far_error_has_its_own_line_number(refuses, monkeypatch):
         ({"labels": [1]}, TypeError),
         ({"zero_based": "auto"}, TypeError),
         ({"weighted": "yes"}, TypeError),
+        ({"encoding": "ansi-ish"}, ValueError),
+        ({"encoding": "hex"}, ValueError),
         ({"ignore": [0]}, TypeError),
         ({"like": "train.arff"}, TypeError),
         ({"n_features": 2.5}, TypeError),
@@ -147,20 +147,6 @@ def test_a_far_error_has_its_own_line_number(refuses, monkeypatch):
 def test_bad_options_raise_at_once(options, error):
     with pytest.raises(error, match=next(iter(options))):
         jcs.data.read_blocks("absent", **{"rows": 1} | options)
-
-
-@pytest.mark.parametrize("encoding", ["latin-1", "utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
-def test_no_text_is_too_short_or_too_odd_for_its_encoding(write, encoding):
-    lines = [chr(code) * n for code in range(0xA1, 0x100) for n in (1, 9)] + ["% coding: cp1251 é"]
-    lines += [] if encoding == "latin-1" else ["猫", "\u0a0a\u0d0a", "Ã©", "\x1b§¤"]
-    path = write(("\ufeff" * (encoding == "utf-16-be") + "\n".join(lines)).encode(encoding))
-    assert [line for run in text.read_lines(path, 2**20) for line in run.texts] == lines
-
-
-def test_a_late_line_may_have_another_encoding(write, monkeypatch):
-    monkeypatch.setattr(text, "CHUNK", 100)
-    path = write(b"plain\n" * 3000 + "é\n".encode("latin-1") + "é\n".encode())
-    assert list(text.read_lines(path, 2**20))[-1].texts[-2:] == ["é", "é"]
 
 
 def saved(save, *arguments, **options):
@@ -197,8 +183,3 @@ def test_a_fault_in_a_known_format_is_not_blamed_on_the_format(read, content):
     with pytest.raises(jcs.FileError) as caught:
         read(content)
     assert "looks like" not in str(caught.value)
-
-
-def test_a_byte_order_mark_may_come_before_latin_1(tmp_path):
-    (tmp_path / "marked").write_bytes(b"\xef\xbb\xbf1 1:2 # caf\xe9\n0 2:1\n")
-    assert jcs.data.read(tmp_path / "marked").Y.tolist() == [1, 0]

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from tests.io.files import assert_holds
+import jcs
+from jcs._src.io import text
+from tests.io.files import assert_holds, dense
 
 
 @pytest.mark.parametrize(
@@ -66,7 +68,7 @@ def test_malformed_entries(refuses, entry):
         ("1 2 1:1\n", 1, "'1 2'"),
         ("1,,2 1:1\n", 1, "numeric label"),
         ("cat 1:1\n", 1, "'cat'"),
-        ("1 1:1\n-1 1:1\n2:1\n", 2, "read as multi-label"),
+        ("1 1:1\n-1 1:1\n 2:1\n", 2, "read as multi-label"),
         ("0.5,1 1:1\n", 1, "not an integer"),
         ("nan,1 1:1\n", 1, "not an integer"),
         ("-inf,1e300 1:1\n", 1, "not an integer"),
@@ -113,6 +115,58 @@ def test_weights_are_not_taken_for_features_in_silence(read, refuses):
     refuses("-1:2 1:5\n", 1, "outside.*weighted=True")
     refuses("1:2 1:5\n", 1, "twice.*weighted=True")
     refuses("1:x 1:5\n", 1, "row weight", weighted=True)
-    with pytest.warns(UserWarning, match="has no labels"):
-        assert read("2:3 5:1\n4:2 6:1\n").X.shape == (2, 6)
+    refuses("2:3 5:1\n4:2 6:1\n", None, "has no labels.*weighted=True")
     assert read(WEIGHTED, weighted=False).X.toarray()[0].tolist() == [1, 0, 0.5, 0]
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("1 4:1\n2:3 5:1\n", {}),
+        ("1 4:1\n2:1 5:1\n", {}),
+        (" 1 4:1\n 2:3 5:1\n", {}),
+        ("0,1 4:1\n2:3 5:1\n", {}),
+        ("1 4:1\n2:3 5:1\n", {"n_labels": 3}),
+        ("1 4:1\n2:3 5:1\n", {"like": jcs.data.Dataset(np.eye(2, 5), np.array([1, 2]))}),
+        ("1 4:1\n-1:3 5:1\n", {}),
+        ("1 4:1\n0,2:3 5:1\n", {}),
+    ],
+)
+def test_a_weight_on_some_rows_does_not_cost_them_their_labels(read, refuses, content, options):
+    refuses(content, 2, "weighted=True", **options)
+    data = read(content, weighted=True, **options)
+    assert dense(data.X).tolist() == [[0, 0, 0, 1, 0], [0, 0, 0, 0, 1]]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1 4:1\n 2:3 5:1\n",
+        "1 4:1\n2:-3 5:1\n",
+        "0,1 4:1\n1:1 5:1\n",
+        "0,1 4:1\n3:2 5:1\n",
+        "4:1\n2:1 5:1\n",
+        " 4:2\n 2:3 5:1\n",
+    ],
+)
+def test_a_row_that_plainly_has_no_label_raises_no_question(read, content):
+    data = read(content)
+    assert (data.X[[1]].nnz, data.Y[[1]].nnz) == (2, 0)
+
+
+@pytest.mark.parametrize("chunk", [1, 100])
+@pytest.mark.parametrize(
+    ("content", "entries"),
+    [
+        ("1:1\n\n3:1\n", [1, 0, 1]),
+        ("\n# a comment is no row\n\n1:1\n \n", [0, 0, 1, 0]),
+        (" \n0,1 1:1\n \n1 3:1\n", [0, 1, 0, 1]),
+        ("\n0,1 1:1\n\n1 3:1\n", [1, 1]),
+        ("0 1:1\n \n1 3:1\n", [1, 1]),
+    ],
+)
+def test_an_empty_document_keeps_its_row(write, monkeypatch, chunk, content, entries):
+    monkeypatch.setattr(text, "CHUNK", chunk)
+    path = write(content)
+    assert np.diff(jcs.data.read(path).X.indptr).tolist() == entries
+    assert [block.X.nnz for block in jcs.data.read_blocks(path, 1)] == entries

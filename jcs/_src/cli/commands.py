@@ -3,13 +3,11 @@
 import argparse
 import dataclasses
 import functools
-import io
 import json
 import os
 import sys
 import time
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,6 +16,7 @@ import scipy.sparse
 
 from jcs._src.cli.features import require_counts
 from jcs._src.cli.methods import status_notes
+from jcs._src.cli.printing import as_cell
 from jcs._src.cli.tagger import Tagger
 from jcs._src.cli.task import (
     checked_features,
@@ -31,7 +30,7 @@ from jcs._src.cli.training import Settings, Trainer
 from jcs._src.io.atomic import require_writable
 from jcs._src.io.dataset import Dataset
 from jcs._src.io.errors import file_error
-from jcs._src.io.text import decoded
+from jcs._src.io.text import MAX_TEXT, read_lines
 from jcs._src.metrics import ranked as metrics
 
 
@@ -52,7 +51,7 @@ def fit(args: argparse.Namespace) -> None:
     X, Y = checked_features(args.train, data), checked_labels(args.train, data, classes_of(data))
     if args.features == "tfidf":
         require_counts(args.train, X)
-    names = _names(args.label_names, Y.shape[1]) if args.label_names else names_of_labels(data)
+    names = _names(args, Y.shape[1]) if args.label_names else names_of_labels(data)
     trainer = Trainer(X, Y, checked_weights(args.train, data), args.seed, tell)
     if not (args.out or trainer.is_held.any()):
         raise file_error(args.train, "it has too few rows for an estimate. Pass --out to fit it.")
@@ -98,7 +97,7 @@ def predict(args: argparse.Namespace) -> None:
             labels = [label for label in places if label < tagger.labels]
             names, scores = [*map(tagger.name, labels)], [float(f"{x:.6g}") for x in values]
             row = {"labels": labels, "names": names, "scores": scores[: len(labels)]}
-            print(json.dumps(row) if args.json else "\t".join(map(_escaped, names)))
+            print(json.dumps(row) if args.json else "\t".join(map(as_cell, names)))
         for note in notes:
             print(f"jcs: {note}", file=sys.stderr)
 
@@ -138,17 +137,15 @@ def evaluate(args: argparse.Namespace) -> None:
     print(*(f"\n{note}" for note in notes), sep="", end="\n" * bool(notes))
 
 
-def _names(path: str, labels: int) -> list[str]:
-    text = io.StringIO(str(decoded(Path(path).read_bytes())), newline=None).read()
-    names = text.removesuffix("\n").split("\n")
+def _names(args: argparse.Namespace, labels: int) -> list[str]:
+    path = args.label_names
+    chunks = read_lines(path, MAX_TEXT, args.encoding)
+    names = [text.strip(" \t") for lines in chunks for text in lines.texts]
+    while len(names) > labels and not names[-1]:
+        names.pop()
     if len(names) != labels:
         raise file_error(path, f"it has {len(names)} lines, but there are {labels} labels to name.")
     return names
-
-
-def _escaped(name: str) -> str:
-    """With Python's escapes for a backslash, and for whatever would not print as itself."""
-    return "".join(c if c.isprintable() and c != "\\" else repr(c)[1:-1] for c in name)
 
 
 def _summary(report: dict[str, Any], out: str | None) -> str:

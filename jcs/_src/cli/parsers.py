@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -9,24 +10,28 @@ from typing import Any, NoReturn
 from jcs._src.cli import commands, experiment
 from jcs._src.cli.features import FEATURES
 from jcs._src.cli.methods import CODES, DECODERS
+from jcs._src.cli.printing import printable
+from jcs._src.io.encoding import checked_encoding
 
 # The library's errors name its arguments.
 FLAGS = {
     "m (or max_m)": "--m",
-    "labels=": "--labels ",
+    "labels=": "--labels",
     "with zero_based=": "with --first-index",
     "like=": "the training file",
     "ignore=": "--ignore",
     "weighted=True": "--weighted",
     "weighted=False": "--no-weighted",
     "weighted=": "--weighted",
+    "encoding=": "--encoding",
 }
+# As words of their own, and so not within a path or a quoted value.
+_ARGUMENTS = re.compile(rf"(?<!\S)({'|'.join(map(re.escape, FLAGS))})(?![^\s.,])")
 
 
 def complain(message: str) -> None:
-    for argument, flag in FLAGS.items():
-        message = message.replace(argument, flag)
-    print(f"jcs: error: {' '.join(message.split())}", file=sys.stderr)
+    message = _ARGUMENTS.sub(lambda match: FLAGS[match[0]], re.sub(r"\s*\n\s*", " ", message))
+    print(f"jcs: error: {printable(message)}", file=sys.stderr)
 
 
 class Parser(argparse.ArgumentParser):
@@ -46,6 +51,9 @@ class Parser(argparse.ArgumentParser):
             "--weighted",
             action=argparse.BooleanOptionalAction,
             help="whether svmlight rows start with label:weight",
+        )
+        self.add_argument(
+            "--encoding", type=_encoding, help="of the text, such as cp1252 (default: detected)"
         )
 
     def error(self, message: str) -> NoReturn:
@@ -135,6 +143,13 @@ def _number(kind: type, low: int, high: float = math.inf) -> Callable[[str], Any
 
     parse.__name__ = kind.__name__  # argparse names it when the text is no number
     return parse
+
+
+def _encoding(text: str) -> str:
+    try:
+        return checked_encoding(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _labels(text: str) -> int | str:

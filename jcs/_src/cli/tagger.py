@@ -69,6 +69,7 @@ class Tagger:
             like=self.layout,
             ignore=(*self.settings.get("ignore", ()), *args.ignore),
             weighted=args.weighted,
+            encoding=args.encoding,
             model_widths=widths,
         )
         data = with_classes_like(read_with(path, options), self.layout)

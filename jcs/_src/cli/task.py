@@ -1,7 +1,6 @@
 """The multi-label problem that the command works on."""
 
 import argparse
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,10 +35,12 @@ def generated_task(seed: int) -> Task:
 
 def read_training(args: argparse.Namespace) -> Dataset:
     """A column that `--labels` names holds one class a row, even if it is numeric or binary."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*has no labels")  # which `require_labels` refuses
-        data = read(args.train, labels=args.labels, ignore=args.ignore, weighted=args.weighted)
+    data = read(args.train, labels=args.labels, **_reading(args))
     return replace(data, Y=data.y) if [*(data.label_coding or ())] == [args.labels] else data
+
+
+def _reading(args: argparse.Namespace) -> dict[str, Any]:
+    return {"ignore": args.ignore, "weighted": args.weighted, "encoding": args.encoding}
 
 
 def with_classes_like(data: Dataset, train: Dataset) -> Dataset:
@@ -63,8 +64,8 @@ def read_task(args: argparse.Namespace) -> Task:
     train = read_training(args)
     files = [(train_path, train)]
     if test_path is not None:
-        flags = dict(labels=args.test_labels, ignore=args.ignore, weighted=args.weighted)
-        files.append((test_path, with_classes_like(read(test_path, like=train, **flags), train)))
+        test = read(test_path, labels=args.test_labels, like=train, **_reading(args))
+        files.append((test_path, with_classes_like(test, train)))
     for path, data in files:
         require_labels(path, data, "--labels" if data is train else "--test-labels")
     classes = classes_of(*(data for _, data in files))

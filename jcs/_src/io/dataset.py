@@ -89,9 +89,14 @@ class Options:
     like: Dataset | None = None
     ignore: tuple[str, ...] = ()
     weighted: bool | None = None
+    encoding: str | None = None
     is_labels: bool = False  # whether the file is the second of a pair
     # A model's features and labels, which a header must match. None stands for any labels.
     model_widths: tuple[int, int | None] | None = None
+
+    @property
+    def is_for_prediction(self) -> bool:
+        return self.model_widths is not None and self.model_widths[1] is None
 
 
 def is_one_hot(values: tuple[str, ...]) -> bool:

@@ -6,12 +6,13 @@ import os
 import re
 from collections.abc import Iterator
 
+from jcs._src.io.encoding import decoded
 from jcs._src.io.errors import FileError, StrPath
-from jcs._src.io.text import CHUNK, DAMAGE, decoded, unpacked
+from jcs._src.io.text import CHUNK, DAMAGE, unpacked
 
 # How a file starts, the name of its format, and the line that loads it.
 _STARTS = [
-    (r"MATLAB 7\.3|\x89HDF", "HDF5 or MATLAB 7.3", "h5py.File({})"),
+    (r"MATLAB 7\.3|.HDF\r\n", "HDF5 or MATLAB 7.3", "h5py.File({})"),
     (r"MATLAB", "a MATLAB file", "scipy.io.loadmat({})"),
     (r"(?i)%%MatrixMarket", "Matrix Market", "scipy.io.mmread({})"),
     (r"PAR1", "Parquet", "pandas.read_parquet({})"),
@@ -43,8 +44,9 @@ def naming_the_format(path: StrPath) -> Iterator[None]:
 
 def _start(path: StrPath) -> str:
     if os.path.isfile(path):  # a pipe cannot be read again
-        with contextlib.suppress(*DAMAGE), open(path, "rb") as file:
-            return str(decoded(unpacked(file).read(CHUNK)))
+        with contextlib.suppress(*DAMAGE, UnicodeError), open(path, "rb") as file:
+            text = "".join(decoded(iter([unpacked(file).read(CHUNK)]), None, "replace"))
+            return text.removeprefix("\ufeff")
     return ""
 
 

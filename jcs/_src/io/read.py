@@ -13,6 +13,7 @@ from jcs._src.checks import static_int
 from jcs._src.io import arrays, svmlight
 from jcs._src.io.arff.table import read_arff
 from jcs._src.io.dataset import Dataset, LabelChoice, Options, concatenate, in_blocks
+from jcs._src.io.encoding import checked_encoding
 from jcs._src.io.errors import StrPath, file_error
 from jcs._src.io.foreign import naming_the_format
 from jcs._src.io.text import MAX_TEXT, MAX_WIDTH, Lines, read_lines
@@ -28,6 +29,7 @@ def read(
     like: Dataset | None = None,
     ignore: str | Sequence[str] = (),
     weighted: bool | None = None,
+    encoding: str | None = None,
 ) -> Dataset:
     """Reads an ARFF, svmlight (LIBSVM) or Extreme Classification file, or a pair of matrices.
 
@@ -48,6 +50,7 @@ def read(
         like: A training set, whose labels, widths, index base and nominal coding carry over.
         ignore: The names of ARFF attributes to leave out, such as identifiers and text.
         weighted: Whether svmlight rows start with `label:weight`, which looks like a feature.
+        encoding: The text's encoding, such as "cp1252" or "gbk". By default it is detected.
 
     Raises:
         FileError: The file is malformed, truncated, ambiguous or past a limit.
@@ -61,9 +64,8 @@ def read(
         >>> data.X.toarray().tolist(), data.Y.toarray().tolist()
         ([[0.5, 0.0, 2.0], [0.0, 7.0, 0.0]], [[1.0, 0.0, 1.0], [0.0, 1.0, 0.0]])
     """
-    return read_with(
-        path, _checked(labels, n_features, n_labels, zero_based, like, ignore, weighted)
-    )
+    options = _checked(labels, n_features, n_labels, zero_based, like, ignore, weighted, encoding)
+    return read_with(path, options)
 
 
 def read_with(path: StrPath, options: Options) -> Dataset:
@@ -82,6 +84,7 @@ def read_blocks(
     like: Dataset | None = None,
     ignore: str | Sequence[str] = (),
     weighted: bool | None = None,
+    encoding: str | None = None,
 ) -> Iterator[Dataset]:
     """Yields what `read` returns in blocks of `rows` rows, the last of which may be shorter.
 
@@ -97,7 +100,7 @@ def read_blocks(
         ...     [block.X.shape for block in jcs.data.read_blocks(path, 2)]
         [(2, 9), (1, 9)]
     """
-    options = _checked(labels, n_features, n_labels, zero_based, like, ignore, weighted)
+    options = _checked(labels, n_features, n_labels, zero_based, like, ignore, weighted, encoding)
     return _read(path, options, static_int(rows, "rows"))
 
 
@@ -123,7 +126,8 @@ def _labels(path: StrPath, options: Options, rows: int | None) -> Iterator[Any]:
             Y = arrays.read_array(path)
         blocks = _cut(iter([Dataset(Y, Y)]), rows)
     else:
-        blocks = _blocks(path, Options(zero_based=True, weighted=False, is_labels=True), rows)
+        own = Options(zero_based=True, weighted=False, encoding=options.encoding, is_labels=True)
+        blocks = _blocks(path, own, rows)
     like, widths = options.like, options.model_widths
     for Y in (block.X for block in blocks):
         if widths is None and like is not None and like.Y.ndim != Y.ndim:
@@ -151,7 +155,7 @@ def _pieces(path: StrPath, options: Options, is_whole: bool) -> Iterator[Dataset
         _refuse_arff_options(path, options)
         yield arrays.read_features(path, options)
         return
-    is_arff, chunks = _sniff(path, MAX_TEXT if is_whole else math.inf)
+    is_arff, chunks = _sniff(path, MAX_TEXT if is_whole else math.inf, options.encoding)
     if is_arff and not options.is_labels:
         yield from read_arff(path, chunks, options)
         return
@@ -166,7 +170,8 @@ def _pieces(path: StrPath, options: Options, is_whole: bool) -> Iterator[Dataset
     if not os.path.isfile(path):
         raise file_error(path, "this format is read twice, which a pipe cannot be. Pass a file.")
     layout = svmlight.settle(path, svmlight.parse(chunks, options.weighted), options)
-    yield from svmlight.build(svmlight.parse(read_lines(path, math.inf), options.weighted), layout)
+    chunks = read_lines(path, math.inf, options.encoding)
+    yield from svmlight.build(svmlight.parse(chunks, options.weighted), layout)
 
 
 def _refuse_arff_options(path: StrPath, options: Options) -> None:
@@ -179,12 +184,13 @@ def _refuse_arff_options(path: StrPath, options: Options) -> None:
         raise file_error(path, cause)
 
 
-def _sniff(path: StrPath, limit: float) -> tuple[bool, Iterator[Lines]]:
+def _sniff(path: StrPath, limit: float, encoding: str | None) -> tuple[bool, Iterator[Lines]]:
     """Whether the file is ARFF, and its lines."""
-    chunks = read_lines(os.fspath(path), limit)
+    chunks, seen = read_lines(os.fspath(path), limit, encoding), []
     for lines in chunks:
-        if first := next(filter(None, lines.texts), None):
-            return first[0] in "@%", itertools.chain([lines], chunks)
+        seen.append(lines)
+        if first := next(filter(None, map(str.strip, lines.texts)), None):
+            return first[0] in "@%", itertools.chain(seen, chunks)
     raise file_error(path, "the file is empty.", 1)
 
 
@@ -196,6 +202,7 @@ def _checked(
     like: Dataset | None,
     ignore: str | Sequence[str],
     weighted: bool | None,
+    encoding: str | None,
 ) -> Options:
     if isinstance(labels, np.integer):
         labels = int(labels)
@@ -218,6 +225,7 @@ def _checked(
         like,
         tuple(ignore),
         _switch(weighted, "weighted"),
+        None if encoding is None else checked_encoding(encoding),
     )
 
 

@@ -6,6 +6,7 @@ The width, the index base and the kind of label depend on the whole file. So the
 a `Layout` is settled from all of them, and only then do they become matrices.
 """
 
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -13,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcs._src.checks import warn
 from jcs._src.io.dataset import Dataset, Options, csr
 from jcs._src.io.errors import FileError, StrPath, file_error, shown
 from jcs._src.io.text import MAX_WIDTH, Lines, row_of_each, to_numbers
@@ -21,9 +21,9 @@ from jcs._src.io.text import MAX_WIDTH, Lines, row_of_each, to_numbers
 _ENTRY = np.dtype([("index", np.int64), ("value", np.float64)])
 _HEADER = re.compile(r"([0-9]{1,30})\s+([0-9]{1,30})(?:\s+([0-9]{1,30}))?")
 _QUERY = re.compile(r"qid:[0-9]+(?!\S)")
-_WEIGHTED = re.compile(r"((?:[^\s:,]+\s*,\s*)*[^\s:,]+):(\S+)")
+_WEIGHTED = re.compile(r"(\s*(?:[^\s:,]+\s*,\s*)*[^\s:,]+):(\S+)")
 _IS_IT_WEIGHTED = (
-    "If each row starts with label:weight, pass weighted=True. If with a feature, weighted=False."
+    "If rows start with label:weight, pass weighted=True. If with a feature, weighted=False."
 )
 
 
@@ -41,6 +41,8 @@ class Rows:
     lines: Lines  # without their texts
     header: Header | None
     is_blank: np.ndarray
+    is_indented: np.ndarray
+    lone_spaces: int  # lines of one space, which is how scikit-learn writes an empty row
     entry_counts: np.ndarray
     indices: np.ndarray
     values: np.ndarray
@@ -60,31 +62,35 @@ class Layout:
 
 
 def parse(chunks: Iterable[Lines], weighted: bool | None) -> Iterator[Rows]:
-    header, started = None, False
+    header, chunks = _split_header(map(_without_comments, chunks))
     for lines in chunks:
-        lines = _without_comments(lines)
-        if not started:
-            first = next((row for row, text in enumerate(lines.texts) if text), None)
-            if first is None:
-                continue
-            started = True
-            if match := _HEADER.fullmatch(lines.texts[first]):
-                header = Header(lines.numbers[first], *map(int, match[0].split()))
-                lines = lines.after(first)
         try:
             yield _parse_rows(lines, header, bool(weighted))
         except FileError as error:
-            starts_with_pairs = all(map(_WEIGHTED.match, filter(None, lines.texts)))
-            if weighted is None and header is None and starts_with_pairs:
+            flush = (text for text in lines.texts if not text[:1].isspace())
+            if weighted is None and header is None and any(map(_WEIGHTED.match, flush)):
                 raise FileError(f"{error} {_IS_IT_WEIGHTED}") from error
             raise
+
+
+def _split_header(chunks: Iterator[Lines]) -> tuple[Header | None, Iterable[Lines]]:
+    seen = []
+    for lines in chunks:
+        seen.append(lines)
+        for row, text in enumerate(map(str.strip, lines.texts)):
+            if _HEADER.fullmatch(text):
+                header = Header(lines.numbers[row], *map(int, text.split()))
+                return header, itertools.chain([lines.after(row)], chunks)
+            if text:
+                return None, itertools.chain(seen, chunks)
+    return None, seen
 
 
 def _without_comments(lines: Lines) -> Lines:
     if not any("#" in text for text in lines.texts):
         return lines
-    kept = [row for row, text in enumerate(lines.texts) if not text.startswith("#")]
-    texts = [lines.texts[row].partition("#")[0].rstrip() for row in kept]
+    kept = [row for row, text in enumerate(lines.texts) if not text.lstrip().startswith("#")]
+    texts = [lines.texts[row].partition("#")[0] for row in kept]
     return Lines(lines.path, [lines.numbers[row] for row in kept], texts)
 
 
@@ -117,7 +123,9 @@ def _parse_rows(lines: Lines, header: Header | None, weighted: bool) -> Rows:
     return Rows(
         replace(lines, texts=[]),
         header,
-        np.array([not text for text in lines.texts], bool),
+        np.array([not text or text.isspace() for text in lines.texts], bool),
+        np.array([text[:1].isspace() for text in lines.texts], bool),
+        lines.texts.count(" "),
         np.array(entry_counts, np.int32),
         indices.astype(np.int32),
         parsed["value"].copy(),
@@ -143,6 +151,25 @@ def _inexact(label: str) -> str:
 
 
 @dataclass
+class _Starts:
+    """The first entries of the rows that have no label, each of which may be label:weight."""
+
+    line: int = 0  # of the first such row
+    indices: set[int] = field(default_factory=set)
+    has_only_ones: bool = True
+    has_negatives: bool = False
+
+    def add(self, rows: Rows, is_wanted: np.ndarray) -> None:
+        found = np.flatnonzero(is_wanted & (rows.label_counts == 0) & (rows.entry_counts > 0))
+        if found.size:
+            starts = (np.cumsum(rows.entry_counts) - rows.entry_counts)[found]
+            self.line = self.line or rows.lines.numbers[found[0]]
+            self.indices.update(rows.indices[starts].tolist())
+            self.has_only_ones &= bool((rows.values[starts] == 1).all())
+            self.has_negatives |= bool((rows.values[starts] < 0).any())
+
+
+@dataclass
 class _Census:
     """What one pass over the rows finds."""
 
@@ -151,6 +178,7 @@ class _Census:
     filled: int = 0
     blank: int = 0
     inner_blank: int = 0  # those before the last filled line
+    lone_spaces: int = 0
     top_index: int = -1
     has_index_zero: bool = False
     top_label: int = -1
@@ -159,9 +187,8 @@ class _Census:
     has_floats: bool = False
     has_labels: bool = False
     has_weights: bool = False
-    # While no row has a label: the indices that rows start with, which may be labels after all.
-    first_indices: set[int] = field(default_factory=set)
-    has_likely_weights: bool = False
+    has_indented_labels: bool = False
+    starts: _Starts = field(default_factory=_Starts)
 
     def add(self, rows: Rows) -> None:
         filled = np.flatnonzero(~rows.is_blank)
@@ -171,6 +198,7 @@ class _Census:
             self.last_line = rows.lines.numbers[filled[-1]]
         self.filled += filled.size
         self.blank += int(rows.is_blank.sum())
+        self.lone_spaces += rows.lone_spaces
         self.top_index = max(self.top_index, int(rows.indices.max(initial=-1)))
         self.has_index_zero |= bool((rows.indices == 0).any())
         top_label = rows.labels.max(initial=-1, where=rows.labels < MAX_WIDTH)
@@ -180,10 +208,9 @@ class _Census:
         self.has_floats |= rows.labels.dtype != np.int64
         self.has_labels |= bool(rows.labels.size)
         self.has_weights |= rows.weights is not None
-        if not (self.has_labels or self.header):
-            starts = np.cumsum(rows.entry_counts) - rows.entry_counts
-            self.first_indices.update(rows.indices[starts[rows.entry_counts > 0]].tolist())
-            self.has_likely_weights |= bool((rows.values[starts[rows.entry_counts > 1]] != 1).any())
+        self.has_indented_labels |= bool((rows.is_indented & (rows.label_counts > 0)).any())
+        if not self.header:  # writers leave a space where a row's labels would be
+            self.starts.add(rows, ~rows.is_indented | self.has_indented_labels)
 
 
 def settle(path: StrPath, parsed: Iterable[Rows], options: Options) -> Layout:
@@ -199,8 +226,10 @@ def settle(path: StrPath, parsed: Iterable[Rows], options: Options) -> Layout:
     if options.labels is not None and (census.has_labels or (header and header.labels)):
         raise file_error(path, "it has labels of its own. Leave out labels=.")
     is_bare = options.labels is not None or (header is not None and header.labels is None)
-    if not (is_bare or header or census.has_labels) and options.weighted is None:
-        _question_weights(path, census, options)
+    if not is_bare and options.weighted is None and _may_be_weighted(census, options):
+        if census.has_labels:
+            raise file_error(path, f"the row has no label. {_IS_IT_WEIGHTED}", census.starts.line)
+        raise file_error(path, f"the file has no labels. {_IS_IT_WEIGHTED}")
     if options.model_widths:
         if header is None and zero_based is None:
             zero_based = like and like.zero_based
@@ -231,21 +260,39 @@ def settle(path: StrPath, parsed: Iterable[Rows], options: Options) -> Layout:
         n_features = census.top_index + zero_based
     if n_labels is None and like is None and (census.has_lists or census.has_unlabelled):
         n_labels = census.top_label + 1
-    return Layout(n_features, zero_based, 0 if is_bare else n_labels, dtype, 0, census.has_weights)
+    empty_rows = _empty_documents(census, n_labels is not None, options)
+    n_labels = 0 if is_bare else n_labels
+    if empty_rows and n_labels is None:
+        dtype = np.dtype(np.float64)
+    return Layout(n_features, zero_based, n_labels, dtype, empty_rows, census.has_weights)
 
 
-def _question_weights(path: StrPath, census: _Census, options: Options) -> None:
+def _may_be_weighted(census: _Census, options: Options) -> bool:
     """Rows without labels look just like rows that start with label:weight."""
-    like, firsts = options.like, census.first_indices
-    question = file_error(path, f"the file has no labels. {_IS_IT_WEIGHTED}")
-    if like is not None:
-        if like.sample_weight is not None and like.feature_coding is None:
-            raise question
-    elif options.n_labels is None and len(firsts) > 1:
-        are_classes = min(firsts) <= 1 and max(firsts) - min(firsts) < len(firsts)
-        if are_classes and census.has_likely_weights:
-            raise question
-        warn(str(question))
+    starts, like = census.starts, options.like
+    if not starts.indices or starts.has_negatives:
+        return False
+    if like is not None and like.sample_weight is not None and like.feature_coding is None:
+        return True
+    low, high = min(starts.indices), max(starts.indices)
+    if not census.has_labels:
+        if like is not None or options.n_labels is not None or low == high:
+            return False
+        are_classes = low <= 1 and high - low < len(starts.indices)
+        return are_classes or not starts.has_only_ones
+    if options.n_labels is not None or census.has_lists:
+        return not starts.has_only_ones and high < (options.n_labels or census.top_label + 2)
+    if like is not None and like.Y.ndim == 1 and like.Y.size:
+        return not starts.indices.isdisjoint(like.Y.tolist())
+    return True
+
+
+def _empty_documents(census: _Census, is_multi_label: bool, options: Options) -> int:
+    """How many of the first blank lines are rows, in a file that has no header to count them."""
+    if not census.has_labels or (is_multi_label and census.lone_spaces == census.blank):
+        return census.blank
+    may_lack_labels = census.has_unlabelled or (options.like and options.like.Y.ndim == 2)
+    return census.inner_blank if options.is_for_prediction and may_lack_labels else 0
 
 
 def _require_widths(

@@ -6,18 +6,17 @@ import io
 import lzma
 import os
 import zlib
-from codecs import BOM_UTF8
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, BinaryIO, TextIO
+from typing import Any
 
-import charset_normalizer
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jcs._src.io.encoding import decoded, with_encoding_hint
 from jcs._src.io.errors import FileError, StrPath, file_error, shown
 
-CHUNK = 2**18  # characters parsed at a time
+CHUNK = 2**18  # bytes parsed at a time
 MAX_LINE = 2**26
 MAX_TEXT = 2**36
 MAX_WIDTH = 2**31 - 1
@@ -25,7 +24,7 @@ MAX_WIDTH = 2**31 - 1
 MAX_GROWTH = 500
 FREE_GROWTH = 2**26
 
-DAMAGE = EOFError, OSError, UnicodeError, lzma.LZMAError, zlib.error
+DAMAGE = EOFError, OSError, lzma.LZMAError, zlib.error
 
 _READ_AHEAD = 2**14  # bytes that an unpacker may have read but not yet used
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -40,7 +39,7 @@ class Lines:
     texts: list[str]
 
     def error(self, row: Any, cause: str) -> FileError:
-        return file_error(self.path, cause, self.numbers[row])
+        return file_error(self.path, with_encoding_hint(cause), self.numbers[row])
 
     def reject(self, bad: np.ndarray, rows: np.ndarray, cause: Callable[[int], str]) -> None:
         """Raises at the first `bad` entry, where entry i lies on row `rows[i]`."""
@@ -113,66 +112,64 @@ def place_of_each(counts: Sequence[int] | np.ndarray) -> np.ndarray:
     return np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
 
 
-def read_lines(path: StrPath, limit: float) -> Iterator[Lines]:
-    """The stripped lines of a file of at most `limit` characters, however packed and encoded."""
-    number = 1
+def read_lines(path: StrPath, limit: float, encoding: str | None = None) -> Iterator[Lines]:
+    """The lines of a file of at most `limit` characters, however packed and encoded."""
+    number, unended, length = 1, [], 0
     with open(path, "rb") as file:
         try:
-            source = unpacked(file)
-            # Lines must be found before they are decoded, and Latin-1 keeps their bytes intact.
-            wide = decoded(source.peek(2)[:2], ("utf_16", "latin_1"))
-            stream = io.TextIOWrapper(source, wide.encoding)
-            for text in _chunks(path, file, stream, limit):
+            for text in _chunks(path, file, limit, encoding):
                 if "\0" in text:
                     line = number + text.count("\n", 0, text.index("\0"))
                     raise file_error(path, "this is binary data, not text.", line)
-                texts = text.removesuffix("\n").split("\n")
-                if len(texts[-1]) > MAX_LINE:
+                *texts, rest = text.split("\n")
+                length += len(texts[0] if texts else rest)
+                if length > MAX_LINE:
                     cause = f"the line is longer than the limit of {MAX_LINE:,} characters."
-                    raise file_error(path, cause, number + len(texts) - 1)
-                if not (wide.bom or text.isascii()):  # line by line, as edited files mix encodings
-                    lines = (line.encode("latin_1").removeprefix(BOM_UTF8) for line in texts)
-                    texts = [
-                        line.decode()
-                        if line.isascii()
-                        else str(decoded(line, ("utf_8", "latin_1")))
-                        for line in lines
-                    ]
-                yield Lines(path, range(number, number + len(texts)), list(map(str.strip, texts)))
-                number += len(texts)
+                    raise file_error(path, cause, number)
+                if texts:
+                    texts[0], unended, length = "".join([*unended, texts[0]]), [], len(rest)
+                    # Files that were joined have a byte-order mark at the start of each.
+                    texts = [line.removeprefix("\ufeff") for line in texts]
+                    yield Lines(path, range(number, number + len(texts)), texts)
+                    number += len(texts)
+                unended.append(rest)
+        except UnicodeError as error:
+            if isinstance(error, UnicodeDecodeError):
+                number += error.object.count(b"\n", 0, error.start)
+            cause = (
+                f"the bytes at or after this line are not text in {encoding or 'one encoding'}. "
+                "Name the right one with encoding=, or save the file as UTF-8."
+            )
+            raise file_error(path, cause, number) from error
         except DAMAGE as error:
             cause = f"the file is truncated or damaged at or after this line ({error})."
             raise file_error(path, cause, number) from error
 
 
-def _chunks(path: StrPath, file: BinaryIO, stream: TextIO, limit: float) -> Iterator[str]:
-    """The text in pieces that end with a line, or just past MAX_LINE."""
+def _chunks(
+    path: StrPath, file: io.BufferedReader, limit: float, encoding: str | None
+) -> Iterator[str]:
+    """The text in pieces, in which every line ends with a line feed."""
     held, size, stored = [], 0, os.fstat(file.fileno()).st_size
-    while text := stream.read(CHUNK):
-        held.append(text + stream.readline(MAX_LINE + 1))
-        size += len(held[-1])
+    source, newlines = unpacked(file), io.IncrementalNewlineDecoder(None, translate=True)
+    text, is_measured = "\n", source is not file and file.seekable()
+    for text in decoded(iter(lambda: source.read(CHUNK), b""), encoding):
+        held.append(newlines.decode(text))
+        size += len(text)
         if max(stored, size) > limit:
             raise file_error(path, f"the file is larger than the limit of {limit:,} characters.")
         # Text that grows too fast is held back, so that a refusal need not wait for its parsing.
-        if not file.seekable() or size <= MAX_GROWTH * (file.tell() - _READ_AHEAD):
+        if not is_measured or size <= MAX_GROWTH * (file.tell() - _READ_AHEAD):
             yield from held
             held = []
         elif size > FREE_GROWTH:
             cause = f"the file unpacks to over {MAX_GROWTH} times its size. If so meant, unpack it."
             raise file_error(path, cause)
     yield from held
+    if not text.endswith("\n"):
+        yield "\n"
 
 
 def unpacked(file: io.BufferedReader) -> io.BufferedReader:
     start = file.peek(8)
     return next((undo(file) for magic, undo in _UNPACKERS.items() if start.startswith(magic)), file)
-
-
-def decoded(
-    data: bytes, encodings: Sequence[str] = ("utf_16", "utf_8", "latin_1")
-) -> charset_normalizer.CharsetMatch:
-    """The text in the first of the encodings that can hold it. UTF-16 needs its mark."""
-    # With no sample to judge by, the detector cannot take odd UTF-8 for likelier Latin-1.
-    return charset_normalizer.from_bytes(
-        data, steps=1, chunk_size=0, cp_isolation=list(encodings), preemptive_behaviour=False
-    )[0]

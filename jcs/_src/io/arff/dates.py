@@ -8,7 +8,7 @@ ISO = "yyyy-MM-dd'T'HH:mm:ss"
 
 # Each run of letters, with its code in strptime.
 _FIELDS = {
-    **{"yyyy": "%Y", "y": "%Y", "yy": "%y", "MMMM": "%B", "MMM": "%b", "MM": "%m", "M": "%m"},
+    **{"yyyy": "%Y", "y": "%y", "yy": "%y", "MMMM": "%B", "MMM": "%b", "MM": "%m", "M": "%m"},
     **{"dd": "%d", "d": "%d", "DDD": "%j", "D": "%j", "EEEE": "%A", "EEE": "%a", "E": "%a"},
     **{"HH": "%H", "H": "%H", "hh": "%I", "h": "%I", "a": "%p", "mm": "%M", "m": "%M"},
     **{"ss": "%S", "s": "%S", "SSS": "%f", "Z": "%z", "XX": "%z", "XXX": "%z"},
@@ -33,8 +33,18 @@ def to_strptime(pattern: str) -> str | None:
 
 def to_seconds(text: str, form: str) -> float:
     """Seconds since 1970, in UTC unless the text gives an offset; NaN if it is no such date."""
+    text, long_form = f"{text}\0{1970}" if "\0" in form else text, form.replace("%y", "%Y")
+    if long_form != form and (date := _parsed(text, form)):
+        # Java puts a year of two digits within the 80 years before today and the 20 after.
+        now = datetime.now(UTC)
+        last = now.year + 20 - (date.timetuple()[1:6] >= now.timetuple()[1:6])
+        return date.replace(year=last - (last - date.year) % 100).timestamp()
+    return date.timestamp() if (date := _parsed(text, long_form)) else math.nan
+
+
+def _parsed(text: str, form: str) -> datetime | None:
     try:
-        date = datetime.strptime(f"{text}\0{1970}" if "\0" in form else text, form)
+        date = datetime.strptime(text, form)
     except ValueError:
-        return math.nan
-    return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+        return None
+    return date.replace(tzinfo=date.tzinfo or UTC)

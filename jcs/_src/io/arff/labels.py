@@ -9,6 +9,7 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from jcs._src.io.arff.syntax import Header
 from jcs._src.io.dataset import LabelChoice
+from jcs._src.io.encoding import with_encoding_hint
 from jcs._src.io.errors import FileError, StrPath, file_error, shown
 from jcs._src.io.text import read_lines
 
@@ -33,7 +34,7 @@ def find_labels(header: Header, choice: LabelChoice | None) -> set[str]:
         return {choice}
     if isinstance(choice, str) and not (os.path.exists(choice) or choice.lower().endswith(".xml")):
         cause = f"labels= is {shown(choice)}, but no attribute and no file is called that."
-        raise file_error(header.path, cause)
+        raise file_error(header.path, with_encoding_hint(cause))
     if isinstance(choice, str | os.PathLike):
         return _by_name(header, _read_xml(choice), os.fspath(choice))
     if choice is not None:
@@ -73,12 +74,12 @@ def _by_name(header: Header, names: list[str], source: str) -> set[str]:
     for name in names:
         if name not in header.attributes:
             cause = f"{source} names the label {shown(name)}, but no attribute is called that."
-            raise file_error(header.path, cause)
+            raise file_error(header.path, with_encoding_hint(cause))
     return set(names)
 
 
 def _read_xml(path: StrPath) -> list[str]:
-    # Decoded as the ARFF file is, since the parser would refuse undeclared Latin-1.
+    # Not in the data's encoding: Java writes XML as UTF-8, but ARFF in the system's code page.
     text = "\n".join("\n".join(lines.texts) for lines in read_lines(path, MAX_XML))
     try:
         root = ElementTree.fromstring(text.lstrip())

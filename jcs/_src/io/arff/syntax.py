@@ -12,8 +12,14 @@ from jcs._src.io.dataset import Coding
 from jcs._src.io.errors import StrPath, file_error, shown
 from jcs._src.io.text import Lines, place_of_each, row_of_each
 
+# As in Weka, only ASCII separates words: the spaces of other scripts are part of a value.
+_SPACES = "".join(filter(str.isspace, map(chr, range(128))))
+_OTHER_SPACE = re.compile(rf"[^\S{_SPACES}]")
+_WORD = re.compile(rf"[^{_SPACES},{{}}]+")
 # A comment, or at the start of a word a quoted string or a quote that is never closed.
-_SPECIAL = re.compile(r"""%.*|(?<![^\s,{}])(?:'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+"|['"])""")
+_SPECIAL = re.compile(
+    rf"""%.*|(?<![^{_SPACES},{{}}])(?:'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+"|['"])"""
+)
 _ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|[0-3][0-7]{2}|.)")
 _CONTROLS = {"n": "\n", "r": "\r", "t": "\t"}
 _ATTRIBUTE = re.compile(r"\S+\s+([^\s{}]+)(?:\s*\{([^{}]*)\}|\s+([^\s{}]+)(.*))")
@@ -64,20 +70,29 @@ class _Quotes:
         self.strings: dict[str, str] = {}
 
     def hide(self, lines: Lines, row: int) -> str:
-        """The line without its comment and its quoted strings."""
+        """The line without its comment, its quoted strings, and its words that hold spaces."""
 
         def swap(match: re.Match[str]) -> str:
             if match[0].startswith("%"):
                 return ""
             if len(match[0]) == 1:
                 raise lines.error(row, "a quote is never closed.")
-            word = f"\0{len(self.strings)}"  # no text file holds a NUL
-            self.strings[word] = _ESCAPE.sub(_unescape, match[0][1:-1])
-            return word + " "
+            return self._word_for(_ESCAPE.sub(_unescape, match[0][1:-1])) + " "
+
+        def keep_whole(match: re.Match[str]) -> str:
+            return self._word_for(match[0]) if _OTHER_SPACE.search(match[0]) else match[0]
 
         text = lines.texts[row]
-        is_plain = "'" not in text and '"' not in text and "%" not in text
-        return text if is_plain else _SPECIAL.sub(swap, text).rstrip()
+        if "'" in text or '"' in text or "%" in text:
+            text = _SPECIAL.sub(swap, text).rstrip(_SPACES)
+        if text.isascii() or not _OTHER_SPACE.search(text):
+            return text
+        return _WORD.sub(keep_whole, text)
+
+    def _word_for(self, string: str) -> str:
+        word = f"\0{len(self.strings)}"  # no text file holds a NUL
+        self.strings[word] = string
+        return word
 
     def reveal(self, words: list[str]) -> list[str]:
         return list(map(self.strings.get, words, words)) if self.strings else words
@@ -94,6 +109,7 @@ def parse_header(path: StrPath, chunks: Iterator[Lines]) -> tuple[Header, Iterat
     """The header, and the lines after `@data`."""
     relation, relation_line, attributes, specials, last = "", 1, {}, {}, 1
     depth = 0  # of relational attributes, which declare their own up to @end
+    chunks = map(_stripped, chunks)
     for lines in chunks:
         last = lines.numbers[-1]
         for row in range(len(lines.texts)):
@@ -124,6 +140,11 @@ def parse_header(path: StrPath, chunks: Iterator[Lines]) -> tuple[Header, Iterat
                 found = shown(lines.texts[row])
                 raise lines.error(row, f"expected @relation, @attribute or @data, not {found}.")
     raise file_error(path, "the file ends before @data. It is truncated.", last)
+
+
+def _stripped(lines: Lines) -> Lines:
+    texts = ["" if text.isspace() else text.strip(_SPACES) for text in lines.texts]
+    return Lines(lines.path, lines.numbers, texts)
 
 
 def _attribute(

@@ -11,6 +11,7 @@ from jcs._src.io.arff import dates
 from jcs._src.io.arff.labels import find_labels
 from jcs._src.io.arff.syntax import Cells, Header, data_rows, parse_cells, parse_header
 from jcs._src.io.dataset import Coding, Dataset, Options, csr, is_one_hot
+from jcs._src.io.encoding import with_encoding_hint
 from jcs._src.io.errors import StrPath, file_error, shown
 from jcs._src.io.text import FREE_GROWTH, MAX_GROWTH, Lines, place_of_each, row_of_each
 
@@ -49,7 +50,7 @@ def _kept(header: Header, options: Options) -> Coding:
         ignored |= texts - like.feature_coding.keys() - (like.label_coding or {}).keys()
     elif absent := ignored - header.attributes.keys():
         cause = f"ignore= names {shown(min(absent))}, but no attribute is called that."
-        raise file_error(header.path, cause)
+        raise file_error(header.path, with_encoding_hint(cause))
     if ignored >= header.attributes.keys():
         raise file_error(header.path, "every attribute is ignored. Keep some.")
     return {name: values for name, values in header.attributes.items() if name not in ignored}
@@ -79,14 +80,12 @@ def _codings(header: Header, declared: Coding, options: Options) -> tuple[Coding
             {name: _ordered(values) for name, values in declared.items() if name not in chosen},
             {name: _absent_first(values) for name, values in declared.items() if name in chosen},
         )
-    needs_no_labels = options.model_widths and options.model_widths[1] is None
-    if needs_no_labels and declared.keys() == like.feature_coding.keys():
+    if options.is_for_prediction and declared.keys() == like.feature_coding.keys():
         return like.feature_coding, {}
     if odd := declared.keys() ^ (like.feature_coding | like.label_coding).keys():
         cause = f"the attribute {shown(min(odd))} is in only one of this file and like=."
-        raise file_error(
-            header.path, cause + " Leave it out with ignore=." * (min(odd) in declared)
-        )
+        cause += " Leave it out with ignore=." * (min(odd) in declared)
+        raise file_error(header.path, with_encoding_hint(cause))
     chosen = like.label_coding if options.labels is None else find_labels(header, options.labels)
     if declared.keys() & chosen != like.label_coding.keys():
         raise file_error(header.path, "labels= and like= give different labels. Pass only one.")
