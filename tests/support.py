@@ -1,5 +1,6 @@
 """Assertions and marks that the suites share."""
 
+import os
 import re
 
 import jax
@@ -8,6 +9,8 @@ import pytest
 from jcs._src.conformance.support import assert_close as assert_close
 from jcs._src.conformance.support import assert_compiles_nothing as assert_compiles_nothing
 from jcs._src.conformance.support import assert_gradient_matches as assert_gradient_matches
+
+EXHAUSTIVE = os.environ.get("JCS_EXHAUSTIVE", "") not in ("", "0")
 
 needs_kernel = pytest.mark.usefixtures("cpu_kernel")
 

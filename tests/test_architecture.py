@@ -81,6 +81,11 @@ def test_only_the_kernel_layer_asks_where_it_runs():
     assert {path: names for path, names in askers.items() if not path.startswith("kernels/")} == {}
 
 
+def test_no_function_keeps_a_program_for_every_shape():
+    assert mentions(r"(?m)^@.*(?:jax\.jit|filter_jit)", SOURCE.rglob("*.py")) == {}
+    assert len(mentions(r"(?m)^@jit$", SOURCE.rglob("*.py"))) > 10
+
+
 def test_one_file_reaches_down_to_primitives():
     assert set(mentions(r"jax\.(?:core|extend|interpreters)", SOURCE.rglob("*.py"))) == {
         "kernels/op.py"
