@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from jcs._src.checks import float_dtype, is_complex, real_dtype, static_int
 from jcs._src.kernels.fourier import along_each_axis, fftn
-from jcs._src.operators.base import Operator, RowwiseOperator
+from jcs._src.operators.base import Operator, Product, RowwiseOperator, Scaled, Transposed
+from jcs._src.operators.combined import RealParts, Rows, Stacked, Sum
 from jcs._src.operators.fourier import complex_by_default
 from jcs._src.operators.grid import Sides, as_axes, as_sides
 from jcs._src.transforms.trigonometric import cosine_analysis, cosine_synthesis
@@ -98,6 +99,22 @@ def wavelet(
         )
     lowpass = jnp.asarray(lowpass.astype(float_dtype(dtype)))
     return Wavelet(sides, _some_of(axes, sides), lowpass, levels)
+
+
+def ends_in_basis(A: Operator) -> bool:
+    """Whether A is some operator times an orthonormal basis, whose coefficients share one unit."""
+    match A:
+        case Product():
+            return _is_basis(A.right) or ends_in_basis(A.right)
+        case Rows() | Scaled() | RealParts():
+            return ends_in_basis(A.operator)
+        case Sum():
+            return ends_in_basis(A.left) and ends_in_basis(A.right)
+    return isinstance(A, Stacked) and all(map(ends_in_basis, A.parts))
+
+
+def _is_basis(A: Operator) -> bool:
+    return _is_basis(A.operator) if isinstance(A, Transposed | Scaled) else isinstance(A, Basis)
 
 
 def _some_of(axes: Sides | None, sides: tuple[int, ...]) -> tuple[int, ...] | None:

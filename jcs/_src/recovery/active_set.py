@@ -244,7 +244,7 @@ class GramSet(ActiveSet):
         assert signal.D.gram is not None
         inner = signal.D.gram.at[index, self.indices].get(mode="clip")
         overlap = overlaps(self.inverse_factor, inner)
-        pivot = jnp.sqrt(jnp.maximum(1 - abs2(overlap).sum(), 0))
+        pivot = jnp.sqrt(jnp.maximum(signal.D.gram[index, index].real - abs2(overlap).sum(), 0))
         along = signal.correlations[index] - (overlap.conj() * self.coordinates).sum()
         active, _, added = self._extended(index, wanted, overlap, pivot, along, self.limit)
         return active, added

@@ -27,7 +27,7 @@ def block_omp(
     *,
     groups: DenseLike,
     max_k: int | None = None,
-    normalize: bool = True,
+    normalize: bool | None = None,
 ) -> Recovery:
     """Block OMP, which takes whole groups of columns (Eldar, Kuppinger and Bölcskei 2010).
 

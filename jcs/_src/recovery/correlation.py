@@ -12,7 +12,12 @@ from jcs._src.sparse import DenseLike
 
 
 def correlation_decode(
-    A: OperatorLike, y: DenseLike, k: ArrayLike, *, max_k: int | None = None, normalize: bool = True
+    A: OperatorLike,
+    y: DenseLike,
+    k: ArrayLike,
+    *,
+    max_k: int | None = None,
+    normalize: bool | None = None,
 ) -> Recovery:
     """Least squares on the k columns with the largest |⟨aⱼ, y⟩| / ‖aⱼ‖.
 

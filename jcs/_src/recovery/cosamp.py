@@ -19,7 +19,7 @@ def cosamp(
     *,
     max_k: int | None = None,
     max_steps: int = 100,
-    normalize: bool = True,
+    normalize: bool | None = None,
 ) -> Recovery:
     """Compressive sampling matching pursuit (Needell and Tropp 2009).
 
@@ -44,7 +44,7 @@ def subspace_pursuit(
     *,
     max_k: int | None = None,
     max_steps: int = 100,
-    normalize: bool = True,
+    normalize: bool | None = None,
 ) -> Recovery:
     """Subspace pursuit (Dai and Milenkovic 2009).
 

@@ -18,8 +18,8 @@ from jcs._src.operators.stored import Dense
 from jcs._src.recovery.arguments import Batch, as_rows, as_system
 from jcs._src.recovery.decoder import Decoder
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.schedule import STAGES, merged, search_all
-from jcs._src.recovery.signal import Flag, SearchResult
+from jcs._src.recovery.schedule import STAGES, search_all
+from jcs._src.recovery.signal import Flag, SearchResult, merged
 from jcs._src.sharding import on_shards, whole_beyond
 from jcs._src.sparse import DenseLike
 from jcs._src.status import Status, flag, gravest, is_fatal
@@ -51,6 +51,7 @@ def decode(
     if y.ndim < 1 + decoder.has_channels or 0 in y.shape[-1 - decoder.has_channels :]:
         raise ValueError(f"Y has shape {y.shape}, but needs the shape (..., channels, m).")
     batch = y.shape[: -1 - decoder.has_channels]
+    decoder = decoder._suited_to(A)
     problem = Problem(decoder, A, *as_rows(y, batch, k, max_k, noise=noise, penalty=penalty))
     if not is_eager(problem):
         return decoder.finish(_solve(problem, None, None)[0], A.shape[1])

@@ -1,6 +1,7 @@
 """What a decoder must supply: a search for one signal, and the equations that its answer obeys."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -9,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.operators.bases import ends_in_basis
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.equations import least_squares
 from jcs._src.recovery.result import Recovery
@@ -93,6 +95,16 @@ class Decoder(eqx.Module):
         """Whether `search` on the Gram matrix settles signals that `shortcut` does not."""
         return False
 
+    @property
+    def _may_rescale(self) -> bool:
+        """Whether `search` may be tried on atoms at their own scale, as in `short_columns.py`."""
+        hooks = "dictionary", "equations", "fallback"
+        return all(getattr(type(self), hook) is getattr(Decoder, hook) for hook in hooks)
+
+    def _suited_to(self, A: Operator) -> "Decoder":
+        """This decoder, with the options that depend on the kind of A decided."""
+        return self
+
     def finish(self, found: SearchResult, n: int) -> Any:
         """What `decode` returns, from the results for the whole batch."""
         steps, status = jnp.asarray(found.steps), jnp.asarray(found.status)
@@ -110,14 +122,28 @@ class Decoder(eqx.Module):
         return decode(self, A, y, k, max_k=max_k)
 
 
+def _choice(value: Any) -> bool | None:
+    return None if value is None else bool(value)
+
+
 class Greedy(Decoder):
     """A decoder that chooses atoms by their correlations, which may be those of the raw columns."""
 
-    normalize: bool = eqx.field(static=True, default=True, kw_only=True, converter=bool)
+    normalize: bool | None = eqx.field(static=True, default=None, kw_only=True, converter=_choice)
 
     def dictionary(self, A: Operator, dtype: DTypeLike, gram: bool) -> Dictionary:
-        return Dictionary.of(A, dtype, gram=gram, normalize=self.normalize)
+        if self.normalize is False and ends_in_basis(A):
+            return Dictionary._at_own_scale(A, dtype, gram)
+        return Dictionary.of(A, dtype, gram=gram, normalize=self.normalize is not False)
 
     @property
     def has_shortcut(self) -> bool:
-        return self.normalize and super().has_shortcut
+        return self.normalize is not False and super().has_shortcut
+
+    @property
+    def _may_rescale(self) -> bool:
+        return self.normalize is None
+
+    def _suited_to(self, A: Operator) -> Decoder:
+        is_raw = self.normalize is None and ends_in_basis(A)
+        return dataclasses.replace(self, normalize=False) if is_raw else self

@@ -16,6 +16,7 @@ from jcs._src.kernels.select import strongest
 from jcs._src.linalg import matmul, reciprocal, scale
 from jcs._src.operators.base import Operator
 from jcs._src.operators.hadamard import HadamardRows
+from jcs._src.operators.probes import long_column_norm, patternless
 from jcs._src.operators.stored import Dense
 
 UNPENALISED = 2.0**-60  # stands for a weight of zero, and can still carry a sign
@@ -59,9 +60,25 @@ class Dictionary(eqx.Module):
         if not (gram or isinstance(A, Dense)):
             return make(A, A.column_norms().astype(real_dtype(dtype)))
         A = Dense(A.to_dense().astype(dtype))
-        norms = A.column_norms()
-        table = scale(A.matrix.T, reciprocal(norms), axis=0)
-        return make(A, norms, table, matmul(table, table.T.conj()) if gram else None)
+        return make(A, A.column_norms())._written_out(gram)
+
+    @classmethod
+    def _at_own_scale(cls, A: Operator, dtype: DTypeLike, gram: bool) -> "Dictionary":
+        """The columns, all divided by one number, so that the longest have about unit length."""
+        norms = jnp.full(A.shape[1], long_column_norm(A), real_dtype(dtype))
+        if not gram:
+            return cls(A, norms)
+        return cls(Dense(A.to_dense().astype(dtype)), norms)._written_out(gram)
+
+    def _rescaled(self, norms: Float[Array, " n"]) -> "Dictionary":
+        """The `plain` atoms, with other divisors."""
+        D = dataclasses.replace(self.plain(), norms=norms)
+        return D if self.table is None else D._written_out(False)
+
+    def _written_out(self, gram: bool) -> "Dictionary":
+        table = scale(self.operator.to_dense().T, reciprocal(self.norms), axis=0)
+        products = matmul(table, table.T.conj()) if gram else None
+        return dataclasses.replace(self, table=table, gram=products)
 
     def _on_hadamard_tables(self) -> "Dictionary":
         """For the shortcuts on rows without signs, whose atoms need not be written out."""
@@ -145,7 +162,7 @@ class Dictionary(eqx.Module):
     def count_rows(self) -> Float[Array, ""]:
         """How many rows of A are not zero, as padding and masks are."""
         # Only a row of zeros is at right angles to a vector with no pattern.
-        probe = jnp.sin(jnp.arange(self.n, dtype=self.norms.dtype) ** 1.5 + 1)
+        probe = patternless(1, self.n, self.norms.dtype)[0]
         return (self.synthesize(probe) != 0).sum(dtype=probe.dtype)
 
     def excluding(self, scores: Float[Array, " n"], indices: Int32[Array, " w"]) -> Array:

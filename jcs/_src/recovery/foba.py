@@ -30,7 +30,7 @@ def foba(
     *,
     max_k: int | None = None,
     max_steps: int | None = None,
-    normalize: bool = True,
+    normalize: bool | None = None,
 ) -> Recovery:
     """FoBa (Zhang 2008): matching pursuit that can undo its early mistakes.
 
@@ -65,7 +65,7 @@ class FoBa(Greedy):
 
     @property
     def has_shortcut(self) -> bool:
-        return self.normalize and self.max_steps is None
+        return self.normalize is not False and self.max_steps is None
 
     @property
     def outlasts_shortcut(self) -> bool:

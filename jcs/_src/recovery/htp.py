@@ -22,7 +22,7 @@ def htp(
     *,
     max_k: int | None = None,
     max_steps: int = 100,
-    normalize: bool = True,
+    normalize: bool | None = None,
 ) -> Recovery:
     """Hard thresholding pursuit (Foucart 2011).
 

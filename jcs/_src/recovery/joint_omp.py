@@ -29,7 +29,7 @@ def joint_omp(
     k: ArrayLike,
     *,
     max_k: int | None = None,
-    normalize: bool = True,
+    normalize: bool | None = None,
 ) -> Recovery:
     """Simultaneous OMP, for channels that share one support (Tropp, Gilbert and Strauss 2006).
 

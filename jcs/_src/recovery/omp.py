@@ -28,7 +28,7 @@ def omp(
     max_k: int | None = None,
     noise: ArrayLike = 0.0,
     nonnegative: bool = False,
-    normalize: bool = True,
+    normalize: bool | None = None,
 ) -> Recovery:
     """Orthogonal matching pursuit (Pati, Rezaiifar and Krishnaprasad 1993).
 
@@ -42,8 +42,8 @@ def omp(
         max_k: The width of the result, which a traced k needs. By default, k.
         noise: Stop once ‖r‖ ≤ noise.
         nonnegative: Keep the coefficients non-negative. For real data only.
-        normalize: If False, choose by the raw |⟨aⱼ, r⟩|. Pass that where some columns are short
-            because they are barely measured, as when only low frequencies are sampled.
+        normalize: True always divides by ‖aⱼ‖, and False never does. By default it does, except
+            where A ends in an orthonormal basis or its short columns prove to be barely measured.
 
     Returns:
         A `Recovery`, with status RANK_DEFICIENT where a residual remains and A has no further

@@ -5,9 +5,9 @@ atoms. Each takes only the signals that those before it left unsettled.
 """
 
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -27,10 +27,9 @@ from jcs._src.operators.stored import Dense
 from jcs._src.recovery.arguments import Batch
 from jcs._src.recovery.decoder import Decoder
 from jcs._src.recovery.dictionary import Dictionary
-from jcs._src.recovery.signal import SearchResult, Signal
+from jcs._src.recovery.short_columns import ShortColumns, Stage, may_be_short
+from jcs._src.recovery.signal import SearchResult, Signal, merged
 from jcs._src.sharding import on_shards
-
-Stage = Callable[[Batch], SearchResult]
 
 STAGES = 3
 
@@ -119,8 +118,13 @@ def _stages(
     decoder: Decoder, A: Any, dtype: DTypeLike, size: SearchSize, max_k: int
 ) -> list[Stage]:
     D = _dictionary(decoder, A, dtype, size)
+    short = ShortColumns.of(D) if decoder._may_rescale and may_be_short(A) else None
 
     def stage(search: Any, D: Dictionary, is_last: bool) -> Stage:
+        on = functools.partial(stage_on, search, is_last)
+        return on(D) if short is None else short.stage(on, D, is_last)
+
+    def stage_on(search: Any, is_last: bool, D: Dictionary) -> Stage:
         def one(row: Batch) -> SearchResult:
             signal = Signal._of(D, row.y, row.noise, row.penalty, max_k)
             found = signal._restored(search(signal, row.k), row.k, size.width)
@@ -168,12 +172,3 @@ def _retry(found: SearchResult, rows: Batch, search: Stage, size: int) -> Search
         return found, pending.at[chosen].set(False)
 
     return lax.while_loop(lambda state: state[1].any(), step, (found, ~found.is_settled))[0]
-
-
-def merged(is_new: Array, new: SearchResult, old: SearchResult) -> SearchResult:
-    """The results for each signal, from one or the other."""
-
-    def choose(a: Array, b: Array) -> Array:
-        return jnp.where(jnp.expand_dims(is_new, range(is_new.ndim, a.ndim)), a, b)
-
-    return jax.tree.map(choose, new, old)
