@@ -25,6 +25,7 @@ from jcs._src.kernels.loops import Size, map_rows
 from jcs._src.kernels.programs import jit
 from jcs._src.kernels.sparse_product import sum_by, times
 from jcs._src.linalg import matmul, next_power_of_two
+from jcs._src.precision import is_rounded, require_held
 
 
 class SparseMatrix(eqx.Module):
@@ -50,6 +51,7 @@ class SparseMatrix(eqx.Module):
     @classmethod
     def from_scipy(cls, S: "ForeignSparse") -> "SparseMatrix":
         """Copies a SciPy sparse matrix or array of any format. Duplicate entries are summed."""
+        require_held(S, "S")
         return _from_scipy(S, padded=False)
 
     @classmethod
@@ -61,9 +63,12 @@ class SparseMatrix(eqx.Module):
         An index out of range raises; if it is traced, its value becomes NaN.
         """
         shape = _checked_shape(shape)
-        values = as_inexact(values, "values")
+        given = as_array(values, "values")
+        values = as_inexact(given, "values")
         rows = _checked_index(rows, "rows", shape[0], values)
         cols = _checked_index(cols, "cols", shape[1], values)
+        if is_rounded(given) and not (is_traced(rows) or is_traced(cols)):
+            require_held(scipy.sparse.coo_array((given, (rows, cols)), shape), "the matrix")
         return cls(*_sort_and_sum(rows, cols, values, shape), shape)
 
     @property

@@ -15,6 +15,7 @@ from jcs._src.kernels.programs import jit
 from jcs._src.kernels.tall_qr import tall_qr
 from jcs._src.linalg import abs2, matmul, norm, reciprocal, scale
 from jcs._src.models.inputs import all_finite, as_features
+from jcs._src.operators.adjoint import probed
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.sparse_columns import sparse_sign
 from jcs._src.operators.stored import Dense, to_operator
@@ -65,7 +66,7 @@ def randomized_svd(key: PRNGKeyArray, X: OperatorLike, rank: int, *, steps: int 
         >>> [round(value, 3) for value in s.tolist()]
         [5.0, 3.0]
     """
-    A, rank = to_operator(X, "X"), static_int(rank, "rank")
+    A, rank = probed(to_operator(X, "X")), static_int(rank, "rank")
     if rank > min(A.shape):
         raise ValueError(f"rank is {rank}, but X has shape {A.shape}. Pass at most {min(A.shape)}.")
     return _svd(as_key(key), A, rank, static_int(steps, "steps", minimum=0))

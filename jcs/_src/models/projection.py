@@ -11,6 +11,7 @@ from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import norm
 from jcs._src.models.principal import PrincipalCode
+from jcs._src.operators.adjoint import probed
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.recovery.arguments import as_system
 from jcs._src.recovery.result import Recovery
@@ -33,7 +34,7 @@ def projection_decode(
         [2, 3]
     """
     A, y = as_system(A, y, "projection_decode")
-    return _project(A, y, *one_count(k, max_k, "k", minimum=0))
+    return _project(probed(A), y, *one_count(k, max_k, "k", minimum=0))
 
 
 @jit_on_any_mesh

@@ -1,12 +1,23 @@
 """Checking that an operator's two products are adjoint."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from typing import Any
 
-from jcs._src.checks import as_key, is_traced
-from jcs._src.operators.base import OperatorLike
-from jcs._src.operators.probes import adjoint_error
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jcs._src.checks import as_key, is_traced, real_dtype
+from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.operators.functions import Functions
+from jcs._src.operators.probes import adjoint_error, adjoint_fault
 from jcs._src.operators.stored import to_operator
+
+ADVICE = (
+    "Check its scale, its conjugates and its boundaries, and that the operator is linear and "
+    "finite; or let from_functions derive it."
+)
 
 
 def check_adjoint(key: PRNGKeyArray, A: OperatorLike) -> Float[Array, ""]:
@@ -24,7 +35,39 @@ def check_adjoint(key: PRNGKeyArray, A: OperatorLike) -> Float[Array, ""]:
     if not is_traced(difference) and not difference <= jnp.finfo(difference.dtype).eps ** 0.5:
         raise ValueError(
             f"The adjoint of A is wrong: ⟨x, Aᴴy⟩ differs from ⟨Ax, y⟩ by {difference:.2g} of the "
-            f"larger, and is {ratio:.3g} times as large. Check its scale, its conjugates and its "
-            "boundaries, and that A is linear and finite; or let from_functions derive it."
+            f"larger, and is {ratio:.3g} times as large. {ADVICE}"
         )
     return difference
+
+
+def probe_adjoints(A: Operator) -> list[Bool[Array, ""]]:
+    """Tries each part of A that a user wrote, by itself, so that no larger part can hide it.
+
+    A wrong adjoint raises. For each part that is traced, the result says whether it is right.
+    """
+    verdicts = []
+    for part in filter(_is_users, jax.tree.leaves(A, is_leaf=_is_users)):
+        arrays, static = eqx.partition(part, eqx.is_array)
+        fault = adjoint_fault(eqx.combine(lax.stop_gradient(arrays), static))
+        if is_traced(fault):
+            verdicts.append(fault == 0)
+        elif float(fault) != 0:
+            kind = "operator" if isinstance(part, Functions) else type(part).__name__
+            raise ValueError(
+                f"The adjoint of the {part.shape[0]}×{part.shape[1]} {kind} is wrong: ⟨x, Aᴴy⟩ "
+                f"differs from ⟨Ax, y⟩ by {fault:.2g} of the larger. {ADVICE}"
+            )
+    return verdicts
+
+
+def probed(A: Operator) -> Operator:
+    """A, for a function that has no status. If it is traced and an adjoint is wrong, it is NaN."""
+    if not (verdicts := probe_adjoints(A)):
+        return A
+    return A * jnp.where(jnp.stack(verdicts).all(), jnp.ones((), real_dtype(A.dtype)), jnp.nan)
+
+
+def _is_users(node: Any) -> bool:
+    return isinstance(node, Functions) or (
+        isinstance(node, Operator) and not type(node).__module__.startswith("jcs._src.")
+    )

@@ -17,6 +17,7 @@ from jcs._src.kernels.programs import jit
 from jcs._src.kernels.sparse_product import times_rows
 from jcs._src.kernels.target import DENSE_ENTRIES
 from jcs._src.linalg import norm, scale
+from jcs._src.operators.masks import refuse_mask
 from jcs._src.sharding import is_explicitly_split, on_shards
 from jcs._src.sparse import (
     DenseLike,
@@ -111,6 +112,7 @@ class Operator(eqx.Module):
             raise TypeError(f"indices must be integers, but has dtype {index.dtype}.")
         if not is_traced(index) and np.any((np.asarray(index) < -n) | (np.asarray(index) > n)):
             raise IndexError(f"indices must lie in {-n}..{n} for an operator of {n} columns.")
+        index = refuse_mask(index, n, "indices", "numpy.flatnonzero(mask)")
         return _columns(self, jnp.asarray(index.astype(np.int32)))
 
     def column_norms(self) -> Float[Array, " n"]:
@@ -119,9 +121,10 @@ class Operator(eqx.Module):
         size = rows_per_block(max(m, n))
         if n <= m or self._has_cheap_atoms:
             return map_rows(lambda j: norm(self._atoms(j)), jnp.arange(n, dtype=jnp.int32), size)
+        A = self._probed()
 
         def add(norms: Array, i: Array) -> Array:
-            rows = self._rmatvec(_one_hot(i, m, self.dtype))
+            rows = A._rmatvec(_one_hot(i, m, self.dtype))
             return norm(jnp.stack([norms, norm(rows, axis=0)]), axis=0)
 
         zeros = jnp.zeros(n, real_dtype(self.dtype))
@@ -129,7 +132,8 @@ class Operator(eqx.Module):
 
     def to_dense(self) -> Inexact[Array, "m n"]:
         """The operator written out as a matrix."""
-        return _to_dense(self)
+        by_columns = self.shape[1] <= self.shape[0] or self._has_cheap_atoms
+        return _to_dense(self if by_columns else self._probed(), by_columns)
 
     def to_scipy(self) -> "scipy.sparse.linalg.LinearOperator":
         """The operator as a SciPy `LinearOperator`, for SciPy's solvers and for PyLops."""
@@ -190,6 +194,11 @@ class Operator(eqx.Module):
 
     def __neg__(self) -> "Operator":
         return self * -1
+
+    def _probed(self) -> "Operator":
+        from jcs._src.operators.adjoint import probed
+
+        return probed(self)
 
     def _scalar(self, value: Any) -> Array:
         if isinstance(value, Operator) or np.ndim(value):
@@ -446,9 +455,9 @@ def _columns(A: Operator, indices: Array) -> Array:
 
 
 @jit
-def _to_dense(A: Operator) -> Array:
+def _to_dense(A: Operator, by_columns: bool) -> Array:
     m, n = A.shape
     size = rows_per_block(max(m, n))
-    if n <= m or A._has_cheap_atoms:
+    if by_columns:
         return map_rows(A._atoms, jnp.arange(n, dtype=jnp.int32), size).T
     return map_rows(A.T._atoms, jnp.arange(m, dtype=jnp.int32), size)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Int32
 from jcs._src.checks import as_array, common_dtype, is_traced, real_dtype
 from jcs._src.linalg import norm
 from jcs._src.operators.base import Operator, OperatorLike, RowwiseOperator
+from jcs._src.operators.masks import refuse_mask
 from jcs._src.operators.stored import to_operator
 
 
@@ -68,7 +69,8 @@ def _chosen(A: Operator, index: Any, name: str) -> Operator:
     if rows.ndim != 1 or not rows.size:
         raise IndexError(f"{name} has shape {rows.shape}, but must be a vector of one or more.")
     if not jnp.issubdtype(rows.dtype, jnp.integer):
-        raise TypeError(f"{name} must be integers, but has dtype {rows.dtype}.")
+        raise TypeError(f"{name} must be integers, but has dtype {rows.dtype}. A mask is bool.")
+    rows = refuse_mask(rows, m, name, "mask != 0, or under jit use jcs.diagonal(mask) @ A")
     if not is_traced(rows):
         rows = np.asarray(rows)
         if rows.min() < -m or rows.max() >= m:

@@ -17,7 +17,7 @@ from jcs._src.kernels.loops import each
 from jcs._src.kernels.op import trace_closure
 from jcs._src.linalg import full_precision
 from jcs._src.operators.base import Operator, RowwiseOperator
-from jcs._src.operators.probes import adjoint_error
+from jcs._src.operators.probes import NEVER_ROUNDING, adjoint_error
 from jcs._src.sharding import jit_on_any_mesh
 
 LinearMap = Callable[[Array], Array]
@@ -39,10 +39,9 @@ def from_functions(
     swept and differentiated.
 
     Args:
-        forward: From a vector of length n to one of length m. Under `jit` or `vmap`, jcs cannot
-            check that it is linear.
-        adjoint: Its conjugate transpose, which JAX derives if it is omitted. Try one of your own
-            with `check_adjoint`.
+        forward: From a vector of length n to one of length m.
+        adjoint: Its conjugate transpose, which JAX derives if it is omitted. A solver refuses one
+            that is wrong.
         shape: (m, n).
         dtype: What the functions work in. By default it is JAX's default float, or its complex
             counterpart if `forward` gives complex numbers.
@@ -145,7 +144,7 @@ def _derived_adjoint(forward: LinearMap, n: int, m: int, dtype: np.dtype) -> Lin
 def _require_linear(A: Operator) -> None:
     """A derivative at zero is the adjoint only of a linear function."""
     difference = adjoint_error(jax.random.key(0), A)[0]
-    if not is_traced(difference) and difference > 0.01:
+    if not is_traced(difference) and difference > NEVER_ROUNDING:
         raise ValueError(
             f"forward is not linear. Subtract any constant from y instead. {ONLY_REAL}"
         )

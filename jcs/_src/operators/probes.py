@@ -7,10 +7,12 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from jcs._src.checks import common_dtype, real_dtype
 from jcs._src.kernels.programs import jit
-from jcs._src.linalg import matmul, norm, reciprocal
+from jcs._src.linalg import full_precision, matmul, norm, reciprocal
 from jcs._src.operators.base import Operator
+from jcs._src.sharding import jit_on_any_mesh
 
 PROBES = 4
+NEVER_ROUNDING = 0.01  # a relative difference between two products
 
 
 def patternless(count: int, length: int, dtype: DTypeLike) -> Inexact[Array, "count length"]:
@@ -28,8 +30,40 @@ def long_column_norm(A: Operator) -> Float[Array, ""]:
 @jit
 def adjoint_error(key: PRNGKeyArray, A: Operator) -> tuple[Array, Array]:
     """The relative difference between ⟨Ax, y⟩ and ⟨x, Aᴴy⟩, and the ratio of their sizes."""
+    X, Y = _draw(key, A)
+    left, right = _inner(A @ X, Y), _inner(X, A.H @ Y)
+    return _difference(left, right), norm(right) * reciprocal(norm(left))
+
+
+@jit_on_any_mesh
+def adjoint_fault(A: Operator) -> Float[Array, ""]:
+    """That difference where it is more than the rounding that A itself shows, and otherwise 0.
+
+    Only real parts are compared, which is enough, and holds for maps linear over the reals alone.
+    """
+
+    def products(B: Operator, X: Array) -> tuple[Array, Array]:
+        images = B @ jnp.hstack([X, 0.6 * X[:, :1] + 0.8 * X[:, 1:2]])
+        return images[:, :-1], _difference(images[:, -1], 0.6 * images[:, 0] + 0.8 * images[:, 1])
+
+    X, Y = _draw(jax.random.key(0), A)
+    with full_precision():
+        (forward, rounding), (back, more_rounding) = products(A, X), products(A.H, Y)
+    difference = _difference(_inner(forward, Y).real, _inner(X, back).real)
+    least = max(float(jnp.finfo(X.dtype).eps) ** 0.5, 1e-6)  # its constants may be float32
+    is_right = difference <= jnp.clip(32 * (rounding + more_rounding), least, NEVER_ROUNDING)
+    return jnp.where(is_right | ~jnp.isfinite(forward).all(), 0, difference)
+
+
+def _draw(key: PRNGKeyArray, A: Operator) -> tuple[Array, Array]:
     pairs = zip(jax.random.split(key), A.shape, strict=True)
     Y, X = (jax.random.normal(key, (side, PROBES), common_dtype(A.dtype)) for key, side in pairs)
-    left, right = matmul((A @ X).T.conj(), Y).ravel(), matmul(X.T.conj(), A.H @ Y).ravel()
-    larger = jnp.maximum(norm(left), norm(right))
-    return norm(left - right) * reciprocal(larger), norm(right) * reciprocal(norm(left))
+    return X, Y
+
+
+def _inner(X: Array, Y: Array) -> Array:
+    return matmul(X.T.conj(), Y).ravel()
+
+
+def _difference(left: Array, right: Array) -> Array:
+    return norm(left - right) * reciprocal(jnp.maximum(norm(left), norm(right)))

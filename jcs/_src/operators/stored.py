@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from jcs._src.checks import as_array
 from jcs._src.kernels.sparse_product import sum_by
 from jcs._src.linalg import abs2, matmul, norm, power_of_two_scale, safe_sqrt, scale
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.foreign import from_foreign
+from jcs._src.precision import require_held
 from jcs._src.sparse import SparseMatrix, as_data, as_sparse, is_sparse
 
 
@@ -36,6 +38,8 @@ def to_operator(value: Any, name: str, *beside: np.dtype) -> Operator:
         return value
     if (foreign := from_foreign(value, name)) is not None:
         return foreign
+    value = value if is_sparse(value) else as_array(value, name)
+    require_held(value, name, *beside)
     value = as_sparse(value, *beside, padded=False) if is_sparse(value) else value
     matrix = as_data(value, name, *beside)
     return Sparse(matrix) if isinstance(matrix, SparseMatrix) else Dense(matrix)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Int32
 
@@ -16,6 +17,7 @@ from jcs._src.checks import (
 )
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import to_operator
+from jcs._src.precision import MAX_ROUNDING, is_rounded, origin_of_columns, require_held
 
 
 class Batch(NamedTuple):
@@ -34,13 +36,24 @@ def as_system(A: Any, y: Any, real_for: str | None = None) -> tuple[Operator, Ar
     if real_for:
         require_real(A.dtype, "A", real_for)
         require_real(y.dtype, "y", real_for)
-    y = as_inexact(y, "y", A.dtype)
     if y.shape[-1:] != A.shape[:1]:
         raise ValueError(
             f"y has shape {y.shape}, but A has shape {A.shape}. Pass one signal of length "
             f"{A.shape[0]}, or a batch with one signal a row (transpose y if it has one a column)."
         )
-    return A, y
+    if is_rounded(y, A.dtype):
+        _require_signals_held(np.reshape(y, (-1, y.shape[-1])))
+    return A, as_inexact(y, "y", A.dtype)
+
+
+def _require_signals_held(signals: np.ndarray) -> None:
+    """Two entries clear an ordinary signal, so that a large batch is hardly read."""
+    first, other = (signals[:, j] * 1.0 for j in (0, signals.shape[1] // 2))
+    with np.errstate(invalid="ignore"):
+        flat = signals[np.abs(first - other) < MAX_ROUNDING * np.abs(first)]
+    for signal, _ in origin_of_columns(flat.T) or ():
+        require_held(flat[signal], "A signal in y")
+    require_held(signals.ravel(), "y")
 
 
 def as_rows(

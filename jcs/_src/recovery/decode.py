@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from jcs._src.checks import real_dtype
 from jcs._src.kernels.eager import is_eager, quick_jit
 from jcs._src.kernels.loops import each
+from jcs._src.operators.adjoint import probe_adjoints
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.hadamard import is_dyadic
 from jcs._src.operators.stored import Dense
@@ -52,7 +53,8 @@ def decode(
         raise ValueError(f"Y has shape {y.shape}, but needs the shape (..., channels, m).")
     batch = y.shape[: -1 - decoder.has_channels]
     decoder = decoder._suited_to(A)
-    problem = Problem(decoder, A, *as_rows(y, batch, k, max_k, noise=noise, penalty=penalty))
+    rows, validity, max_k = as_rows(y, batch, k, max_k, noise=noise, penalty=penalty)
+    problem = Problem(decoder, A, rows, validity + probe_adjoints(A), max_k)
     if not is_eager(problem):
         return decoder.finish(_solve(problem, None, None)[0], A.shape[1])
     # An eager call compiles a stage only once it is needed.

@@ -118,6 +118,7 @@ def _stages(
     decoder: Decoder, A: Any, dtype: DTypeLike, size: SearchSize, max_k: int
 ) -> list[Stage]:
     D = _dictionary(decoder, A, dtype, size)
+    trusted = type(decoder).__module__.startswith("jcs._src.")
     short = ShortColumns.of(D) if decoder._may_rescale and may_be_short(A) else None
 
     def stage(search: Any, D: Dictionary, is_last: bool) -> Stage:
@@ -127,7 +128,7 @@ def _stages(
     def stage_on(search: Any, is_last: bool, D: Dictionary) -> Stage:
         def one(row: Batch) -> SearchResult:
             signal = Signal._of(D, row.y, row.noise, row.penalty, max_k)
-            found = signal._restored(search(signal, row.k), row.k, size.width)
+            found = signal._restored(search(signal, row.k), row.k, size.width, trusted)
             return found._replace(is_settled=found.is_settled | is_last)
 
         count = size.signals_per_chunk(has_gram=D.gram is not None or D.has_shortcuts)

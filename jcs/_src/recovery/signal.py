@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32, PyTree
 
 from jcs._src.kernels.loops import replace_if
@@ -32,7 +33,7 @@ class SearchResult(NamedTuple):
         indices: Distinct atoms, in any order and any number. The index n stands for none.
         values: Their coefficients.
         residual_norm: If it is left out, the values that are rounding error are cleared, and it is
-            worked out. Give it to have the values kept as they are, and repeats not looked for.
+            worked out. Give it to have the values kept as they are.
         steps: The iterations taken.
         status: A `Status` code. Input that is not finite or not valid is flagged for you.
         extra: Any arrays that `Decoder.equations` will need.
@@ -95,22 +96,24 @@ class Signal(eqx.Module):
         correlations, negligible = (measures if y.ndim == 1 else jax.vmap(measures))(y)
         return cls(D, y, correlations, negligible, noise, penalty, unit, max_k)
 
-    def _restored(self, found: SearchResult, k: Index, width: int) -> SearchResult:
+    def _restored(self, found: SearchResult, k: Index, width: int, trusted: bool) -> SearchResult:
         """`found` with every field filled, for the columns of A and the signal as it was given."""
         D, status = self.D, jnp.asarray(found.status, jnp.int32)
         is_settled = status == Status.OK.value if found.is_settled is None else found.is_settled
         indices, values = found.indices.astype(jnp.int32), found.values.astype(self.y.dtype)
         residual_norm, is_misplaced = found.residual_norm, ((indices < 0) & (values != 0)).any()
-        if residual_norm is None:
-            values = jnp.where(indices < D.n, self.denoised(values), 0)
+        if residual_norm is None or not trusted:
+            values = self.denoised(values) if residual_norm is None else values
+            values = jnp.where(indices < D.n, values, 0)
             room = k if width == self.max_k else jnp.int32(width)
-            status = gravest(
-                status, flag((values != 0).sum(dtype=jnp.int32) > room, Status.MAX_STEPS)
-            )
+            is_crowded = ((values != 0).sum(-1, dtype=jnp.int32) > room).any()
+            status = gravest(status, flag(is_crowded, Status.MAX_STEPS))
             indices, values = by_magnitude(indices, values, max(width, 1), D.n)
             ordered = jnp.sort(indices)
-            is_misplaced |= ((ordered[1:] == ordered[:-1]) & (ordered[1:] < D.n)).any()
-            values = jnp.where(jnp.arange(len(values), dtype=jnp.int32) < room, values, 0)
+            is_misplaced |= ((jnp.diff(ordered) == 0) & (ordered[..., 1:] < D.n)).any()
+            places = lax.broadcasted_iota(jnp.int32, values.shape, values.ndim - 1)
+            values = jnp.where(places < room, values, 0)
+        if residual_norm is None:
             residual_norm = length(self.residual(indices, values))
         values = scale(scale(values, D.inverse_norms(indices)), self.unit)
         is_bad = ~jnp.isfinite(self.negligible.sum() + D.norms.sum())  # NaN in A or y reaches these

@@ -8,6 +8,7 @@ from jcs._src.checks import one_count
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.programs import jit
 from jcs._src.linalg import reciprocal, safe_sqrt, scale
+from jcs._src.operators.adjoint import probed
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.stored import to_operator
 from jcs._src.theory.arguments import positive
@@ -22,7 +23,7 @@ def coherence(A: OperatorLike) -> Float[Array, ""]:
         >>> round(float(jcs.theory.coherence([[1, 3], [0, 4]])), 3)
         0.6
     """
-    return _cumulative_coherence(to_operator(A, "A"), 1)[0]
+    return _cumulative_coherence(probed(to_operator(A, "A")), 1)[0]
 
 
 def babel(A: OperatorLike, k: ArrayLike, *, max_k: int | None = None) -> Float[Array, ""]:
@@ -35,7 +36,7 @@ def babel(A: OperatorLike, k: ArrayLike, *, max_k: int | None = None) -> Float[A
         >>> round(float(jcs.theory.babel([[1, 0, 3], [0, 1, 4]], 2)), 3)
         1.4
     """
-    A = to_operator(A, "A")
+    A = probed(to_operator(A, "A"))
     checked, max_k = one_count(k, max_k, "k", minimum=0)
     k = jnp.asarray(checked)
     sums = jnp.pad(_cumulative_coherence(A, max(1, min(max_k, A.shape[1]))), (1, 0))
@@ -51,7 +52,7 @@ def average_coherence(A: OperatorLike) -> Float[Array, ""]:
         >>> float(jcs.theory.average_coherence([[1, 1, 0], [0, 0, 1]]))
         0.5
     """
-    return _average_coherence(to_operator(A, "A"))
+    return _average_coherence(probed(to_operator(A, "A")))
 
 
 def welch_bound(m: ArrayLike, n: ArrayLike) -> Float[Array, "..."]:

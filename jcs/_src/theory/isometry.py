@@ -15,6 +15,7 @@ from jcs._src.kernels.programs import jit
 from jcs._src.kernels.select import argmax, top_k
 from jcs._src.kernels.target import DENSE_ENTRIES, Budget
 from jcs._src.linalg import abs2, matmul, norm, reciprocal, scale
+from jcs._src.operators.adjoint import probed
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.stored import to_operator
 from jcs._src.theory.arguments import support_size
@@ -49,7 +50,7 @@ def rip_constant(A: OperatorLike, k: int, *, max_supports: int = MAX_SUPPORTS) -
         >>> round(float(jcs.theory.rip_constant([[1, 0, 0.6], [0, 1, 0.8]], 2)), 3)
         0.8
     """
-    A = to_operator(A, "A")
+    A = probed(to_operator(A, "A"))
     k = support_size(k, A.shape[1])
     require_enumerable(A.shape[1], range(k, k + 1), max_supports, "rip_bounds")
     return _rip_constant(A, k)
@@ -77,7 +78,7 @@ def rip_bounds(
         >>> jcs.theory.rip_bounds(jax.random.key(0), A, 2).witness.tolist()
         [1, 2]
     """
-    A = to_operator(A, "A")
+    A = probed(to_operator(A, "A"))
     effort = static_int(restarts, "restarts"), static_int(steps, "steps")
     return _rip_bounds(as_key(key), A, support_size(k, A.shape[1]), *effort)
 
