@@ -4,8 +4,9 @@ import inspect
 import operator
 import traceback
 import warnings
-from typing import Any, cast
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,14 +78,9 @@ def as_array(value: Any, name: str) -> Array | np.ndarray:
         array = jnp.asarray(value)
     else:
         array = on_host(value, name)
-        if array.dtype == object and hasattr(value, "to_numpy"):
-            try:  # a DataFrame that mixes column types
-                array = cast(Any, value).to_numpy(dtype=float, na_value=np.nan)
-            except (IndexError, TypeError, ValueError) as error:
-                raise TypeError(
-                    f"{name} has a column that is not numeric. Encode it, and write NaN for a "
-                    f"missing value.{tags_hint(array)}"
-                ) from error
+        is_table = hasattr(value, "to_numpy") or hasattr(value, "itercolumns")
+        if is_table and array.dtype.kind in "OM" and array.ndim:
+            array = _numbers_of_table(value, array, name)
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         missing = " Write NaN for a missing value." * (array.dtype == object and array.ndim > 0)
         raise TypeError(
@@ -92,6 +88,32 @@ def as_array(value: Any, name: str) -> Array | np.ndarray:
             f"with dtype {array.dtype}.{tags_hint(array) or missing}"
         )
     return array
+
+
+def _numbers_of_table(table: Any, cells: np.ndarray, name: str) -> np.ndarray:
+    """A DataFrame or Series whose columns are of mixed types, or hold objects such as decimals."""
+    cells = cells.astype("M8[us]").astype(object) if cells.dtype.kind == "M" else cells
+    cells = np.where(table.isna(), None, cells) if hasattr(table, "isna") else cells
+    numbers, names = np.empty(cells.shape), column_names(table)
+    for j in np.ndindex(cells.shape[1:]):
+        try:
+            numbers.T[j] = cells.T[j].astype(float)
+        except (TypeError, ValueError) as error:
+            subject = f"The column {names[j[0]]!r} of {name}" if names else name
+            raise TypeError(
+                f"{subject} is not numeric. Encode it, and write NaN for a missing value."
+                f"{tags_hint(cells.T[j])}"
+            ) from error
+    return numbers
+
+
+def column_names(table: Any) -> tuple[str, ...] | None:
+    """Those of a table of pandas, polars or Arrow."""
+    if len(getattr(table, "shape", ())) != 2 or isinstance(table, eqx.Module):
+        return None
+    names = getattr(type(table), "column_names", None) and table.column_names
+    names = names or getattr(table, "columns", None)
+    return None if names is None else tuple(map(str, names))
 
 
 def on_host(value: Any, name: str) -> np.ndarray:
@@ -157,11 +179,33 @@ def as_label_matrix(Y: Any, name: str = "Y") -> Array | np.ndarray:
     return Y
 
 
+def refuse_tag_lists(Y: Any, name: str) -> None:
+    """Refuses as targets many lists of Python integers that recur, but never within one list."""
+    if not (isinstance(Y, list | tuple) and len(Y) >= 16 and isinstance(Y[0], list | tuple)):
+        return
+    if {type(item) for item in Y[0]} != {int} or not tags_hint(M := as_array(Y, name)):
+        return
+    used, M = np.unique(M), np.asarray(M)
+    columns_share = sum(len(np.unique(column)) for column in M.T) > len(used)
+    if used[0] >= 0 and 2 * len(used) <= M.size and columns_share and np.diff(np.sort(M)).all():
+        raise ValueError(
+            f"{name} has rows such as {Y[0][:5]}. {ENCODE_TAGS} "
+            f"If they are numbers to predict, pass numpy.array({name})."
+        )
+
+
 def as_inexact(value: Any, name: str, *beside: DTypeLike) -> Inexact[Array, "..."]:
     """`value` as a JAX array of the `common_dtype` of itself and the types `beside` it."""
     array = as_array(value, name)
     # Casting on the host keeps 64-bit integers from wrapping round on their way to the device.
-    return on_device(array.astype(common_dtype(array.dtype, *beside), copy=False))
+    try:
+        with np.errstate(over="raise"):
+            array = array.astype(common_dtype(array.dtype, *beside), copy=False)
+    except FloatingPointError:
+        raise ValueError(
+            f"{name} has a value too large for float32 to hold. Scale it down, or {ENABLE_X64}"
+        ) from None
+    return on_device(array)
 
 
 def require_real(dtype: DTypeLike, name: str, function: str) -> None:

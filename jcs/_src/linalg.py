@@ -72,3 +72,14 @@ def norm(x: Inexact[Array, "..."], axis: int = -1) -> Float[Array, "..."]:
 def reciprocal(x: Array) -> Array:
     """1/x, and 0 where x is 0."""
     return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
+
+
+def spaced_rows(X: Float[Array, "rows p"]) -> Float[Array, "few p"]:
+    """At most 31 rows from all over X, without derivatives."""
+    return lax.stop_gradient(X[:: -(-len(X) // 31)])
+
+
+def central_row(X: Float[Array, "rows p"]) -> Float[Array, " p"]:
+    """A point amid the rows that, unlike their mean, no outlier can drag away."""
+    rows = spaced_rows(X)
+    return jnp.sort(rows, axis=0, stable=False)[(len(rows) - 1) // 2]

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import scipy.sparse
 from jax.typing import DTypeLike
-from scipy.spatial.distance import pdist, squareform
+from scipy.spatial.distance import cdist
 
 from jcs._src.checks import ENABLE_X64, common_dtype
 
@@ -23,10 +23,13 @@ NOISE = 64 * np.finfo(float).eps  # values that agree to this share differ only 
 RUNS, RUN = 8, 8  # a sample is so many runs of so many rows
 
 
+def is_on_host(M: Any) -> bool:
+    return isinstance(M, np.ndarray) or scipy.sparse.issparse(M)
+
+
 def is_rounded(M: Any, *beside: DTypeLike) -> bool:
     """Whether M is on the host, and has more digits than it will keep beside these dtypes."""
-    is_on_host = isinstance(M, np.ndarray) or scipy.sparse.issparse(M)
-    if not (is_on_host and M.dtype.kind in "fciu" and M.ndim and all(M.shape)):
+    if not (is_on_host(M) and M.dtype.kind in "fciu" and M.ndim and all(M.shape)):
         return False
     return not np.can_cast(M.dtype, common_dtype(M.dtype, *beside))
 
@@ -82,7 +85,7 @@ def origin_of_points(M: Any, length: float | None, *beside: DTypeLike) -> Origin
         is_typical = np.abs(sample - centre) < np.abs(centre) / 4
         is_far = is_typical.mean(0) > 3 / 4
         if is_far.any() and length != 0:
-            needed = max(length or 0, np.median(_spacings(sample)) if len(sample) > 1 else 0)
+            needed = max(length or 0, np.nan_to_num(np.median(_spacings(sample)), posinf=0))
             is_far &= np.finfo(np.float32).eps / 2 * np.abs(centre) > MAX_ROUNDING * needed
         # Values near zero would lose what the others gain, unless they are one mark for "unknown".
         columns = _columns(M, places[is_far])
@@ -112,8 +115,7 @@ def shifted(M: Any, origin: Origin, name: str) -> Any:
     if origin is None:
         return M
     places, values = map(np.array, zip(*origin, strict=True))
-    is_on_host = isinstance(M, np.ndarray) or scipy.sparse.issparse(M)
-    is_whole = is_on_host and M.dtype.kind in "biu"
+    is_whole = is_on_host(M) and M.dtype.kind in "biu"
     is_narrow = M.dtype.itemsize < 8 and not is_whole
     is_lost = _rounding(values) != 0
     if is_narrow and is_lost.any():
@@ -168,7 +170,7 @@ def _rounding(values: np.ndarray) -> np.ndarray:
 
 def _spacings(sample: np.ndarray) -> np.ndarray:
     """The distance from each row to the nearest that differs from it."""
-    distances = squareform(pdist(sample))
+    distances = cdist(sample, sample)
     differs = distances > NOISE * np.linalg.norm(sample, axis=1, keepdims=True)
     return distances.min(1, where=differs, initial=np.inf)
 

@@ -1,4 +1,4 @@
-"""Ridge and the SVMs in float32 on hostile but ordinary data: no answer is both OK and wrong.
+"""The learners in float32 on hostile but ordinary data: no answer is both OK and wrong.
 
 JCS_HOSTILE multiplies the number of cases, and `pytest -s` prints the counts.
 """
@@ -220,3 +220,57 @@ def test_machines(name):
         return kind, int(model.status), found <= 1.0002 * least
 
     judge(name, (verdict(*problem) for problem in problems(shape)), 0.9)
+
+
+@pytest.mark.parametrize("bits", [2, 4, 8])
+def test_quantize(bits):
+    @jax.jit
+    def predictions(X, Y, l2):
+        model = jcs.fit_ridge(X, Y, l2=l2, intercept=True)
+        small = model.quantize(bits)
+        return model.weights, model.intercept, small.predict(X), small.status
+
+    def verdict(kind, rng, X, y):
+        Y = np.c_[y, (X - X.mean(0)) / X.std(0) @ rng.standard_normal((X.shape[1], 7))]
+        Y = np.float32(Y * scales(rng, 8))
+        W, b, found, status = predictions(np.float32(X), Y, np.float32(rng.choice([2**-10, 1])))
+        exact = X @ np.asarray(W, float) + np.asarray(b, float)
+        shares = np.sqrt(np.mean((np.asarray(found) - exact) ** 2, 0)) / Y.std(0)
+        # The bound is on the expected error, from which a dozen features can stray.
+        allowed = 1.5 * {2: 0.8, 4: 0.3, 8: 0.05}[bits]
+        return kind, int(status), np.sqrt(np.mean(shares**2)) <= allowed
+
+    judge(f"{bits} bits", (verdict(*problem) for problem in problems(TALL)), 0.7)
+
+
+def leverage(X, rcond):
+    U, s, _ = np.linalg.svd(X / np.linalg.norm(X, axis=0).clip(1e-300), full_matrices=False)
+    return np.sum(np.abs(U[:, s > rcond * s[0]]) ** 2, 1)
+
+
+@pytest.mark.parametrize("constant", ["none", "ones", "one-hot"])
+def test_leverage_scores(constant):
+    def verdict(kind, rng, X, _):
+        if constant != "none":
+            X[:, 0], X[:, 1] = np.arange(len(X)) % 2, 1 - np.arange(len(X)) % 2
+            X[:, 0] += X[:, 1] * (constant == "ones")
+        scores = np.asarray(jcs.leverage_scores(KEY, np.float32(X)))
+        # A direction within rounding of zero may count or not; one that is not due to offsets must.
+        moved = X if constant == "none" else np.c_[np.ones(len(X)), X - X.mean(0)]
+        least, most = leverage(moved, 64 * EPS), leverage(X, EPS / 8)
+        return kind, 0, np.all((0.98 * least - 1e-4 <= scores) & (scores <= 1.02 * most + 1e-4))
+
+    judge(f"leverage, {constant}", (verdict(*problem) for problem in problems(TALL)), 1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_leverage_scores_in_the_leading_directions(dtype):
+    def verdict(kind, rng, X, _):
+        X = (X + 1j * X[::-1] if dtype == np.complex64 else X).astype(dtype)
+        U, s, _ = np.linalg.svd(X.astype(complex), full_matrices=False)
+        scores = np.asarray(jcs.leverage_scores(KEY, X, rank=3))
+        # Rounding turns the leading directions by its size over the gap that follows them.
+        allowed = 1e-4 + 32 * EPS * s[0] / max(s[2] - s[3], 1e-300)
+        return kind, 0, np.abs(scores - np.sum(np.abs(U[:, :3]) ** 2, 1)).max() <= allowed
+
+    judge(f"leverage, {dtype.__name__}", (verdict(*problem) for problem in problems(TALL)), 1)

@@ -1,10 +1,13 @@
 """Named columns in another order give the same answer, or are refused."""
 
+from decimal import Decimal
+
 import equinox as eqx
 import jax
 import numpy as np
 import optax
 import pandas as pd
+import polars as pl
 import pytest
 
 import jcs
@@ -49,15 +52,32 @@ def test_the_order_of_named_columns_does_not_matter(name):
     assert not np.allclose(apply(SHUFFLED.to_numpy()), apply(X))
 
 
-def test_other_names_are_refused_or_warned_of_after_saving_too(tmp_path):
-    jcs.save(tmp_path / "model", jcs.fit_ridge(X, Y, l2=1))
+@pytest.mark.parametrize(
+    "name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
+)
+def test_other_columns_are_refused(name):
+    with pytest.raises(ValueError, match="'z' where 'c' is expected"):
+        (QUICK | SLOW)[name]()(X.rename(columns={"c": "z"}))
+
+
+def test_other_years_are_refused_after_saving_too(tmp_path):
+    jcs.save(tmp_path / "model", jcs.fit_ridge(X.set_axis([2019, 2020, 2021], axis=1), Y, l2=1))
     model = jcs.load(tmp_path / "model")
-    assert model.columns == ("a", "b", "c")
-    with pytest.raises(ValueError, match="'b' where 'a' is expected"):
-        model.predict(X.set_axis([*"bcd"], axis=1))
-    with pytest.warns(UserWarning, match="by position") as caught:
-        assert_close(model.predict(X.set_axis([*"abz"], axis=1)), model.predict(X))
-    assert caught[0].filename == __file__
+    assert model.columns == ("2019", "2020", "2021")
+    for other in [2018, 2019, 2020], [0, 1, 2], [*"abc"], [2019, 2019, 2021]:
+        with pytest.raises(ValueError, match=r"where '20\d\d' is expected"):
+            model.predict(X.set_axis(other, axis=1))
+
+
+def test_a_decimal_column_is_numeric_and_an_error_names_a_column_that_is_not():
+    columns = {"count": range(12), "price": [Decimal(i**2) / 4 for i in range(12)], "one": [1] * 12}
+    expected = jcs.fit_ridge(np.array([*columns.values()], float).T, Y, l2=1).weights
+    for frame in pd.DataFrame, pl.DataFrame:
+        assert_close(jcs.fit_ridge(frame(columns), Y, l2=1).weights, expected)
+        with pytest.raises(TypeError, match="column 'town' of X is not numeric"):
+            jcs.fit_ridge(frame(columns | {"town": ["Ely"] * 12}), Y, l2=1)
+    with pytest.raises(TypeError, match="column 'day' of X is not numeric"):
+        jcs.fit_ridge(pd.DataFrame(columns | {"day": pd.date_range("2020", periods=12)}), Y, l2=1)
 
 
 @pytest.mark.slow
@@ -82,8 +102,9 @@ def test_targets_propensities_and_estimators_keep_their_names_too():
     assert tagger.model_.regressor.columns == ("a", "b", "c")
 
 
-def test_numbers_are_no_names_and_a_template_needs_none(tmp_path):
+def test_default_names_are_no_names_and_a_template_needs_none(tmp_path):
     model = jcs.fit_ridge(X.set_axis([0, 1, 2], axis=1), Y, l2=1)
-    assert_close(model.predict(X.set_axis([1, 2, 3], axis=1)), model.predict(X.to_numpy()))
+    for frame in X, pl.DataFrame(X.to_numpy()):
+        assert_close(model.predict(frame), model.predict(X.to_numpy()))
     jcs.save(tmp_path / "model", model)
     assert jcs.load(tmp_path / "model", like=jcs.fit_ridge(X.to_numpy(), Y, l2=1)).columns

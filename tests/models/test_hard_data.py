@@ -157,14 +157,13 @@ def test_kernel_ridge_on_wide_data_and_its_derivative():
         assert_gradient_matches(lambda Z: jcs.gaussian_kernel(Z[1, 1] + 1)(Z, Z + 0.1).sum(), Z)
 
 
-def test_timestamps_get_a_warning_or_their_weights():
+def test_timestamps_get_their_weights_or_are_refused():
     i = np.arange(60)
     X, y = np.c_[1.7e9 + i, 0.01 * np.cos(i)], 0.5 * i + 3 * np.cos(i)
+    assert_close(jcs.check(jcs.fit_ridge(X, y, l2=0, intercept=True)).weights, [0.5, 300], 1e-4)
     for given in X, scipy.sparse.coo_array(X), X.astype(int), X.tolist():
-        with pytest.warns(UserWarning, match="Column 0 of X.*x64"):
-            jcs.fit_ridge(given, y, l2=0, intercept=True)
-    with pytest.warns(UserWarning, match="of Y.*x64"):
-        jcs.summarize(X[:, 1:], X[:, 0])
+        with pytest.raises(ValueError, match=r"Column 0 of X.*x64"):
+            jcs.fit_ridge(given, y, l2=0)
     with jax.enable_x64():
         assert_close(jcs.check(jcs.fit_ridge(X, y, l2=0, intercept=True)).weights, [0.5, 300], 1e-6)
 
@@ -198,3 +197,13 @@ def test_many_large_machines_take_their_newton_steps_in_turns(name):
     assert model.steps.min() > 128  # so the Newton steps ran
     found = svm.objective(X, Y[:, 2], model.weights[:, 2], 0, 1.0)
     assert found <= 1.0002 * svm.least_objective(X.astype(float), Y[:, 2], 1.0)
+
+
+@pytest.mark.parametrize("huge", [1e10, -1e30])
+def test_one_huge_value_spoils_neither_a_kernel_nor_its_derivative(huge):
+    Z = np.random.default_rng(0).standard_normal((40, 9), np.float32)
+    Z[0, 3], X = huge, Z[1:5] + np.float32(0.5)
+    K = gaussian(X, Z, 2.0)
+    assert_close(jcs.gaussian_kernel(2.0)(X, Z), K, 1e-5)
+    gradient = jax.grad(lambda X: jcs.gaussian_kernel(2.0)(X, Z).sum())(X)
+    assert_close(gradient, (K @ Z - K.sum(1, keepdims=True) * X) / 4, 1e-5)

@@ -104,6 +104,29 @@ def test_leverage_survives_heavy_tails_bad_scales_and_dependent_columns():
     assert np.isnan(jcs.leverage_scores(KEY, X)).all()
 
 
+def test_leverage_sees_through_an_offset():
+    x = np.random.default_rng(0).standard_normal(1000)
+    x[0], ones, is_odd = 8, np.ones(1000), np.arange(1000) % 2
+    scores = jcs.leverage_scores(KEY, np.float32(np.c_[ones, 1e6 + x, 0 * x]))
+    assert round(float(scores[0]), 3) == 0.064 and round(float(scores.sum()), 3) == 2
+    held = np.float32(1e6 + x) - 1e6
+    for far, near in [
+        (np.float32(np.c_[is_odd, 1e6 + x, 1 - is_odd]), np.c_[is_odd, held, ones]),
+        (np.float32(np.c_[1e6 + x, 1e6 + x[::-1], 0 * x]), np.c_[1e6 + held, held - held[::-1]]),
+        (np.float32(np.c_[1e3 + x, 3.7 * (1e3 + x), ones]), np.c_[x, ones]),
+        (np.c_[1.7e12 + x, 0 * x, 5 * ones], np.c_[x, ones]),
+    ]:
+        assert_close(jcs.leverage_scores(KEY, far), exact_leverage(np.float64(near)), 1e-3)
+
+
+@pytest.mark.slow
+def test_leverage_sees_through_an_offset_in_a_sketch_of_sparse_rows():
+    x = np.random.default_rng(1).integers(-9, 9, (6000, 2))
+    far = scipy.sparse.csr_array(np.float32(np.c_[x - [3e6, 0], np.ones(6000)]))
+    expected = exact_leverage(np.c_[x, np.ones(6000)])
+    np.testing.assert_allclose(jcs.leverage_scores(KEY, far), expected, rtol=0.15)
+
+
 @pytest.mark.slow
 def test_leverage_of_many_columns_and_in_the_leading_directions():
     X = scipy.sparse.random_array((6000, 600), density=0.05, rng=0)

@@ -16,6 +16,10 @@ KINDS = {
     "far from the origin": CLOUD + 1e4,
     "in clusters far apart": CLOUD + 1e4 * rng.integers(-1, 2, (1301, 1)),
     "with an outlier": np.r_[np.full((1, 6), 1e9), CLOUD[1:]],
+    "with a sentinel": np.r_[np.full((1, 6), 3e38), CLOUD[1:]],
+    "with many sentinels": np.where(np.arange(1301)[:, None] % 3, CLOUD * 1e30, CLOUD),
+    "of every size": CLOUD
+    * 10.0 ** np.random.default_rng(1).choice([-30, 0, 30], (1301, 1), p=[0.1, 0.8, 0.1]),
     "tiny": CLOUD * 1e-30,
     "huge": CLOUD * 1e30,
     "tied": np.sign(CLOUD),
@@ -41,6 +45,11 @@ def test_nearest_is_exact(seven_nearest, kind):
     indices, distances = seven_nearest(points, queries)
     np.testing.assert_array_equal(indices, np.argsort(every, kind="stable")[:, :7])
     np.testing.assert_allclose(distances, np.sort(every)[:, :7], rtol=1e-6)
+
+
+def test_one_huge_point_hides_no_other():
+    indices, distances = jcs.nearest([[0], [1], [2], [1e20]], [[2]], 1)
+    assert (indices.tolist(), distances.tolist()) == ([[2]], [[0]])
 
 
 @pytest.mark.parametrize("axes", [(None, 0), (0, None), (0, 0)])

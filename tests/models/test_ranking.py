@@ -67,3 +67,41 @@ def test_what_cannot_be_quantized_is_refused():
         jcs.fit_ridge(X, Y, l2=1).quantize(3)
     with pytest.raises(TypeError, match="linear model"):
         jcs.CompressedLabels(lambda x: x, np.eye(3)).quantize(4)
+
+
+@pytest.mark.parametrize("units", [[1, 1000], [1e-12, 1e12]])
+def test_quantizing_does_not_depend_on_the_units_of_the_features(units):
+    X = np.random.default_rng(0).standard_normal((2000, 2))
+    model = jcs.fit_ridge(X * units, np.c_[X.sum(1), X[:, 1]], l2=0).quantize(8)
+    np.testing.assert_allclose(model.predict(np.diag(units)), [[1, 0], [1, 1]], atol=0.01)
+
+
+def test_quantizing_far_from_the_origin_costs_no_more_than_near_it():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((50, 30), np.float32)
+    Y = X @ rng.standard_normal((30, 13), np.float32)
+    model = jcs.check(jcs.fit_ridge(X + 1000, Y, l2=1e-3, intercept=True).quantize(4))
+    assert np.linalg.norm(np.asarray(model.predict(X + 1000)) - Y) < 0.13 * np.linalg.norm(Y)
+
+
+def test_weights_that_cancel_are_refused_with_the_bits_that_they_need():
+    rng = np.random.default_rng(0)
+    rest = rng.standard_normal((50, 30), np.float32)
+    X = rest + 4 * rng.standard_normal((50, 1), np.float32)
+    Y = (rest - rest.mean(1, keepdims=True)) @ rng.standard_normal((30, 13), np.float32)
+    model = jcs.fit_ridge(X, Y, l2=1e-3, intercept=True)
+    with pytest.raises(ValueError, match="need 8 bits"):
+        model.quantize(4)
+    assert_close(model.quantize(8).predict(X), Y, 0.05)
+    traced = jax.jit(lambda model: model.quantize(4))(model)
+    assert traced.status == jcs.Status.INVALID_ARGUMENT and np.isnan(traced.predict(X)).all()
+
+
+@pytest.mark.slow
+def test_ticket_prices_are_quantized_well_or_not_at_all(data_folder):
+    data = jcs.data.read(data_folder / "atp1d" / "atp1d.arff.gz", labels=-6)
+    with pytest.raises(ValueError, match="need all their 32 bits"):
+        jcs.fit_ridge(data.X, data.Y, l2=1, intercept=True).quantize(4)
+    model = jcs.fit_ridge(data.X, data.Y, l2=1e6, intercept=True)
+    exact, rounded = (np.asarray(each.predict(data.X)) for each in (model, model.quantize(4)))
+    assert np.linalg.norm(rounded - data.Y) < 1.01 * np.linalg.norm(exact - data.Y)

@@ -31,7 +31,10 @@ def narrowed(model: Any, features: int) -> Any:
     """A linear or kernel model of `padded` data, without the empty columns."""
     if isinstance(model, LinearModel):
         weights = np.asarray(model.weights)[:features]  # on the host, which compiles nothing
-        return dataclasses.replace(model, weights=jax.device_put(weights))
+        weights, moments = jax.device_put(
+            (weights, np.asarray(model.feature_moments)[:, :features])
+        )
+        return dataclasses.replace(model, weights=weights, feature_moments=moments)
     if isinstance(points := model.points, SparseMatrix):
         points = dataclasses.replace(points, shape=(points.shape[0], features))
     return dataclasses.replace(model, points=points)

@@ -1,5 +1,7 @@
 """A few features whose inner products stand for a kernel."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,26 +9,33 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
-from jcs._src.checks import as_key, common_dtype, side_length
-from jcs._src.columns import Named, column_names, remembering
+from jcs._src.checks import as_array, as_key, common_dtype, is_traced, side_length
+from jcs._src.columns import Placed, column_names, remembering
 from jcs._src.kernels.factor import inverse_cholesky
 from jcs._src.kernels.programs import jit
 from jcs._src.linalg import scale
-from jcs._src.models.inputs import all_finite, as_features, as_queries, require_one_model
+from jcs._src.models.inputs import (
+    all_finite,
+    as_features,
+    as_queries,
+    near_origin,
+    require_one_model,
+)
 from jcs._src.models.kernel import GaussianKernel, kernel_matrix, kernel_times, require_kernel
 from jcs._src.operators.hadamard import draw_distinct
 from jcs._src.operators.padding import Size
+from jcs._src.precision import MAX_ROUNDING, is_on_host, require_held
 from jcs._src.sharding import gathered_rows, jit_on_any_mesh, on_shards
-from jcs._src.sparse import Matrix, MatrixLike, matrix_times
+from jcs._src.sparse import Matrix, MatrixLike, is_sparse, matrix_times
 from jcs._src.status import Status, flag, gravest, is_fatal
 
 
-class NystromFeatures(Named):
+class NystromFeatures(Placed):
     """What `nystrom` returns. Calling it on X gives `kernel(X, landmarks) @ whitening`.
 
     Attributes:
         kernel: The kernel.
-        landmarks: Rows of the training data.
+        landmarks: Rows of the training data, less any `origin`.
         whitening: L⁻ᵀ, for the Cholesky factor L of the landmarks' kernel matrix.
         status: A `Status` code.
     """
@@ -38,9 +47,8 @@ class NystromFeatures(Named):
 
     def __call__(self, X: MatrixLike) -> Float[Array, "rows m"]:
         require_one_model(self.status)
-        return _whitened(
-            self, as_queries(X, self.landmarks.shape[1], self.landmarks.dtype, self.columns)
-        )
+        X = as_queries(X, self.landmarks.shape[1], self.landmarks.dtype, self.columns, self.origin)
+        return _whitened(self, X)
 
 
 class FourierFeatures(eqx.Module):
@@ -60,7 +68,13 @@ class FourierFeatures(eqx.Module):
 
     def __call__(self, X: MatrixLike) -> Float[Array, "rows m"]:
         require_one_model(self.status)
-        return _waves(self, as_queries(X, len(self.frequencies), self.frequencies.dtype, None))
+        given = X if is_sparse(X) else as_array(X, "X")
+        X = as_queries(given, len(self.frequencies), self.frequencies.dtype, None)
+        if is_traced(self.frequencies):
+            require_held(given, "X", X.dtype)
+        elif X.dtype == np.float32 and (angles := _far_angles(given, self.frequencies)) is not None:
+            return _cosines(self, angles)
+        return _waves(self, X)
 
 
 def nystrom(
@@ -82,11 +96,13 @@ def nystrom(
         >>> bool(jnp.allclose(Z @ Z.T, kernel(X, X), atol=1e-3))
         True
     """
-    names, X = column_names(X), as_features(X, "nystrom")
+    names, (X, origin) = column_names(X), near_origin(X, False, kernel)
+    X = as_features(X, "nystrom")
     size = Size.of(m, X.shape[0], max_m, X.dtype)
     if size.max_m > size.n:
         raise ValueError(f"m (or max_m) is {size.max_m}, but X has only {size.n} rows.")
-    return remembering(_nystrom(as_key(key), require_kernel(kernel, X.dtype), X, size), names)
+    features = _nystrom(as_key(key), require_kernel(kernel, X.dtype), X, size)
+    return remembering(features, names, origin)
 
 
 def fourier_features(
@@ -155,5 +171,23 @@ def _fourier_features(key: PRNGKeyArray, kernel: GaussianKernel, size: Size) -> 
 
 @jit
 def _waves(features: FourierFeatures, X: Matrix) -> Array:
-    angles = matrix_times(X, features.frequencies)
+    return _cosines(features, matrix_times(X, features.frequencies))
+
+
+@jit
+def _cosines(features: FourierFeatures, angles: ArrayLike) -> Array:
+    angles = jnp.asarray(angles)
     return scale(jnp.cos(angles + features.phases[None].astype(angles.dtype)), features.weights, 1)
+
+
+def _far_angles(X: Any, frequencies: Array) -> np.ndarray | None:
+    """The angles less whole turns, if X is on the host and float32 would lose them among those."""
+    if not is_on_host(X) or not X.size:
+        return None
+    values = X if isinstance(X, np.ndarray) else X.tocsr().data
+    largest = max(float(np.fmax.reduce(values, None)), -float(np.fmin.reduce(values, None)))
+    first = np.asarray(frequencies)[:, :16]  # all are drawn alike
+    if not largest * float(np.abs(first).max() * np.finfo(np.float32).eps) > MAX_ROUNDING:
+        return None
+    with np.errstate(invalid="ignore"):
+        return np.float32((X @ np.asarray(frequencies, float)) % (2 * np.pi))

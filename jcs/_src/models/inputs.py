@@ -8,11 +8,46 @@ import scipy.sparse
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from jcs._src.checks import as_array, as_inexact, common_dtype, nonnegative, require_real
+from jcs._src.checks import (
+    as_array,
+    as_inexact,
+    common_dtype,
+    is_complex,
+    is_traced,
+    nonnegative,
+    refuse_tag_lists,
+    require_real,
+)
 from jcs._src.columns import Names, aligned
 from jcs._src.kernels.target import DENSE_ENTRIES
-from jcs._src.precision import require_held
+from jcs._src.precision import (
+    Origin,
+    origin_of_columns,
+    origin_of_points,
+    require_held,
+    require_resolved,
+    shifted,
+)
 from jcs._src.sparse import Matrix, SparseMatrix, as_matrix, as_sparse, is_sparse
+
+
+def near_origin(X: Any, intercept: bool, kernel: Any = None) -> tuple[Any, Origin]:
+    """X less any offset that float32 could not hold and the model can do without; and that offset.
+
+    Only a model with an intercept or a kernel is the same wherever its origin lies.
+    """
+    X = X if is_sparse(X) else as_array(X, "X")
+    if len(X.shape) != 2 or is_complex(X.dtype) or not (intercept or kernel is not None):
+        return X, None
+    origin = origin_of_columns(X)
+    if kernel is None:
+        return shifted(X, origin, "X"), origin
+    length = getattr(kernel, "length", None)
+    length = None if length is None or is_traced(length) or length.ndim else float(length)
+    origin = tuple((dict(origin or ()) | dict(origin_of_points(X, length) or ())).items()) or None
+    X = shifted(X, origin, "X")
+    require_resolved(X, "X", length)
+    return X, origin
 
 
 def as_features(X: Any, function: str, *beside: DTypeLike, densify: bool = False) -> Matrix:
@@ -30,6 +65,7 @@ def as_training_data(
     X: Any, Y: Any, function: str, name: str = "Y", *, densify: bool = False
 ) -> tuple[Matrix, Matrix]:
     """Features and numeric targets in one real dtype. Dense targets may be a vector."""
+    refuse_tag_lists(Y, name)
     Y = Y if is_sparse(Y) else as_array(Y, name)
     require_real(Y.dtype, name, function)
     X = as_features(X, function, Y.dtype, densify=densify)
@@ -60,7 +96,15 @@ def as_sample_weight(value: Any, X: Matrix) -> Float[Array, " rows"] | None:
     return weights
 
 
-def as_queries(X: Any, features: int, dtype: DTypeLike, names: Names) -> Matrix:
+def as_queries(
+    X: Any,
+    features: int,
+    dtype: DTypeLike,
+    names: Names,
+    origin: Origin = None,
+    *,
+    densify: bool = False,
+) -> Matrix:
     """The argument of `predict`, for a model of this dtype that was fitted on `features`."""
     X = X if is_sparse(X) else as_array(aligned(X, names, "X"), "X")
     require_real(X.dtype, "X", "predict")
@@ -69,7 +113,8 @@ def as_queries(X: Any, features: int, dtype: DTypeLike, names: Names) -> Matrix:
             f"X has shape {X.shape}, but the model takes shape (rows, {features}). "
             "Pass one sample a row, with the features that it was fitted on."
         )
-    return as_matrix(X, "X", common_dtype(dtype))
+    X = shifted(X, origin, "X")
+    return as_matrix(dense_if_cheap(X) if densify else X, "X", common_dtype(dtype))
 
 
 def dense_if_cheap(X: Any) -> Any:

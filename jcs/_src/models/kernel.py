@@ -13,7 +13,7 @@ from jcs._src.columns import column_names
 from jcs._src.kernels.loops import rows_per_block
 from jcs._src.linalg import matmul, power_of_two_scale
 from jcs._src.models.distances import Points, squared_distances
-from jcs._src.models.inputs import as_features, as_queries
+from jcs._src.models.inputs import as_features, as_queries, near_origin
 from jcs._src.sharding import jit_on_any_mesh
 from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, map_dense_rows
 
@@ -31,8 +31,9 @@ class GaussianKernel(eqx.Module):
         return jnp.isfinite(self.length) & (self.length > 0)
 
     def __call__(self, X: MatrixLike, Z: MatrixLike) -> Float[Array, "rows points"]:
-        names, Z = column_names(Z), as_features(Z, "the kernel")
-        return _matrix(self, as_queries(X, Z.shape[1], Z.dtype, names), Z)
+        names, (Z, origin) = column_names(Z), near_origin(Z, False, self)
+        Z = as_features(Z, "the kernel")
+        return _matrix(self, as_queries(X, Z.shape[1], Z.dtype, names, origin), Z)
 
 
 def gaussian_kernel(length: ArrayLike) -> GaussianKernel:

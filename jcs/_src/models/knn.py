@@ -5,20 +5,30 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int32
+import scipy.sparse.linalg
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32, Shaped
 
-from jcs._src.checks import ENCODE_TAGS, is_traced, nonnegative, require_scalar, static_int
+from jcs._src.checks import (
+    ENCODE_TAGS,
+    as_array,
+    is_traced,
+    nonnegative,
+    require_scalar,
+    static_int,
+)
 from jcs._src.columns import column_names, remembering
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.programs import jit
 from jcs._src.linalg import norm, reciprocal
-from jcs._src.models.inputs import as_training_data
+from jcs._src.models.inputs import as_training_data, near_origin
 from jcs._src.models.linear import LinearModel
+from jcs._src.models.margin.classes import marked
 from jcs._src.models.ridge import fit_ridge
 from jcs._src.operators.base import OperatorLike
+from jcs._src.precision import require_held
 from jcs._src.sharding import jit_on_any_mesh, on_shards
 from jcs._src.solvers.nearest import neighbors_of
-from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix
+from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, as_matrix, is_sparse
 from jcs._src.status import Status, flag, gravest, is_fatal
 
 METRICS = ("euclidean", "cosine")
@@ -49,14 +59,18 @@ class NeighborsClassifier(eqx.Module):
         """The share of its neighbours that have each label; NaN for a row that is not finite."""
         return _shares(self, self.embedding.predict(X))
 
-    def predict(self, X: MatrixLike, *, threshold: ArrayLike = 0.5) -> Bool[Array, "rows *q"]:
-        """Whether at least a share `threshold` of each row's neighbours have each label."""
+    def predict(self, X: MatrixLike, *, threshold: ArrayLike = 0.5) -> Shaped[Array, "rows *q"]:
+        """Whether at least a share `threshold` of each row's neighbours have each label.
+
+        A row that is not finite is refused. When traced, the result is 0 or 1, and NaN there.
+        """
         require_scalar(threshold, "threshold")
         if not is_traced(threshold) and not 0 <= float(np.asarray(threshold)) <= 1:
             raise ValueError(f"threshold is {threshold}, but it is a share. Pass one from 0 to 1.")
         shares = self.scores(X)
         # The allowance keeps rounding from deciding whether 3 votes of 10 reach 0.3.
-        return shares >= nonnegative(threshold, "threshold", shares.dtype)[0] * (1 - 1e-6)
+        least = nonnegative(threshold, "threshold", shares.dtype)[0] * (1 - 1e-6)
+        return marked(shares >= least, jnp.isnan(shares))
 
 
 def fit_sketched_knn(
@@ -91,6 +105,10 @@ def fit_sketched_knn(
         [[1.0, 0.5]]
     """
     names = column_names(X)
+    given = X if is_sparse(X) else as_array(X, "X")
+    X, origin = near_origin(given, metric == "euclidean")
+    if origin and _spans_a_constant(given, origin[0][0]):
+        require_held(given, "X")
     X, Y = as_training_data(X, Y, "fit_sketched_knn")
     neighbors = static_int(neighbors, "neighbors")
     if neighbors > X.shape[0]:
@@ -102,8 +120,20 @@ def fit_sketched_knn(
         raise ValueError(
             f"Y holds values other than 0 and 1. Pass a binary matrix, such as Y > 0. {ENCODE_TAGS}"
         )
-    ridge = fit_ridge(X, Y, l2=l2, sketch=sketch)
-    return remembering(_embed(ridge, X, Y, is_stray, neighbors, metric), names)
+    ridge = fit_ridge(as_matrix(given, "X", X.dtype) if origin else X, Y, l2=l2, sketch=sketch)
+    return remembering(_embed(ridge, X, Y, is_stray, neighbors, metric), names, origin)
+
+
+def _spans_a_constant(X: Any, column: int) -> bool:
+    """Whether the other columns can cancel the offset of this one, whose rounding then decides V.
+
+    Otherwise only the distances need its last digits, and they are the same from any origin.
+    """
+    X = scipy.sparse.csr_array(X, dtype=float)
+    sizes = scipy.sparse.linalg.norm(X, axis=0)
+    units = (np.arange(len(sizes)) != column) / np.where(sizes > 0, sizes, 1)
+    misfit = scipy.sparse.linalg.lsqr(X.multiply(units[None]).tocsr(), np.ones(X.shape[0]))[3]
+    return misfit < 0.01 * X.shape[0] ** 0.5
 
 
 @jit

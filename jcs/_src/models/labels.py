@@ -20,7 +20,7 @@ from jcs._src.columns import column_names, remembering
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.programs import jit
-from jcs._src.models.inputs import all_finite, as_features, as_training_data
+from jcs._src.models.inputs import all_finite, as_features, as_training_data, near_origin
 from jcs._src.models.kernel import GaussianKernel
 from jcs._src.models.principal import PrincipalCode
 from jcs._src.models.projection import projection_decode
@@ -186,13 +186,13 @@ def fit_compressed_labels(
         True
     """
     Y = Y if is_sparse(Y) else as_label_matrix(Y)
-    names = column_names(X)
+    names, (X, origin) = column_names(X), near_origin(X, intercept, kernel)
     X, Y = as_training_data(X, Y, "fit_compressed_labels", densify=True)
     code = as_code(A, Y)
     options = RidgeOptions.of(
         X, l2, sketch, False, kernel, intercept, sample_weight, rtol, max_steps
     )
-    regressor = remembering(fit_checked(X, Y, code, options), names)
+    regressor = remembering(fit_checked(X, Y, code, options), names, origin)
     return CompressedLabels(regressor, code, _prior(Y, options.sample_weight))
 
 

@@ -2,19 +2,21 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
-from jcs._src.columns import Named, remembering
+from jcs._src.columns import Placed
 from jcs._src.kernels.programs import jit
-from jcs._src.models.inputs import as_queries, dense_if_cheap, require_one_model
+from jcs._src.models.affine import Affine
+from jcs._src.models.inputs import as_queries, require_one_model
 from jcs._src.models.kernel import GaussianKernel, kernel_times
 from jcs._src.models.quantized import QuantizedModel
 from jcs._src.sharding import jit_on_any_mesh, on_shards
 from jcs._src.sparse import Matrix, MatrixLike, matrix_times
 
 
-class LinearModel(Named):
+class LinearModel(Affine):
     """x ↦ x·weights + intercept.
 
     Attributes:
@@ -26,27 +28,30 @@ class LinearModel(Named):
     weights: Float[Array, "p *q"]
     intercept: Float[Array, "*q"]
     status: Int32[Array, ""]
+    # The `moments` of the training data, which tell `quantize` what each weight is worth.
+    feature_moments: Float[Array, "2 p"] | None = eqx.field(default=None, kw_only=True)
+    target_moments: Float[Array, "2 q"] | None = eqx.field(default=None, kw_only=True)
 
     def predict(self, X: MatrixLike) -> Float[Array, "rows *q"]:
         """The prediction for each row of X, which may be sparse."""
         require_one_model(self.status)
-        return _linear(
-            self, as_queries(dense_if_cheap(X), len(self.weights), self.weights.dtype, self.columns)
-        )
+        return _linear(self.weights, *self._terms(X, len(self.weights), self.weights.dtype))
 
     def quantize(self, bits: int) -> QuantizedModel:
-        """A model that predicts much the same, from weights of 2, 4 or 8 bits each."""
-        return remembering(
-            QuantizedModel.of(self.weights, self.intercept, self.status, bits), self.columns
-        )
+        """A model that predicts much the same, from weights of 2, 4 or 8 bits each.
+
+        If so few bits would spoil the predictions, the error says how many are needed. When
+        traced, the status is then INVALID_ARGUMENT.
+        """
+        return QuantizedModel.of(self, bits)
 
 
-class KernelModel(Named):
+class KernelModel(Placed):
     """x ↦ Σᵢ kernel(x, pointsᵢ)·coefficientsᵢ + intercept.
 
     Attributes:
         kernel: The kernel.
-        points: The training rows, dense or sparse.
+        points: The training rows, dense or sparse, less any `origin`.
         coefficients: One value, or one row of q values, for each point.
         intercept: Shaped () or (q,); zero if none was fitted.
         status: A `Status` code.
@@ -61,13 +66,13 @@ class KernelModel(Named):
     def predict(self, X: MatrixLike) -> Float[Array, "rows *q"]:
         """The prediction for each row of X, which may be sparse, in blocks of bounded memory."""
         require_one_model(self.status)
-        return _kernel(self, as_queries(X, self.points.shape[1], self.points.dtype, self.columns))
+        X = as_queries(X, self.points.shape[1], self.points.dtype, self.columns, self.origin)
+        return _kernel(self, X)
 
 
 @jit
-def _linear(model: LinearModel, X: Matrix) -> Array:
-    product = matrix_times(X, model.weights)
-    return _shifted(product, model.intercept)
+def _linear(weights: Array, X: Matrix, intercept: Array) -> Array:
+    return _shifted(matrix_times(X, weights), intercept)
 
 
 @jit_on_any_mesh

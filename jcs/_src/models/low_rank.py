@@ -1,26 +1,32 @@
 """The leading singular vectors of a matrix, and the leverage of its rows."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int32, PRNGKeyArray
 
-from jcs._src.checks import as_key, static_int
+from jcs._src.checks import as_array, as_key, static_int
+from jcs._src.kernels.eager import is_eager
 from jcs._src.kernels.factor import inverse_cholesky, svd
 from jcs._src.kernels.gram import gram_matrix
+from jcs._src.kernels.loops import replace_if
 from jcs._src.kernels.products import inner
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.programs import jit, on_device
 from jcs._src.kernels.tall_qr import tall_qr
 from jcs._src.linalg import abs2, matmul, norm, reciprocal, scale
-from jcs._src.models.inputs import all_finite, as_features
+from jcs._src.models.inputs import all_finite, as_features, near_origin
 from jcs._src.operators.adjoint import probed
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.sparse_columns import sparse_sign
 from jcs._src.operators.stored import Dense, to_operator
+from jcs._src.precision import require_held
 from jcs._src.sharding import Axes, first_row, jit_on_any_mesh, on_shards
 from jcs._src.solvers.krylov import STEPS, Products, leading_triplets
+from jcs._src.solvers.offsets import Rests, may_lie_far
 from jcs._src.solvers.sketching import sketch_rows
 from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, matrix_times
 from jcs._src.status import Status, flag
@@ -66,6 +72,8 @@ def randomized_svd(key: PRNGKeyArray, X: OperatorLike, rank: int, *, steps: int 
         >>> [round(value, 3) for value in s.tolist()]
         [5.0, 3.0]
     """
+    is_table = isinstance(X, list | tuple) or hasattr(X, "to_numpy")
+    require_held(X := as_array(X, "X") if is_table else X, "X")
     A, rank = probed(to_operator(X, "X")), static_int(rank, "rank")
     if rank > min(A.shape):
         raise ValueError(f"rank is {rank}, but X has shape {A.shape}. Pass at most {min(A.shape)}.")
@@ -135,6 +143,7 @@ def leverage_scores(
         if m is not None:
             raise ValueError("m and rank choose different methods. Pass one of them.")
         return _row_energies(*randomized_svd(key, X, rank)[:2])
+    X, origin = near_origin(X, True)
     X = as_features(X, "leverage_scores")
     rows, p = X.shape
     m = min(
@@ -144,7 +153,12 @@ def leverage_scores(
         raise ValueError(
             f"The sketch of X would be a dense {m}×{p} matrix. Pass rank, or a lower m."
         )
-    return _leverage(as_key(key), X, m)
+    if not origin and is_eager(X) and not may_lie_far(X):
+        return _leverage(as_key(key), X, None, m)
+    offsets = np.zeros(p, X.dtype)
+    for column, offset in origin or ():
+        offsets[column] = offset
+    return _leverage(as_key(key), X, on_device(offsets), m)
 
 
 @jit
@@ -159,35 +173,66 @@ def _resolved(sigma: Array, order: int) -> Array:
 
 
 @jit_on_any_mesh
-def _leverage(key: PRNGKeyArray, X: Matrix, m: int) -> Array:
+def _leverage(key: PRNGKeyArray, X: Matrix, origin: Array | None, m: int) -> Array:
+    """The scores of X plus `origin`, which is None if no column lies far from zero."""
     (rows, p), (key_rows, key_probes) = X.shape, jax.random.split(key)
 
-    def local(X: Matrix, keys: tuple[Array, Array], axes: Axes) -> Array:
-        if m < rows:
-            S = sparse_sign(keys[0], m, rows, dtype=X.dtype)
-            sketch = lax.psum(sketch_rows(S, X, first_row(X.shape[0], axes)), axes)
+    def local(X: Matrix, shared: tuple[Array, Array, Array | None], axes: Axes) -> Array:
+        key_rows, key_probes, origin = shared
+
+        def sketched(X: Matrix) -> Array:
+            if m < rows:
+                S = sparse_sign(key_rows, m, rows, dtype=X.dtype)
+                return lax.psum(sketch_rows(S, X, first_row(X.shape[0], axes)), axes)
+            X = X.to_dense() if isinstance(X, SparseMatrix) else X
+            return lax.all_gather(X, axes, tiled=True) if axes else X
+
+        if origin is None:
+            sketch, least, times = sketched(X), 0, partial(matrix_times, X)
         else:
-            sketch = X.to_dense() if isinstance(X, SparseMatrix) else X
-            sketch = lax.all_gather(sketch, axes, tiled=True) if axes else sketch
-        whitening, found = _whitening(sketch)
+            rests, ones = Rests.of(X, origin, axes), sketched(jnp.ones((X.shape[0], 1), X.dtype))
+            sketch = rests.mixed(sketched(rests.matrix))
+            # At this size, what a column owes to its rounding stays below the cut-off.
+            least = rests.levels * rows**0.5 / 8
+            rests = rests._replace(offset=_needed_offset(rests, sketch, ones, least))
+            sketch, times = sketch + rests.offset * ones * rests.is_pivot[None], rests.times
+        whitening, found = _whitening(sketch, least)
         if m < rows and p > PROBES:
-            probes = jax.random.normal(keys[1], (whitening.shape[1], PROBES), X.dtype)
+            probes = jax.random.normal(key_probes, (whitening.shape[1], PROBES), X.dtype)
             whitening = matmul(whitening, tall_qr(probes)[0])
-        scores = abs2(matrix_times(X, whitening)).sum(1)
+        scores = abs2(times(whitening)).sum(1)
         # The inverse of a sketch is too large on average, but the true sum is known.
         scores *= found * reciprocal(lax.psum(scores.sum(), axes))
         return jnp.where(all_finite(sketch), jnp.where(scores > 1, 1, scores), jnp.nan)
 
-    return on_shards(local, X, (key_rows, key_probes), summary=False)
+    return on_shards(local, X, (key_rows, key_probes, origin), summary=False)
 
 
-def _whitening(sketch: Array) -> tuple[Array, Array]:
-    """W, such that the columns of sketch·W are orthonormal or zero; and how many are not zero."""
-    fixed = lax.stop_gradient(sketch)
-    units = reciprocal(norm(fixed, axis=0))
-    scaled = scale(fixed, units, 1)
+def _needed_offset(rests: Rests, sketch: Array, ones: Array, least: Array) -> Array:
+    """The pivot's offset, or zero if the other columns span a constant, as one-hot ones do."""
+    sketch, is_pivot = lax.stop_gradient(sketch), rests.is_pivot[None]
+
+    def offset() -> Array:
+        _, _, Vh, kept = _directions(
+            jnp.where(is_pivot > 0, ones, sketch), least * (1 - is_pivot[0])
+        )
+        is_spanned = (kept[:, None] * is_pivot * Vh**2).sum() < 0.99
+        return jnp.where(is_spanned, 0, rests.offset)
+
+    return replace_if((sketch * is_pivot != 0).any(), rests.offset, offset)
+
+
+def _directions(sketch: Array, least: Array | float) -> tuple[Array, Array, Array, Array]:
+    """Units for the columns, and in those the singular values, vectors, and which are resolved."""
+    units = reciprocal(jnp.maximum(norm(sketch, axis=0), least))
+    scaled = scale(sketch, units, 1)
     _, sigma, Vh = svd(tall_qr(scaled)[1] if len(scaled) > scaled.shape[1] else scaled)
-    kept = _resolved(sigma, len(sigma))
+    return units, sigma, Vh, _resolved(sigma, len(sigma))
+
+
+def _whitening(sketch: Array, least: Array | float) -> tuple[Array, Array]:
+    """W, such that the columns of sketch·W are orthonormal or zero; and how many are not zero."""
+    units, sigma, Vh, kept = _directions(lax.stop_gradient(sketch), least)
     W = scale(scale(Vh.T, reciprocal(sigma * kept), 1), units, 0)
     # A second whitening has a derivative where singular values repeat, as the first has not.
     Q = matmul(sketch, W)

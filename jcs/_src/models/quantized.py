@@ -8,28 +8,34 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32, UInt8
 
-from jcs._src.checks import static_int
-from jcs._src.columns import Named
+from jcs._src.checks import is_traced, static_int
 from jcs._src.kernels.eager import quick_jit
-from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
 from jcs._src.kernels.sparse_product import columns_per_block
 from jcs._src.kernels.target import Budget
-from jcs._src.linalg import norm, reciprocal
-from jcs._src.models.inputs import as_queries, dense_if_cheap, require_one_model
+from jcs._src.linalg import matmul, norm, power_of_two_scale, reciprocal
+from jcs._src.models.affine import Affine
+from jcs._src.models.inputs import require_one_model
+from jcs._src.models.moments import SAMPLE_ROWS
 from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, matrix_times
+from jcs._src.status import Status, flag, gravest
 
 # For normal weights, the top level with the least squared error, in standard deviations.
 TOP_LEVEL = {2: 1.22, 4: 2.47, 8: 3.92}
+# How far rounding may move the predictions, as a share of their target's standard deviation: the
+# root mean square over the targets, and three times that for any one. Weights that do not cancel
+# come to about 0.43, 0.11 and 0.007.
+MAX_ERROR = {2: 0.8, 4: 0.3, 8: 0.05}
 
 
-class QuantizedModel(Named):
+class QuantizedModel(Affine):
     """A `LinearModel` in which a weight is a small integer times the scales of its row and column.
 
     Attributes:
         levels: The integers, offset so that none is negative, and packed into bytes row by row.
         feature_scales: One for each feature.
         target_scales: One for each target.
-        intercept: As in the model that it came from.
+        intercept: That of the first model, and what rounding took from a typical prediction.
         status: A `Status` code.
         bits: The size of each integer.
     """
@@ -42,17 +48,26 @@ class QuantizedModel(Named):
     bits: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, weights: Array, intercept: Array, status: Array, bits: Any) -> "QuantizedModel":
-        require_one_model(status)
+    def of(cls, model: Any, bits: Any) -> "QuantizedModel":
+        """The `LinearModel` in so many bits."""
+        require_one_model(model.status)
         if (bits := static_int(bits, "bits")) not in TOP_LEVEL:
             raise ValueError(f"bits must be 2, 4 or 8, but is {bits}.")
-        return cls(*_quantize(weights, bits), intercept, status, bits)
+        small, error = _quantize(model, bits)
+        if is_traced(error) or not error > MAX_ERROR[bits]:
+            return small
+        finer = (b for b in TOP_LEVEL if b > bits and _quantize(model, b)[1] <= MAX_ERROR[b])
+        needed = next(finer, f"all their {8 * error.dtype.itemsize}")
+        raise ValueError(
+            f"The weights are large and cancel, so {bits} bits would move the predictions by "
+            f"{float(error):.2g} of the targets' standard deviation. They need {needed} bits, "
+            "or a larger l2."
+        )
 
     def predict(self, X: MatrixLike) -> Float[Array, "rows *q"]:
         """The prediction for each row of X, which may be sparse. It unpacks a block at a time."""
         require_one_model(self.status)
-        X = as_queries(dense_if_cheap(X), len(self.levels), self.intercept.dtype, self.columns)
-        return _predict(self, X)
+        return _predict(self, *self._terms(X, len(self.levels), self.intercept.dtype))
 
 
 def _shifts(bits: int) -> np.ndarray:
@@ -60,15 +75,20 @@ def _shifts(bits: int) -> np.ndarray:
 
 
 @quick_jit
-def _quantize(weights: Array, bits: int) -> tuple[Array, Array, Array]:
-    W, top = lax.stop_gradient(weights).reshape(len(weights), -1), 2 ** (bits - 1) - 1
-    target_scales = norm(W, axis=0)
+def _quantize(model: Any, bits: int) -> tuple[QuantizedModel, Float[Array, ""]]:
+    """Also how far that moves the predictions, if the rounding errors do not conspire."""
+    W, top = lax.stop_gradient(model.weights).reshape(len(model.weights), -1), 2 ** (bits - 1) - 1
+    centres, spreads, sizes = _feature_sizes(model.feature_moments, W)
+    target_scales = norm(W * sizes[:, None], axis=0)
+    target_scales = jnp.where(target_scales == 0, norm(W, axis=0), target_scales)
+    units = reciprocal(target_scales)[None]
 
     def rounded(W: Array, steps: Array) -> Array:
         return jnp.clip(jnp.round(W * reciprocal(steps)), -top, top)
 
     def pack(W: Array) -> tuple[Array, Array]:
-        W = W * reciprocal(target_scales)[None]
+        size = power_of_two_scale(jnp.abs(W * units).max(1, keepdims=True))
+        W = W * units / size
         # Clipping a few weights buys finer steps for the rest, unless those few are what matters.
         wide = jnp.abs(W).max(1, keepdims=True) / top
         fine = TOP_LEVEL[bits] * jnp.sqrt((W * W).mean(1, keepdims=True)) / top
@@ -77,14 +97,63 @@ def _quantize(weights: Array, bits: int) -> tuple[Array, Array, Array]:
         levels = (rounded(W, steps) + top).astype(jnp.uint8)
         levels = jnp.pad(levels, [(0, 0), (0, -W.shape[1] % (8 // bits))])
         parts = levels.reshape(len(W), -1, 8 // bits) << _shifts(bits)
-        return parts.sum(2, dtype=jnp.uint8), steps[:, 0]
+        return parts.sum(2, dtype=jnp.uint8), (steps * size)[:, 0]
 
-    levels, feature_scales = map_rows(pack, W, rows_per_block(W.shape[1], Budget.CHUNK))
-    return levels, feature_scales, target_scales.reshape(weights.shape[1:])
+    def tally(sums: Array, rows: tuple[Array, ...]) -> Array:
+        W, levels, steps, centres, spreads = rows
+        lost = W * units - _unpacked(levels, bits, W.dtype)[:, : W.shape[1]] * steps[:, None]
+        return sums + jnp.stack([matmul(centres, lost), ((spreads[:, None] * lost) ** 2).sum(0)])
+
+    block = rows_per_block(W.shape[1], Budget.CHUNK)
+    levels, steps = map_rows(pack, W, block)
+    start, rows = jnp.zeros((2, W.shape[1]), W.dtype), (W, levels, steps, centres, spreads)
+    shift, variance = fold_rows(tally, start, rows, block)
+    error = jnp.zeros((), W.dtype)
+    if model.target_moments is not None:
+        error = _relative(jnp.sqrt(variance) * target_scales, *model.target_moments)
+    is_spoilt = error > MAX_ERROR[bits]
+    shift = jnp.where(is_spoilt, jnp.nan, shift * target_scales).reshape(model.intercept.shape)
+    return QuantizedModel(
+        levels,
+        steps,
+        target_scales.reshape(shift.shape),
+        model.intercept + shift,
+        gravest(model.status, flag(is_spoilt, Status.INVALID_ARGUMENT)),
+        bits,
+        columns=model.columns,
+        origin=model.origin,
+        at_origin=None if model.at_origin is None else model.at_origin + shift,
+    ), error
+
+
+def _relative(errors: Array, means: Array, deviations: Array) -> Float[Array, ""]:
+    """What `MAX_ERROR` bounds. A constant target gives nothing to compare with."""
+    varies = deviations > 64 * jnp.finfo(means.dtype).eps * jnp.abs(means)
+    shares = jnp.where(varies, errors * reciprocal(deviations), 0)
+    count = jnp.maximum(varies.astype(means.dtype).sum(), 1)
+    return jnp.maximum(norm(shares) / jnp.sqrt(count), shares.max() / 3)
+
+
+def _feature_sizes(moments: Array | None, W: Array) -> tuple[Array, Array, Array]:
+    """A centre for each feature, its spread about that, and a guess where none was seen."""
+    if moments is None:
+        return jnp.zeros_like(W[:, 0]), jnp.ones_like(W[:, 0]), jnp.ones_like(W[:, 0])
+    mean, deviation = moments.astype(W.dtype)
+    is_far = jnp.abs(mean) > deviation
+    spreads = jnp.where(is_far, deviation, jnp.hypot(mean, deviation))
+    logs = jnp.log(jnp.where(spreads > 0, spreads, 1))
+    usual = jnp.exp(logs.sum() / jnp.maximum((spreads > 0).astype(W.dtype).sum(), 1))
+    sizes = jnp.where(is_far | (spreads > 0), spreads, usual / SAMPLE_ROWS**0.5)
+    return jnp.where(is_far, mean, 0), spreads, sizes
+
+
+def _unpacked(levels: UInt8[Array, "rows bytes"], bits: int, dtype: np.dtype) -> Array:
+    integers = (levels[:, :, None] >> _shifts(bits)) & np.uint8(2**bits - 1)
+    return lax.collapse(integers, 1).astype(dtype) - (2 ** (bits - 1) - 1)
 
 
 @quick_jit
-def _predict(model: QuantizedModel, X: Matrix) -> Array:
+def _predict(model: QuantizedModel, X: Matrix, intercept: Array) -> Array:
     levels, scales, bits = model.levels, model.feature_scales, model.bits
     if isinstance(X, SparseMatrix) and 0 < len(X.cols) < len(levels):  # a few features will do
         levels, scales, entries = levels[X.cols], scales[X.cols], len(X.cols)
@@ -93,16 +162,12 @@ def _predict(model: QuantizedModel, X: Matrix) -> Array:
 
     def product(index: Int32[Array, " size"]) -> Float[Array, "size each rows"]:
         block = lax.dynamic_slice_in_dim(levels, index[0], len(index), axis=1)
-        integers = (block[:, :, None] >> _shifts(bits)) & np.uint8(2**bits - 1)
-        centred = lax.collapse(integers, 1).astype(X.dtype) - (2 ** (bits - 1) - 1)
-        W = centred * scales[:, None].astype(X.dtype)
+        W = _unpacked(block, bits, X.dtype) * scales[:, None].astype(X.dtype)
         result = matrix_times(X, W)
         return result.T.reshape(len(index), 8 // bits, X.shape[0])
 
     size = columns_per_block(len(levels), packed=8 // bits)
     products = map_rows(product, jnp.arange(levels.shape[1], dtype=jnp.int32), size)
-    sizes, shifts = (
-        x.reshape(1, -1).astype(X.dtype) for x in (model.target_scales, model.intercept)
-    )
+    sizes, shifts = (x.reshape(1, -1).astype(X.dtype) for x in (model.target_scales, intercept))
     result = lax.collapse(products, 0, 2)[: sizes.size].T * sizes + shifts
     return result.reshape(X.shape[0], *model.intercept.shape)

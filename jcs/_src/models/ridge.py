@@ -10,9 +10,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
 from jcs._src.checks import as_level, is_traced, static_int
 from jcs._src.columns import column_names, remembering
-from jcs._src.models.inputs import all_finite, are_levels, as_sample_weight, as_training_data
+from jcs._src.models.inputs import (
+    all_finite,
+    are_levels,
+    as_sample_weight,
+    as_training_data,
+    near_origin,
+)
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
+from jcs._src.models.moments import moments
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.sharding import Axes, first_row, jit_on_any_mesh, least_of, on_row_shards
 from jcs._src.solvers.centred import Centred
@@ -86,12 +93,12 @@ def fit_ridge(
         >>> round(float(model.weights[0]), 4), round(float(model.intercept), 4)
         (2.0, 1.0)
     """
-    names = column_names(X)
+    names, (X, origin) = column_names(X), near_origin(X, intercept, kernel)
     X, Y = as_training_data(X, Y, "fit_ridge", densify=True)
     options = RidgeOptions.of(
         X, l2, sketch, precondition, kernel, intercept, sample_weight, rtol, max_steps
     )
-    return remembering(fit_checked(X, Y, None, options), names)
+    return remembering(fit_checked(X, Y, None, options), names, origin)
 
 
 class RidgeOptions(RidgeProblem):
@@ -197,7 +204,11 @@ def _fit(
         targets = Centred.of(Y, axes, centre=options.intercept, weights=weights)
         if options.kernel is None:
             W, offset, status = solve_ridge(X, targets, weights, options, axes, with_fallback)
-            model = LinearModel
+            model = partial(
+                LinearModel,
+                feature_moments=moments(X, weights, axes),
+                target_moments=moments(Y, weights, axes),
+            )
         else:
             X = lax.all_gather(X, axes, tiled=True) if axes else X
             W, offset, status = _fit_kernel(X, targets, options, axes)

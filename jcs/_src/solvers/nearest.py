@@ -4,18 +4,20 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from jcs._src.checks import common_dtype, require_real, static_int
+from jcs._src.checks import as_array, as_inexact, require_real, static_int
 from jcs._src.columns import aligned, column_names
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.nearest import nearest_indices
 from jcs._src.kernels.programs import jit
 from jcs._src.kernels.target import DENSE_ENTRIES, Budget
-from jcs._src.linalg import norm, power_of_two_scale
+from jcs._src.linalg import central_row, norm, power_of_two_scale, spaced_rows
+from jcs._src.precision import is_on_host, is_rounded, origin_of_points, require_resolved, shifted
 from jcs._src.sharding import on_shards
-from jcs._src.sparse import MatrixLike, SparseMatrix, as_matrix
+from jcs._src.sparse import MatrixLike, as_sparse, is_sparse
 
 
 class Neighbors(NamedTuple):
@@ -33,8 +35,8 @@ class Neighbors(NamedTuple):
 def nearest(points: MatrixLike, queries: MatrixLike, k: int) -> Neighbors:
     """The k rows of `points` nearest to each row of `queries`, exactly and in bounded memory.
 
-    The answer is that of computing every ‖x − q‖ directly, also in float32 far from the origin.
-    Distances are differentiable, and queries that are sharded by rows stay so.
+    The answer is that of computing every ‖x − q‖ directly, also in float32 far from the origin
+    or beside a huge value. Distances are differentiable, and sharded queries stay so.
 
     Args:
         points: One point a row. A small sparse matrix is made dense.
@@ -61,21 +63,29 @@ def nearest(points: MatrixLike, queries: MatrixLike, k: int) -> Neighbors:
         )
     if k > len(points):
         raise ValueError(f"k is {k}, but there are only {len(points)} points. Lower k.")
-    dtype = common_dtype(points.dtype, queries.dtype)
-    return _nearest(points.astype(dtype), queries.astype(dtype), k)
+    origin = origin_of_points(points, 0 if is_rounded(queries) else None, queries.dtype)
+    points, queries = shifted(points, origin, "points"), shifted(queries, origin, "queries")
+    require_resolved(points, "points", None, queries.dtype)
+    points = as_inexact(points, "points", queries.dtype)
+    return _nearest(points, as_inexact(queries, "queries", points.dtype), k)
 
 
-def _as_dense(value: Any, name: str) -> Array:
-    matrix = as_matrix(value, name)
+def _as_dense(value: Any, name: str) -> Array | np.ndarray:
+    """A matrix that stays on the host if it is there, with all of its digits."""
+    matrix: Any = value if is_sparse(value) else as_array(value, name)
     require_real(matrix.dtype, name, "nearest")
-    if not isinstance(matrix, SparseMatrix):
+    if len(matrix.shape) != 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}. Reshape it.")
+    if not is_sparse(matrix):
         return matrix
     if math.prod(matrix.shape) > DENSE_ENTRIES:
         raise ValueError(
             f"{name} is sparse with shape {matrix.shape}, which is too large to make dense. "
             f"Compress the features first, as in {name} @ jcs.sparse_sign(key, m, p).T."
         )
-    return matrix.to_dense()
+    if not is_on_host(matrix):
+        return as_sparse(matrix).to_dense()
+    return (matrix if matrix.dtype.kind == "f" else matrix.astype(np.int64)).toarray()
 
 
 @jit
@@ -91,13 +101,40 @@ def neighbors_of(points: Array, queries: Array, k: int) -> Neighbors:
     count, width = points.shape
     if not len(queries):
         return Neighbors(jnp.zeros((0, k), jnp.int32), jnp.zeros((0, k), points.dtype))
-    fixed = lax.stop_gradient(points)
-    scale = 1 / power_of_two_scale(jnp.abs(fixed).max())  # keeps the squares in range
-    indices = nearest_indices(fixed, lax.stop_gradient(queries), scale, k)
+    fixed, asked = lax.stop_gradient((points, queries))
+    is_sound = jnp.isfinite((fixed * 2.0**-60).sum()) & jnp.isfinite(queries).all(1)
+    origin = central_row(fixed)
+    # At the scale of a typical point, only the squares of extreme distances leave the range.
+    reach = central_row(jnp.abs(spaced_rows(fixed) - origin[None]).max(1, keepdims=True))[0]
+    scale = 1 / power_of_two_scale(reach)
+    indices = nearest_indices(fixed, asked, scale, origin * scale, k)
 
-    def measure(rows: tuple[Array, Array]) -> Array:
-        return norm(points.at[rows[0]].get(mode="clip") - rows[1][:, None])
+    def measure(points: Array, indices: Array, queries: Array) -> Array:
+        def block(rows: tuple[Array, Array]) -> Array:
+            return norm(points.at[rows[0]].get(mode="clip") - rows[1][:, None])
 
-    distances = map_rows(measure, (indices, queries), rows_per_block(k * width, Budget.TILE))
-    is_sound = (jnp.isfinite((fixed * scale).sum()) & jnp.isfinite(queries).all(1))[:, None]
+        return map_rows(block, (indices, queries), rows_per_block(k * width, Budget.TILE))
+
+    least = 2**12 * float(jnp.finfo(points.dtype).tiny) ** 0.5
+    found = measure(fixed, indices, asked)
+    is_held = (
+        ((found == 0) | (found * scale > least)) & (found * scale < 1 / least) & (indices < count)
+    )
+    is_central = jnp.abs(asked * scale - origin[None] * scale).max(1) < 1 / (least * width**0.5)
+    doubts = is_sound & ~(is_held.all(1) & is_central)
+    indices = _remeasured(fixed, asked, indices, doubts)
+    distances, is_sound = measure(points, indices, queries), is_sound[:, None]
     return Neighbors(jnp.where(is_sound, indices, count), jnp.where(is_sound, distances, jnp.nan))
+
+
+def _remeasured(points: Array, queries: Array, indices: Array, doubts: Array) -> Array:
+    """`indices`, with each query in doubt measured against every point at that pair's own scale."""
+
+    def settle_one(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        indices, doubts = state
+        row, size = lax.argmax(doubts, 0, jnp.int32), rows_per_block(points.shape[1], Budget.TILE)
+        distances = map_rows(lambda x: norm(x - queries[row][None]), points, size)
+        best = lax.top_k(-distances, indices.shape[1])[1]
+        return indices.at[row].set(best), doubts.at[row].set(False)
+
+    return lax.while_loop(lambda state: state[1].any(), settle_one, (indices, doubts))[0]

@@ -16,7 +16,7 @@ from jcs._src.io.errors import FileError, StrPath, file_error
 from jcs._src.io.saving.decode import NO_TEMPLATE, TreeDecoder
 from jcs._src.io.saving.encode import TreeEncoder
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST = "manifest.json"
 
 
@@ -53,7 +53,7 @@ def load(path: StrPath, *, like: PyTree = None) -> PyTree:
     Args:
         path: The file.
         like: Needed only if the tree holds classes or functions from outside jcs: a tree of the
-            same structure, shapes and dtypes, which supplies them. Its values are not used.
+            same structure, shapes and dtypes, which supplies them. Its leaves are not used.
             For a jcs model that wraps a network, the untrained network is enough.
 
     Raises:

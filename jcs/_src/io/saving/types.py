@@ -65,6 +65,8 @@ OWN_CLASSES: dict[str, type] = {
     )
 }
 
+_PLACED = {"columns": 3, "origin": 4}
+_AFFINE = _PLACED | {"at_origin": 4}
 _RESUMING = "columns", "state", "validation_losses"
 
 # The format version that first had each of these fields. From an older file, it is None.
@@ -72,12 +74,11 @@ ADDED_FIELDS: dict[type, dict[str, int]] = {
     CompressedLabels: {"prior": 2},
     **{cls: {"in_use": 3} for cls in (Dense, PrincipalCode, SparseColumns)},
     **{cls: {"axes": 3} for cls in (Cosine, Wavelet)},
-    **{
-        cls: {"columns": 3} for cls in (LinearModel, KernelModel, QuantizedModel, BoostedClassifier)
-    },
+    **dict.fromkeys((KernelModel, NystromFeatures), _PLACED),
+    **dict.fromkeys((QuantizedModel, BoostedClassifier), _AFFINE),
+    LinearModel: _AFFINE | {"feature_moments": 4, "target_moments": 4},
     **{cls: dict.fromkeys(_RESUMING, 3) for cls in (TrainedModel, TrainedClassifier)},
-    NystromFeatures: {"columns": 3},
-    Summary: {"columns": 3, "target_columns": 3},
+    Summary: {"columns": 3, "target_columns": 3, "dropped": 4},
 }
 
 

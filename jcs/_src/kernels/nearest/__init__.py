@@ -18,11 +18,14 @@ def nearest_indices(
     points: Float[Array, "points width"],
     queries: Float[Array, "queries width"],
     scale: Array,
+    origin: Float[Array, " width"],
     k: int,
 ) -> Int32[Array, "queries k"]:
-    """The k nearest points, nearest first. Times `scale`, the points are of about unit size."""
-    count, width = points.shape
-    origin = (points[:: 1 + count // 1024] * scale).mean(0)  # any central point will do
+    """The k nearest points, nearest first, wherever their scaled squares stay in range.
+
+    Times `scale`, most points lie at about unit distance from `origin`.
+    """
+    width = points.shape[1]
     # Rounding errs by a share of ‖x‖² + ‖q‖²; in long sums its errors add as a random walk.
     trust = 1 - (min(width, 8 * math.sqrt(width)) + 8) * float(jnp.finfo(points.dtype).eps)
     return nearest_op(points, scale, origin, queries, k=k, trust=trust)

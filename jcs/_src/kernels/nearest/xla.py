@@ -30,7 +30,7 @@ def search(
     members = 1 << max(0, round(math.log2(8 * count / (k * (width + 16))) / 2))
     members *= 1 if target.is_cpu else 2  # an accelerator ranks slowly, and gathers quickly
     norms = ((points * scale - origin[None]) ** 2).sum(1)
-    index = _Index(points, scale, origin, norms, jnp.isfinite(norms).all(), members, trust)
+    index = _Index(points, scale, origin, norms, ~jnp.isnan(norms).any(), members, trust)
 
     def nearest(queries: Array) -> Array:
         if target.is_cpu or points.dtype != jnp.float32:
@@ -49,7 +49,7 @@ class _Index(NamedTuple):
     scale: Float[Array, ""]
     origin: Float[Array, " width"]
     norms: Float[Array, " points"]  # squared, once scaled and measured from the origin
-    is_finite: Bool[Array, ""]
+    is_defined: Bool[Array, ""]
     members: int
     trust: float  # the share of ‖x‖² + ‖q‖² that rounding cannot have added
     is_coarse: bool = False
@@ -122,7 +122,7 @@ class _Index(NamedTuple):
 
         # A bound that overflowed says nothing, so its group is opened.
         closeness = jnp.where(jnp.isfinite(bounds), -bounds, 0)
-        is_sound = self.is_finite & jnp.isfinite(queries).all(1)
+        is_sound = self.is_defined & jnp.isfinite(queries).all(1)
         closeness = jnp.where(is_sound[:, None], closeness, -jnp.inf)
         squares = jnp.full((len(queries), k), jnp.inf, queries.dtype)
         start = closeness, squares, jnp.full(squares.shape, count, jnp.int32)

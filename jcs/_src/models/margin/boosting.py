@@ -8,9 +8,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, one_count, static_int
-from jcs._src.columns import Named, column_names, remembering
+from jcs._src.columns import column_names, remembering
 from jcs._src.kernels.programs import jit
-from jcs._src.models.inputs import as_features, require_one_model
+from jcs._src.models.affine import Affine
+from jcs._src.models.inputs import as_features, near_origin, require_one_model
 from jcs._src.models.linear import LinearModel
 from jcs._src.models.margin.classes import Classes, Labels, as_labels
 from jcs._src.models.margin.machine import MarginSettings, fit_machine
@@ -20,7 +21,7 @@ from jcs._src.sparse import DenseLike, Matrix, MatrixLike
 from jcs._src.status import Status, flag, gravest, is_fatal
 
 
-class BoostedClassifier(Named):
+class BoostedClassifier(Affine):
     """A weighted vote of linear classifiers.
 
     Attributes:
@@ -44,9 +45,8 @@ class BoostedClassifier(Named):
         """The balance of the votes for each row of X. Positive means present."""
         require_one_model(self.status)
         weights = self.weights.reshape(len(self.weights), -1)
-        scores = LinearModel(
-            weights, self.intercept.ravel(), self.status, columns=self.columns
-        ).predict(X)
+        X, intercept = self._terms(X, len(weights), weights.dtype)
+        scores = LinearModel(weights, intercept.ravel(), self.status).predict(X)
         return _tally(scores, self.votes)
 
     def predict(self, X: MatrixLike) -> Labels:
@@ -93,13 +93,14 @@ def fit_boosted_svm(
         >>> model.predict(X).tolist()
         [0, 1, 1, 0]
     """
-    names, X = column_names(X), as_features(X, "fit_boosted_svm")
+    names, (X, origin) = column_names(X), near_origin(X, intercept)
+    X = as_features(X, "fit_boosted_svm")
     y, known = as_labels(X, y, classes)
     m, max_m = one_count(m, max_m, "m")
     settings = MarginSettings.checked(X, C, sample_weight, None, intercept, None, None)
     keys = jax.random.split(as_key(key), static_int(rounds, "rounds"))
     keys = keys if redraw else jnp.broadcast_to(keys[0], keys.shape)
-    return remembering(_boost(keys, X, y, known, jnp.asarray(m), max_m, settings), names)
+    return remembering(_boost(keys, X, y, known, jnp.asarray(m), max_m, settings), names, origin)
 
 
 class BoostingRound(NamedTuple):
@@ -157,8 +158,8 @@ def _boost(
 
 
 def _sides(scores: Array) -> Array:
-    """The sign of each score, with zero negative as in `predict`, and NaN kept."""
-    return jnp.where(scores == 0, -1, jnp.sign(scores))
+    """The sign of each score, with zero negative as in `predict`, and NaN if not finite."""
+    return jnp.where(scores == 0, -1, jnp.where(jnp.isinf(scores), jnp.nan, jnp.sign(scores)))
 
 
 @jit

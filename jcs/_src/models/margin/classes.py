@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int32, Shaped
+from jaxtyping import Array, Bool, Float, Int32, Shaped
 
 from jcs._src.checks import as_array, is_traced, on_host, require_real, tags_hint
 from jcs._src.kernels.eager import quick_jit
@@ -54,8 +54,8 @@ class Classes(eqx.Module):
         return 2 * is_positive.astype(dtype) - 1, status
 
     def decide(self, scores: Float[Array, "rows *q"]) -> Labels:
-        """The label for each score, or each row of scores. NaN stays NaN if the labels allow."""
-        return self._named(_decide(self.values, scores))
+        """The label for each score, or each row of scores. See `marked` for those that are NaN."""
+        return self._named(marked(*_decide(self.values, scores), self.values))
 
     def encode(self, X: Matrix, y: Any) -> Array:
         """Further labels, for the rows of X, in the terms of `values`. `signs` flags any stray."""
@@ -84,15 +84,36 @@ class Classes(eqx.Module):
 
 
 @jit
-def _decide(values: Array, scores: Array) -> Array:
-    is_lost = jnp.isnan(scores)
+def _decide(values: Array, scores: Array) -> tuple[Array, Array]:
+    is_lost = ~jnp.isfinite(scores)
     if len(values) == 2:
-        labels = jnp.where(scores > 0, values[1][None], values[0][None])
-    else:
-        is_best = argmax(scores)[:, None] == jnp.arange(len(values), dtype=jnp.int32)[None]
-        labels, is_lost = jnp.where(is_best, values[None], values.min()).max(1), is_lost.any(1)
+        return jnp.where(scores > 0, values[1][None], values[0][None]), is_lost
+    is_best = argmax(scores)[:, None] == jnp.arange(len(values), dtype=jnp.int32)[None]
+    return jnp.where(is_best, values[None], values.min()).max(1), is_lost.any(1)
+
+
+def marked(labels: Array, is_lost: Bool[Array, "rows *q"], classes: Array | None = None) -> Array:
+    """`labels`, with no class where the score was lost.
+
+    Floats hold NaN there. Other labels are refused, unless they are traced: integers then hold the
+    most extreme value that is not among `classes`, and booleans, having none, become floats.
+    """
     is_float = jnp.issubdtype(labels.dtype, jnp.floating)
-    return jnp.where(is_lost, jnp.nan, labels) if is_float else labels
+    if not (is_float or is_traced(is_lost)):
+        if is_lost.any():
+            row = int(is_lost.reshape(len(is_lost), -1).any(1).argmax())
+            raise ValueError(
+                f"Row {row} of X has no label, because its score is not finite. Fill in or drop "
+                "the rows with NaN or infinity, and see that jcs.check(model) passes."
+            )
+        return labels
+    if is_float or labels.dtype == bool or classes is None:
+        return jnp.where(is_lost, jnp.nan, labels if is_float else labels.astype(jnp.float32))
+    info = jnp.iinfo(labels.dtype)
+    steps = np.arange(min(classes.size, info.max) + 1, dtype=labels.dtype)
+    spare = jnp.asarray(info.min + steps if info.min else info.max - steps)
+    is_taken = jnp.isin(spare, classes, method="binary_search" if len(spare) > 64 else "auto")
+    return jnp.where(is_lost, spare[is_taken.argmin()], labels)
 
 
 def as_labels(X: Matrix, y: Any, classes: Any = None, name: str = "y") -> tuple[Array, Classes]:

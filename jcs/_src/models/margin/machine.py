@@ -16,6 +16,7 @@ from jcs._src.models.inputs import all_finite, are_levels, as_sample_weight
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.models.margin.classes import Classes, Labels
+from jcs._src.models.moments import moments
 from jcs._src.sharding import Axes, jit_on_any_mesh, on_shards
 from jcs._src.solvers.box_dual.design import Features, Gram
 from jcs._src.solvers.box_dual.problem import MarginProblem
@@ -81,7 +82,7 @@ class SupportVectorClassifier(SupportVectorMachine):
         return self.function.predict(X)
 
     def predict(self, X: MatrixLike) -> Labels:
-        """The label, or the row of labels, for each row of X."""
+        """The label, or the row of labels, for each row of X. A row with NaN is refused."""
         return self.classes.decide(self.decision_function(X))
 
 
@@ -140,7 +141,7 @@ def _fit_machine(
     rows = X, columns, weights
     # With C = 0, a case that has already failed takes no steps to hold up the others.
     shared = epsilon, settings._replace(C=jnp.where(is_fatal(status), 0, C), sample_weight=None)
-    w, b, gap, _, steps = on_shards(_solve_columns, rows, shared, summary=True)
+    (w, b, gap, _, steps), sizes = on_shards(_solve_and_measure, rows, shared, summary=True)
     status = gravest(
         status,
         flag(~all_finite(w, b, gap), Status.NONFINITE),
@@ -148,7 +149,10 @@ def _fit_machine(
     )
     shape, spoiler = targets.shape[1:], jnp.where(is_fatal(status), jnp.nan, jnp.ones_like(C))
     w, b, gap = (spoiler * x for x in (w.T.reshape(-1, *shape), b.reshape(shape), gap))
-    function = LinearModel(w, b, status) if kernel is None else KernelModel(kernel, X, w, b, status)
+    if kernel is None:
+        function = LinearModel(w, b, status, feature_moments=sizes[0], target_moments=sizes[1])
+    else:
+        function = KernelModel(kernel, X, w, b, status)
     return function, gap.reshape(shape), steps.reshape(shape)
 
 
@@ -162,6 +166,10 @@ def _by_ascent(
 fit_machine = quick_first(
     _by_ascent, _fit_machine, lambda fit: int(fit[0].status) != Status.MAX_STEPS
 )
+
+
+def _solve_and_measure(rows: Any, shared: Any, axes: Axes) -> tuple[MarginSolution, list[Array]]:
+    return _solve_columns(rows, shared, axes), [moments(M, rows[2], axes) for M in rows[:2]]
 
 
 def _solve_columns(

@@ -5,7 +5,7 @@ from jaxtyping import Array, ArrayLike
 from jcs._src.checks import as_level
 from jcs._src.columns import column_names, remembering
 from jcs._src.kernels.programs import jit
-from jcs._src.models.inputs import as_features, as_training_data
+from jcs._src.models.inputs import as_features, as_training_data, near_origin
 from jcs._src.models.kernel import GaussianKernel
 from jcs._src.models.margin.classes import as_labels
 from jcs._src.models.margin.machine import (
@@ -57,12 +57,13 @@ def fit_svm(
         >>> model.weights.tolist(), model.predict(jnp.eye(2)).tolist()
         ([1.0, -1.0], ['yes', 'no'])
     """
-    names, X = column_names(X), as_features(X, "fit_svm")
+    names, (X, origin) = column_names(X), near_origin(X, intercept, kernel)
+    X = as_features(X, "fit_svm")
     y, known = as_labels(X, y, classes)
     settings = MarginSettings.checked(X, C, sample_weight, kernel, intercept, rtol, max_steps)
     signs, status = known.signs(y, X.dtype)
     model = SupportVectorClassifier(*fit_machine(X, signs, None, settings, status), known)
-    return remembering(model, names)
+    return remembering(model, names, origin)
 
 
 def fit_svr(
@@ -88,10 +89,11 @@ def fit_svr(
         >>> model.predict(jnp.eye(2)).tolist()
         [2.5, 0.0]
     """
-    names = column_names(X)
+    names, (X, origin) = column_names(X), near_origin(X, intercept, kernel)
     X, y = as_training_data(X, y, "fit_svr", "y")
     settings = MarginSettings.checked(X, C, sample_weight, kernel, intercept, rtol, max_steps)
-    return remembering(_fit_svr(X, y, as_level(epsilon, "epsilon", X.dtype), settings), names)
+    model = _fit_svr(X, y, as_level(epsilon, "epsilon", X.dtype), settings)
+    return remembering(model, names, origin)
 
 
 @jit
