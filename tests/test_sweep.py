@@ -1,11 +1,14 @@
 """Sweeps on one device: chunks, progress, transformations and checkpoints."""
 
 import functools
+import itertools
 import re
+import shutil
 import signal
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import chex
 import jax
@@ -13,9 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse.linalg import aslinearoperator
 
 import jcs
 from jcs._src.kernels.target import Target, forced, standard
+from tests.golden import checkpoints as golden
 from tests.support import assert_close
 
 KEYS, SCALES = jax.random.split(jax.random.key(0), 7), np.arange(7.0, dtype=np.float32)
@@ -109,13 +114,120 @@ def test_a_checkpoint_compares_the_function_whatever_path_it_takes(tmp_path):
                 run(3)
 
 
-def test_a_checkpoint_of_another_release_resumes_with_a_warning(tmp_path):
-    jcs.sweep(lambda x: 2 * x, batch_size=3, checkpoint=tmp_path)(SCALES)
-    earlier = {"software": "jcs ['0.1.0'], jax 0.10.2, cpu, native kernel (AVX2)", "function": "0"}
-    jcs.save(tmp_path / "sweep.npz", jcs.load(tmp_path / "sweep.npz") | earlier)
-    with pytest.warns(UserWarning, match="cannot be compared"):
-        resumed = jcs.sweep(lambda x: 3 * x, batch_size=3, checkpoint=tmp_path)(SCALES)
-    assert_close(resumed, 2 * SCALES)
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_checkpoint_knows_an_operator_that_lives_on_the_host(tmp_path):
+    def run(factor):
+        A = jcs.as_operator(aslinearoperator(factor * np.eye(2, dtype=np.float32)))
+        return jcs.sweep(lambda x: A @ jnp.full(2, x), batch_size=3, checkpoint=tmp_path)(SCALES)
+
+    assert_close(run(1), run(1))
+    before = contents(tmp_path)
+    with pytest.raises(jcs.FileError, match="differs in its function"):
+        run(10)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (lambda x: 1e-12 * x, lambda x: 1.01e-12 * x),
+        (lambda x: jnp.stack([1e9 / x, x / 7]), lambda x: jnp.stack([1e9 / x, x / 6])),
+        (lambda x: (x / 2).astype(int), lambda x: (x / 2 + jnp.where(x == 4, 1.0, 0)).astype(int)),
+        (lambda x: jnp.log(x - 3), lambda x: jnp.log(jnp.abs(x - 3))),
+        (jnp.sin, jnp.isnan),
+    ],
+    ids=["tiny", "beside a large entry", "one count", "NaN", "dtype"],
+)
+def test_a_checkpoint_tells_a_change_from_rounding(first, second, tmp_path):
+    def run(function):
+        return jcs.sweep(function, batch_size=3, checkpoint=tmp_path)(SCALES)
+
+    np.testing.assert_array_equal(run(first), run(first))
+    with pytest.raises(jcs.FileError, match=r"differs in its (function|results)"):
+        run(second)
+
+
+def test_a_checkpoint_takes_results_that_are_only_rounding_as_the_same(tmp_path):
+    def noise(x, root):
+        error = jnp.abs(root(x + 0.1) ** 2 - (x + 0.1))
+        return error, jnp.log(error)
+
+    ways = jnp.sqrt, lambda x: jnp.exp(jnp.log(x) / 2)
+    first, other = (jax.jit(functools.partial(noise, root=root)) for root in ways)
+    stored = jcs.sweep(first, batch_size=3, checkpoint=tmp_path)(SCALES)
+    assert not np.allclose(stored[0], other(SCALES)[0], rtol=0.5, atol=0)
+    resumed = jcs.sweep(other, batch_size=3, checkpoint=tmp_path)(SCALES)
+    np.testing.assert_array_equal(resumed, stored)
+
+
+def test_a_checkpoint_takes_more_cases_and_works_out_few_of_the_old(tmp_path):
+    seen, cases = [], np.arange(500, dtype=np.float32)
+
+    def double(x):
+        jax.debug.callback(seen.append, x)
+        return 2 * x
+
+    swept = jcs.sweep(double, batch_size=4, checkpoint=tmp_path)
+    swept(cases[:102])
+    jax.effects_barrier()
+    seen.clear()
+    np.testing.assert_array_equal(swept(cases[:110]), 2 * cases[:110])
+    jax.effects_barrier()
+    assert len(seen) == 16 + 8
+    with pytest.raises(jcs.FileError, match="it has 110 cases, not 102"):
+        swept(cases[:102])
+    with pytest.raises(jcs.FileError, match="differs in its arguments"):
+        swept(np.where(cases == 57, 0, cases))
+
+
+def test_a_chunk_beyond_a_gap_is_not_replaced_by_another_function(tmp_path):
+    jcs.sweep(jnp.sin, batch_size=3, checkpoint=tmp_path)(SCALES)
+    min(tmp_path.glob("cases-*")).unlink()
+    before = contents(tmp_path)
+    with pytest.raises(jcs.FileError, match="differs in its function"):
+        jcs.sweep(jnp.cos, batch_size=3, checkpoint=tmp_path)(SCALES)
+    assert before.items() <= contents(tmp_path).items()
+
+
+@pytest.mark.slow
+def test_the_checkpoints_of_earlier_releases_resume(tmp_path):
+    same, other = (
+        jcs.sweep(trial, batch_size=4, checkpoint=tmp_path)
+        for trial in (golden.trial, lambda key, scale: golden.trial(key, 100 * scale))
+    )
+
+    def run(count, swept=same, scales=golden.SCALES):
+        return swept(golden.KEYS[:count], scale=scales[:count])
+
+    def restore(release, chunks):
+        shutil.rmtree(tmp_path)
+        shutil.copytree(Path(golden.__file__).with_name("sweeps") / release, tmp_path)
+        for path in sorted(tmp_path.glob("cases-*"))[chunks:]:
+            path.unlink()
+
+    expected = jax.vmap(golden.trial)(golden.KEYS, golden.SCALES)["x"]
+    releases, counts = ("fdde5d4", "f6cd83d"), (golden.CASES, golden.CASES + 2)
+    for release, chunks, count in itertools.product(releases, (2, 3), counts):
+        restore(release, chunks)
+        resumed = run(count)
+        assert_close(resumed["x"], expected[:count])
+        stored = jcs.load(tmp_path / "cases-000000000.npz")["results"]
+        np.testing.assert_array_equal(resumed["error"][:3], stored[0])
+    restore("fdde5d4", 2)
+    before = contents(tmp_path)
+    with pytest.raises(jcs.FileError, match="differs in its arguments"):
+        run(golden.CASES, scales=np.where(golden.SCALES == 4, 5, golden.SCALES))
+    with pytest.raises(jcs.FileError, match="differs in its function"):
+        run(golden.CASES, other)
+    assert contents(tmp_path) == before
+
+
+def test_cases_that_float32_would_merge_are_refused():
+    with pytest.raises(ValueError, match="x64"):
+        jcs.sweep(jnp.sin, batch_size=3)(1.7e9 + np.arange(7.0))
 
 
 def test_data_that_is_closed_over_is_not_folded():

@@ -14,6 +14,8 @@ from jcs._src.checks import is_key, is_traced, on_host, static_int
 from jcs._src.io.checkpoint import Checkpoint
 from jcs._src.io.errors import StrPath
 from jcs._src.kernels.constants import call_unfolded
+from jcs._src.kernels.nudging import call_nudged
+from jcs._src.precision import require_held
 
 Result = TypeVar("Result")
 
@@ -37,7 +39,8 @@ def sweep(
         mesh: Devices to share each chunk, which grows to a multiple of their number. With many
             hosts, each passes the same arguments and gets the whole result.
         checkpoint: A folder in which each finished chunk is saved. Run again, the sweep resumes
-            from there. A folder that holds another sweep is refused with a `FileError`.
+            from there, and may be given further cases. Some stored cases are worked out again,
+            and a folder that holds another sweep is refused with a `FileError`.
 
     Returns:
         A function whose arguments have one case along their first axis, as do its results.
@@ -54,6 +57,7 @@ def sweep(
         return call_unfolded(lambda case: fn(*case[0], **case[1]), case)
 
     run = jax.jit(jax.vmap(one)) if mesh is None else _on_mesh(jax.vmap(one), mesh)
+    nudged = jax.jit(lambda seed, case: call_nudged(one, seed, case))
     devices = 1 if mesh is None else mesh.size
 
     def swept(*args: Any, **kwargs: Any) -> Any:
@@ -71,21 +75,29 @@ def sweep(
         cases = jax.tree.map(
             lambda x: jax.device_get(x) if is_key(x) else on_host(x, "a case"), cases
         )
-        store = None if checkpoint is None else Checkpoint(checkpoint, one, cases)
-        done, chunks = (0, []) if store is None else store.resume(mesh)
+        for leaf in jax.tree.leaves(cases):
+            if leaf.ndim == 1 and leaf.dtype == np.float64:
+                require_held(leaf, "An argument of the sweep")
+
+        def results(numbers: np.ndarray) -> Any:
+            chunk = run(_take(cases, _filled(numbers, size)))
+            if not any(map(is_traced, jax.tree.leaves(chunk))):
+                return _take(jax.device_get(chunk), slice(len(numbers)))
+            if checkpoint is not None:
+                raise TypeError(_NO_FILES)
+            return chunk
+
+        store = None if checkpoint is None else Checkpoint(checkpoint, nudged, cases)
+        done, chunks = (0, []) if store is None else store.resume(results, size, mesh)
         with tqdm(total=total, initial=done, unit="case", disable=not progress) as bar:
             for start in range(done, total, size):
-                count = min(size, total - start)
-                rows = slice(start, start + size) if count == size else _filled(start, size, total)
-                chunk = run(_take(cases, rows))
-                if any(map(is_traced, jax.tree.leaves(chunk))):  # fn closes over a traced value
-                    if store is not None:
-                        raise TypeError(_NO_FILES)
+                numbers = np.arange(start, min(start + size, total))
+                chunks.append(results(numbers))
+                if any(map(is_traced, jax.tree.leaves(chunks[-1]))):  # fn closes over such a value
                     return _in_one_program(run, cases, total, size)
-                chunks.append(_take(jax.device_get(chunk), slice(count)))
                 if store is not None:
-                    store.add(start, count, chunks[-1])
-                bar.update(count)
+                    store.add(start, len(numbers), chunks[-1])
+                bar.update(len(numbers))
         return jax.tree.map(_concatenate, *chunks)
 
     return swept
@@ -101,9 +113,11 @@ def _count(cases: Any) -> int:
     return shapes[0][0]
 
 
-def _filled(start: int, size: int, total: int) -> np.ndarray:
+def _filled(numbers: np.ndarray, size: int) -> np.ndarray | slice:
     """The cases of a chunk. The last one repeats to fill it, so that one program serves all."""
-    return np.minimum(np.arange(start, start + size), total - 1)
+    if len(numbers) == size and (np.diff(numbers) == 1).all():
+        return slice(numbers[0], numbers[-1] + 1)  # which copies nothing
+    return np.pad(numbers, (0, size - len(numbers)), "edge")
 
 
 def _take(tree: Any, index: Any) -> Any:
@@ -117,7 +131,7 @@ def _concatenate(*parts: Any) -> jax.Array:
 
 
 def _in_one_program(run: Callable[[Any], Any], cases: Any, total: int, size: int) -> Any:
-    index = _filled(0, -(-total // size) * size, total).reshape(-1, size)
+    index = np.pad(np.arange(total), (0, -total % size), "edge").reshape(-1, size)
     chunks = lax.map(run, _take(jax.tree.map(jnp.asarray, cases), index))
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:total], chunks)
 

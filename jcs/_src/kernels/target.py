@@ -128,9 +128,3 @@ def by_target(choose: Callable[[Target], Choice], compute: Callable[[Choice], T]
         for platform in PLATFORMS[target.name]
     }
     return lax.platform_dependent(default=last, **per_platform)
-
-
-def lower_for_reference(fn: Callable[..., Any], *args: Any) -> jax.stages.Lowered:
-    """`fn` lowered for a CPU without kernels, which gives the same program on every machine."""
-    with forced(Target("cpu", kernels=False)):
-        return jax.jit(fn).trace(*args).lower(lowering_platforms=("cpu",))
