@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
 
 from jcs._src.checks import as_level, is_traced, one_count
 from jcs._src.columns import Named, Names, aligned, column_names, order_of, remembering
-from jcs._src.kernels.factor import qr
+from jcs._src.kernels.long_sums import RunningSum
 from jcs._src.linalg import matmul
 from jcs._src.models.inputs import all_finite, as_training_data, require_one_model
 from jcs._src.models.labels import CompressedLabels, as_code
@@ -31,7 +31,7 @@ from jcs._src.solvers.centred import Centred, dense_if_small
 from jcs._src.solvers.ridge.direct import solve_dense
 from jcs._src.solvers.ridge.solve import try_cholesky_first, with_status
 from jcs._src.solvers.sketching import as_real_operator, sketch_centred, sketch_rows
-from jcs._src.solvers.summaries import triangular_form
+from jcs._src.solvers.summaries import change_by_rows, triangular_form
 from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix
 from jcs._src.status import Status, flag, gravest
 
@@ -59,6 +59,7 @@ class Summary(Named, Generic[Model]):
         code: The label code, if any.
         sketch: The sketch of the rows, if any.
         is_vector: Whether the targets came as a vector.
+        dropped: What rounding has taken from X, Y, ones and the means, to be put back in a merge.
     """
 
     X: Float[Array, "size p"]
@@ -74,6 +75,7 @@ class Summary(Named, Generic[Model]):
     sketch: Operator | None
     is_vector: bool = eqx.field(static=True)
     target_columns: Names = eqx.field(static=True, default=None, kw_only=True)
+    dropped: tuple[Any, ...] | None = eqx.field(default=None, kw_only=True)
 
     def add(self, X: MatrixLike, Y: MatrixLike) -> Self:
         """The summary with the next block of rows added."""
@@ -175,9 +177,9 @@ def _with_names(summary: Summary, features: Names = None, targets: Names = None)
 
 
 def _layout(summary: Summary) -> Any:
-    leaves, tree = jax.tree.flatten(
-        _with_names(summary) if isinstance(summary, Summary) else summary
-    )
+    if isinstance(summary, Summary):
+        summary = dataclasses.replace(_with_names(summary), dropped=None)
+    leaves, tree = jax.tree.flatten(summary)
     return tree, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
 
 
@@ -227,22 +229,41 @@ def _summarize(
         )
 
     summary = on_row_shards(local, X, Y, (code, sketch, start))
-    return dataclasses.replace(summary, code=code, sketch=sketch)
+    return dataclasses.replace(summary, code=code, sketch=sketch, dropped=_sums(summary).dropped)
+
+
+def _sums(summary: Summary) -> RunningSum:
+    sums = summary.X, summary.Y, summary.ones, summary.mean_x, summary.mean_y
+    return RunningSum(sums, summary.dropped or jax.tree.map(jnp.zeros_like, sums))
 
 
 @jit_on_any_mesh
 def _merge(a: Summary, b: Summary) -> Summary:
-    count = a.count + b.count
-    share = b.count.astype(a.X.dtype) / count.astype(a.X.dtype)
-    step_x, step_y = b.mean_x - a.mean_x, b.mean_y - a.mean_y
-    if a.ones is None or b.ones is None:
+    """Adds a small change to the larger summary, so that many merges round no more than one."""
+
+    def choose(is_a: Array) -> RunningSum:
+        return jax.tree.map(lambda x, y: jnp.where(is_a, x, y), _sums(a), _sums(b))
+
+    large, small = choose(a.count >= b.count), choose(a.count < b.count)
+    (X, Y, ones, mean_x, mean_y), (x, y, few_ones, *means) = large.value, small.value
+    count, dtype = a.count + b.count, X.dtype
+    share = jnp.minimum(a.count, b.count).astype(dtype) / count.astype(dtype)
+    step_x, step_y = (
+        (new - old) + (new_rest - old_rest)
+        for new, old, new_rest, old_rest in zip(
+            means, (mean_x, mean_y), small.dropped[3:], large.dropped[3:], strict=True
+        )
+    )
+    if ones is None:
         # The scatter between the two means is one more row (Chan, Golub and LeVeque 1979).
-        weight = jnp.sqrt(a.count.astype(share.dtype) * share)
-        Q, X = qr(jnp.concatenate([a.X, b.X, weight * step_x[None]]))
-        Y, ones = matmul(Q.T, jnp.concatenate([a.Y, b.Y, weight * step_y[None]])), None
+        weight = jnp.sqrt(jnp.maximum(a.count, b.count).astype(dtype) * share)
+        rows = jnp.vstack([x, weight * step_x]), jnp.vstack([y, weight * step_y])
+        changes = change_by_rows(X, Y, *rows)
     else:
-        moved, ones = (1 - share) * b.ones - share * a.ones, a.ones + b.ones
-        X, Y = a.X + b.X + moved * step_x[None], a.Y + b.Y + moved * step_y[None]
+        moved = (1 - share) * few_ones - share * ones
+        changes = x + moved * step_x[None], y + moved * step_y[None]
+    sums = large.plus((*changes, few_ones, share * step_x, share * step_y))
+    X, Y, ones, mean_x, mean_y = sums.value
     pairs = zip(*(jax.tree.leaves((s.code, s.sketch)) for s in (a, b)), strict=True)
     is_foreign = jnp.stack([count < 0, *(jnp.any(x != y) for x, y in pairs)]).any()
     return dataclasses.replace(
@@ -250,8 +271,9 @@ def _merge(a: Summary, b: Summary) -> Summary:
         X=X,
         Y=Y,
         ones=ones,
-        mean_x=a.mean_x + share * step_x,
-        mean_y=a.mean_y + share * step_y,
+        mean_x=mean_x,
+        mean_y=mean_y,
+        dropped=sums.dropped,
         count=count,
         end=jnp.maximum(a.end, b.end),
         checksum=a.checksum + b.checksum,

@@ -67,6 +67,21 @@ def triangular_form(X: Centred, Y: Centred, axes: Axes) -> tuple[Array, Array]:
     return R, lax.psum(matmul(lax.dynamic_slice_in_dim(Q, first_row(p, axes), p).T, C), axes)
 
 
+def change_by_rows(R: Array, C: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """What the further rows x and y add to a `triangular_form` R and C.
+
+    Its rounding is in proportion to the change. A new factorisation would round all of R, and not
+    at random, since its Q is orthonormal only to rounding. So the top of Q is written as I + E,
+    and the symmetric part of E is taken from QᵀQ = I.
+    """
+    Q, p = qr(jnp.concatenate([R, x]))[0], len(R)
+    Q = jnp.where(jnp.diagonal(Q)[None] < 0, -Q, Q)
+    Q -= jnp.eye(*Q.shape, dtype=Q.dtype)
+    E = (Q[:p] - Q[:p].T - matmul(Q.T, Q)) / 2
+    turn = jnp.concatenate([E, Q[p:]]).T
+    return matmul(turn, jnp.concatenate([R, x])), matmul(turn, jnp.concatenate([C, y]))
+
+
 def row_space(X: Float[Array, "n p"]) -> tuple[Float[Array, "p n"], Float[Array, "n n"]]:
     """Q and R with Xᵀ = QR. Large features go first, or their rounding would drown the small."""
     order = jnp.argsort(-norm(X, axis=0))
