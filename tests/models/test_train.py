@@ -135,3 +135,34 @@ def test_later_blocks_and_validation_keep_the_first_classes():
         train(Y=words, validation=(X[:1], ["left"]), **options)
     with pytest.raises(ValueError, match="another model or optimizer"):
         train(first.model, Y=words, state=first.state, optimizer=optax.sgd(0.1), **options)
+
+
+def diverging(count):
+    return jnp.where(count < 60, 0.01, 1e4)
+
+
+RUNAWAY = {"optimizer": optax.sgd(diverging), "steps": 130, "validation": (X[:9], y[:9])}
+
+
+@pytest.mark.parametrize("patience", [10, pytest.param(None, marks=pytest.mark.slow)])
+def test_divergence_leaves_the_best_model(patience):
+    fitted = train(patience=patience, **RUNAWAY)
+    assert fitted.status == jcs.Status.MAX_STEPS
+    assert not np.isfinite(fitted.losses[-1])
+    assert_close(((fitted.predict(X[:9]) - y[:9]) ** 2).mean(), np.nanmin(fitted.validation_losses))
+    spoilt = train(Y=np.where(y == y[20], np.nan, y), patience=patience, **RUNAWAY)
+    assert spoilt.status == jcs.Status.NONFINITE
+
+
+@pytest.mark.slow
+def test_a_bar_keeps_the_best_model_of_a_run_that_diverges():
+    quiet, shown = train(**RUNAWAY), train(**RUNAWAY, progress=True)
+    assert shown.status == quiet.status
+    assert_close(shown.model.weight, quiet.model.weight)
+
+
+def test_steps_after_the_last_measurement_count():
+    fitted = jcs.check(train(steps=30, validation=(X, y), validate_every=100, patience=2))
+    error = ((fitted.predict(X) - y) ** 2).mean()
+    assert error < fitted.validation_losses[0] / 2
+    assert_close(fitted.validation_losses[-1], error)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
@@ -59,7 +60,7 @@ class TrainingPlan(NamedTuple):
 
 class Training(NamedTuple):
     parameters: Any
-    best: Any  # the parameters at the least validation loss, if there is a `patience`
+    best: Any  # the parameters at the least validation loss, if there is validation data
     state: TrainingState  # but for `latest`
 
 
@@ -73,6 +74,7 @@ def run(
     classes: Classes | None,
     plan: TrainingPlan,
 ) -> TrainedModel:
+    """With `held_out`, the result's model is the best so far, and `concluded` has the last word."""
     import optax  # only here, since it is slow to import
 
     (X, Y), status = _signed(data, classes)
@@ -88,8 +90,7 @@ def run(
         parameters, best, state = progress
         value = _mean_loss(eqx.combine(parameters, rest), held_out, plan).astype(X.dtype)
         is_best = value < state.least
-        if best is not None:
-            best = jax.tree.map(lambda new, old: jnp.where(is_best, new, old), parameters, best)
+        best = _either(is_best, parameters, best)
         idle, least = jnp.where(is_best, 0, state.idle + 1), jnp.fmin(value, state.least)
         state = dataclasses.replace(state, idle=idle, least=least, last=state.last.at[1].set(value))
         return Training(parameters, best, state)
@@ -100,10 +101,11 @@ def run(
         value = _mean_loss(eqx.combine(parameters, rest), held_out, plan).astype(X.dtype)
         state = start.state
         is_same = jnp.abs(value - state.least) <= 1e-5 * jnp.abs(value)
-        goes_on = jnp.isfinite(state.least) if start.best is None else is_same
-        fresh = {"idle": jnp.int32(0), "least": value, "last": state.last.at[1].set(value)}
+        goes_on = jnp.isfinite(state.least) if plan.patience is None else is_same
+        least = jnp.fmin(value, jnp.inf)
+        fresh = {"idle": jnp.int32(0), "least": least, "last": state.last.at[1].set(value)}
         afresh = Training(parameters, start.best, dataclasses.replace(state, **fresh))
-        return jax.tree.map(lambda old, new: jnp.where(goes_on, old, new), start, afresh)
+        return _either(goes_on, start, afresh)
 
     def step(progress: Training) -> Training:
         parameters, best, state = progress
@@ -142,14 +144,16 @@ def run(
         return progress, progress.state.last
 
     with full_precision():
-        start = _start(parameters, memory, state, X, order_key, plan)
+        start = _start(parameters, memory, state, X, order_key, held_out is not None)
         start = start if held_out is None else measured(start)
         end, losses = lax.scan(step_if_due, start, jnp.arange(plan.steps, dtype=jnp.int32))
-    is_finite = all_finite(X, Y, *held_out or (), losses, *jax.tree.leaves(end.parameters))
+    has_diverged = ~all_finite(losses, *jax.tree.leaves(end.parameters))
+    has_best = (held_out is not None) & all_finite(end.state.least, *jax.tree.leaves(end.best))
     status = gravest(
         status,
         held_out_status,
-        flag(~is_finite, Status.NONFINITE),
+        flag(has_diverged, Status.MAX_STEPS),
+        flag(~all_finite(X, Y, *held_out or ()) | (has_diverged & ~has_best), Status.NONFINITE),
         flag(~are_levels([plan.epsilon]), Status.INVALID_ARGUMENT),
     )
     parameters, best = jax.tree.map(lambda x: jnp.where(is_fatal(status), jnp.nan, x), end[:2])
@@ -169,6 +173,34 @@ def run(
     return TrainedClassifier(*fields, classes, **options)
 
 
+@jit_on_any_mesh
+def concluded(fitted: TrainedModel, held_out: Data, plan: TrainingPlan) -> TrainedModel:
+    """Chooses between the latest parameters and the best that `run` has measured."""
+    state, losses = fitted.state, fitted.validation_losses
+    assert state is not None and state.latest is not None and losses is not None
+    best, rest = eqx.partition(fitted.model, eqx.is_inexact_array)
+    latest = jax.tree.structure(best).unflatten(state.latest)
+    if plan.patience is None:
+        is_latest, state = (
+            fitted.status == np.int32(Status.OK),
+            dataclasses.replace(state, latest=None),
+        )
+    else:
+        with full_precision():
+            data = _signed(held_out, state.classes)[0]
+            value = _mean_loss(eqx.combine(latest, rest), data, plan).astype(losses.dtype)
+        is_latest = (value < state.least) & (state.step % plan.validate_every != 0)
+        least = {"idle": jnp.int32(0), "least": value, "last": state.last.at[1].set(value)}
+        measured = dataclasses.replace(state, **least), losses.at[-1].set(value)
+        state, losses = _either(is_latest, measured, (state, losses))
+    model = eqx.combine(_either(is_latest, latest, best), rest)
+    return dataclasses.replace(fitted, model=model, state=state, validation_losses=losses)
+
+
+def _either(is_first: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(is_first, x, y), first, second)
+
+
 def is_over(state: TrainingState, plan: TrainingPlan) -> Array:
     return jnp.bool_(False) if plan.patience is None else state.idle >= plan.patience
 
@@ -186,12 +218,9 @@ def _start(
     state: TrainingState | None,
     X: Matrix,
     key: Array,
-    plan: TrainingPlan,
+    keeps_best: bool,
 ) -> Training:
-    order, best = (
-        jnp.arange(X.shape[0], dtype=jnp.int32),
-        None if plan.patience is None else parameters,
-    )
+    order, best = jnp.arange(X.shape[0], dtype=jnp.int32), parameters if keeps_best else None
     if state is None:
         zero, least, last = jnp.int32(0), jnp.array(jnp.inf, X.dtype), jnp.zeros(2, X.dtype)
         return Training(

@@ -54,6 +54,7 @@ class TrainedModel(Named):
         validation_losses: For each of those steps, the latest mean loss on the validation data.
         state: What a later call of `train` can go on from.
         status: A `Status` code. OK says that training stayed finite, not that it converged.
+            MAX_STEPS says that it diverged, and that `model` is the best on the validation data.
         features: The width of a row.
         outputs: The shape of a row's prediction.
     """

@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from tqdm.auto import tqdm
 
-from jcs._src.checks import as_key, as_level, static_int, warn
+from jcs._src.checks import as_key, as_level, static_int
 from jcs._src.columns import Names, aligned, column_names
 from jcs._src.kernels.eager import is_eager
 from jcs._src.models.inputs import as_features, as_training_data
 from jcs._src.models.margin.classes import Classes, as_labels
-from jcs._src.models.training.loop import Data, Loss, TrainingPlan, is_over, run
+from jcs._src.models.training.loop import Data, Loss, TrainingPlan, concluded, is_over, run
 from jcs._src.models.training.model import TrainedClassifier, TrainedModel, TrainingState
 from jcs._src.sparse import MatrixLike
-from jcs._src.status import is_fatal
+from jcs._src.status import Status, gravest, is_fatal
 
 if TYPE_CHECKING:
     from optax import GradientTransformation as Optimizer
@@ -99,10 +99,11 @@ def train(
         epsilon: The width of the "epsilon_insensitive" loss.
         state: The `state` of an earlier result, whose `model` is to be trained on. With the same
             key, two calls of 10 steps are then one of 20.
-        validation: A pair (X, Y) on which to measure the loss, but not to train.
+        validation: A pair (X, Y) on which to measure the loss, but not to train. If training
+            diverges, the result's `model` is the best measured, with the status MAX_STEPS.
         validate_every: The steps between those measurements; by default, one epoch.
         patience: Stop once so many of them in a row have not been the least so far. The result's
-            `model` is then the one with the least.
+            `model` is the one with the least, or that of the last step if that is better still.
         progress: Whether to show a progress bar on standard error, if the call is not traced.
 
     Examples:
@@ -164,8 +165,8 @@ def train(
         None if patience is None else static_int(patience, "patience"),
     )
 
-    if patience and state is None and plan.steps < plan.validate_every:
-        warn("steps is less than validate_every, so the best model measured is the untrained one.")
+    if state is not None and patience is None:  # then it goes on from the model that was passed
+        state = dataclasses.replace(state, latest=None)
 
     def go_on(model: Any, state: TrainingState | None, plan: TrainingPlan) -> TrainedModel:
         return run(as_key(key), model, state, data, held_out, classes, plan)
@@ -174,6 +175,8 @@ def train(
         fitted = _with_bar(go_on, model, state, plan)
     else:
         fitted = go_on(model, state, plan)
+    if held_out is not None:
+        fitted = concluded(fitted, held_out, plan)
     assert fitted.state is not None
     state = dataclasses.replace(fitted.state, columns=names, target_columns=targets)
     return dataclasses.replace(fitted, state=state, columns=names)
@@ -193,22 +196,23 @@ def _with_bar(
     go_on: Callable[..., TrainedModel], model: Any, state: TrainingState | None, plan: TrainingPlan
 ) -> TrainedModel:
     """Runs the steps in pieces, since a call back to the host would stall an accelerator."""
-    size, pieces = -(-plan.steps // UPDATES), []
+    size, pieces, status = -(-plan.steps // UPDATES), [], jnp.int32(Status.OK)
     with tqdm(total=plan.steps, unit="step") as bar:
         for start in range(0, plan.steps, size):
             count = min(size, plan.steps - start)
             fitted = go_on(model, state, plan._replace(steps=size, limit=jnp.int32(count)))
-            model, state = fitted.model, fitted.state
+            model, state, status = fitted.model, fitted.state, gravest(status, fitted.status)
             assert state is not None
             pieces.append(jax.device_get((fitted.losses, fitted.validation_losses)))
             shown = zip(("loss", "validation"), jax.tree.leaves(pieces[-1]), strict=False)
             bar.set_postfix({name: float(losses[-1]) for name, losses in shown}, refresh=False)
             bar.update(count)
-            if is_over(state, plan) or is_fatal(fitted.status):
+            if is_over(state, plan) or is_fatal(status):
                 break
 
     def joined(*parts: np.ndarray) -> jax.Array:
         return jnp.asarray(np.concatenate(parts).take(np.arange(plan.steps), mode="clip"))
 
     losses, validation_losses = jax.tree.map(joined, *pieces)
-    return dataclasses.replace(fitted, losses=losses, validation_losses=validation_losses)  # pyright: ignore[reportPossiblyUnboundVariable]
+    fields = {"losses": losses, "validation_losses": validation_losses, "status": status}
+    return dataclasses.replace(fitted, **fields)  # pyright: ignore[reportPossiblyUnboundVariable]
