@@ -1,13 +1,15 @@
 """The metrics against scikit-learn and by hand."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+import skimage.metrics
 import sklearn.metrics
 
 import jcs
-from jcs.metrics import example_f1, hamming_loss, ndcg_at_k, precision_at_k, relative_error
+from jcs.metrics import example_f1, hamming_loss, ndcg_at_k, precision_at_k, psnr, relative_error
 from tests.support import assert_close, assert_lowers_for_accelerators
 
 rng = np.random.default_rng(0)
@@ -123,7 +125,7 @@ def test_lowers_for_accelerators():
 
 def test_grades_are_not_taken_for_tags():
     scores = [[0.2, 0.9, 0.1, 0.5]]
-    assert ndcg_at_k([[3, 1, 0, 2]], scores, 3) == pytest.approx(1)
+    assert ndcg_at_k([[3, 1, 0, 2]], scores, 3, graded=False) == pytest.approx(1)
     for grades in [[3, 1, 0, 2]], [[9, 1, 4, 2]]:
         expected = sklearn.metrics.ndcg_score(grades, scores, k=3)
         assert ndcg_at_k(grades, scores, 3, graded=True) == pytest.approx(expected, 1e-6)
@@ -132,3 +134,81 @@ def test_grades_are_not_taken_for_tags():
 def test_a_row_of_sparse_scores():
     truth, scores = map(scipy.sparse.csr_array, ([[1, 0, 1, 0]], [[0.8, 0.6, 0, 0]]))
     assert precision_at_k(truth, scores, 2) == 0.5
+
+
+@pytest.mark.parametrize("grades", [[[3, 1, 0, 2]], [[0.1, 0.2, 0.0, 0.7]]])
+def test_ndcg_uses_grades_unasked(grades):
+    scores = [[0.2, 0.9, 0.1, 0.5]]
+    assert_close(ndcg_at_k(grades, scores, 3), [sklearn.metrics.ndcg_score(grades, scores, k=3)])
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_the_peak_of_an_integer_image_is_that_of_its_type(dtype):
+    x, estimate = (np.iinfo(dtype).max * SCORES[1:3]).astype(dtype)
+    expected = skimage.metrics.peak_signal_noise_ratio(x, estimate)
+    assert_close(psnr(x, estimate), expected)
+    assert_close(jax.jit(psnr)(x, estimate), expected)
+
+
+def test_an_image_of_unknown_range_needs_a_peak():
+    x, estimate = 255 * SCORES[1:3]
+    for image in x, x.astype(int), SCORES[1] * 2 - 1:
+        with pytest.raises(ValueError, match="peak=255"):
+            psnr(image, estimate)
+    assert np.isnan(jax.jit(psnr)(x, estimate))
+    assert_close(psnr(x, estimate, peak=255), psnr(*SCORES[1:3]))
+
+
+@pytest.mark.parametrize("unit", [1, 1e-60, 1e60])
+def test_errors_beyond_float32_are_measured(unit):
+    x = unit * (1.7e9 + np.arange(12.0))
+    assert relative_error(x, x + unit) == pytest.approx(1 / 1.7e9, 1e-5)
+    assert psnr(x / unit, x / unit + 1, peak=10) == pytest.approx(20, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "scores",
+    [
+        1 - 1e-10 * (1 - np.float64(SCORES)),
+        1e-60 * np.float64(SCORES),
+        2**40 - np.int64(ORDER.argsort()),
+    ],
+)
+def test_scores_that_would_tie_in_float32_keep_their_order(scores):
+    assert_close(ndcg_at_k(Y, scores, 3), ndcg_at_k(Y, SCORES, 3))
+
+
+def test_soft_labels_or_swapped_arguments_are_no_truth():
+    for form in np.asarray, scipy.sparse.csr_array:
+        for metric in hamming_loss, lambda *pair: precision_at_k(*pair, 3):
+            with pytest.raises(ValueError, match="truth first"):
+                metric(form(SCORES), Y)
+    with pytest.raises(ValueError, match="truth first"):
+        jcs.metrics.label_propensities(SCORES)
+    assert np.isnan(precision_at_k(jnp.asarray(SCORES), SCORES, 3)).all()
+
+
+def test_indices_classes_and_inverse_propensities_are_refused():
+    for order in ORDER, jnp.asarray(ORDER):
+        with pytest.raises(ValueError, match="argsort"):
+            precision_at_k(Y, order, 3)
+    with pytest.raises(ValueError, match=r"Ranking\(labels, scores\)"):
+        precision_at_k(Y, jcs.Ranking(SCORES, ORDER), 3)
+    with pytest.raises(ValueError, match="label 20 is ranked"):
+        precision_at_k(Y, jcs.Ranking(ORDER + 9, SCORES), 3)
+    for pair in ([0, 1, 2, 1], [0, 2, 1, 1]), (Y, ORDER):
+        with pytest.raises(ValueError, match="number of a class"):
+            jcs.metrics.micro_f1(*pair)
+    with pytest.raises(ValueError, match="inverse"):
+        jcs.metrics.propensity_precision_at_k(Y, SCORES, 3, np.linspace(1, 9, 12))
+
+
+def test_a_ranking_counts_a_label_once_and_keeps_its_order_among_ties():
+    truth, ones = [[1, 0, 1, 0]], np.ones((1, 3), np.float32)
+    repeated = jcs.Ranking(np.array([[2, 2, 0]]), ones)
+    assert precision_at_k(truth, repeated, 2) == 0.5
+    assert example_f1(truth, repeated) == 1
+    assert precision_at_k(truth, jcs.Ranking(np.array([[3, 1, 0]]), ones), 2) == 0
+    assert (
+        precision_at_k(truth, jcs.Ranking(jnp.array([[3, 1, 0]]), jnp.array([[1, 1, 2]])), 2) == 0.5
+    )

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from jcs._src.checks import (
@@ -37,17 +39,53 @@ def require_same_shape(name: str, shape: Any, other_name: str, other: Any, hint:
         )
 
 
-def checked(Y: Any, scores: Any, name: str, graded: bool = False) -> tuple[Matrix, Scores]:
-    scores = aligned(scores, column_names(Y), name)
+def truth(Y: Any, graded: bool | None = False) -> Any:
+    """Y, unless it holds what is no label. Fractions are grades, unless `graded` is False."""
     if not is_sparse(Y):
         Y = as_array(Y, "Y") if graded else as_label_matrix(Y)
+    entries = host_entries(Y)
+    if graded is False and entries.dtype.kind == "f" and (is_part := is_fraction(entries)).any():
+        raise ValueError(
+            f"Y holds fractions such as {entries[is_part][0]:g}, but a label is true or not. "
+            "Pass the truth first, and cut soft labels as Y >= 0.5 or Y > 0."
+        )
+    return Y
+
+
+def host_entries(M: Any) -> np.ndarray:
+    """The stored entries of an array of NumPy or SciPy, and none of anything else."""
+    M = M.tocsr().data if scipy.sparse.issparse(M) else M
+    return M if isinstance(M, np.ndarray) else np.zeros(0, bool)
+
+
+def is_fraction(x: Any) -> Any:
+    return (x > 0) & (x != x.round())
+
+
+def as_scores(scores: Any, Y: Any, name: str) -> Any:
+    """An array of its own dtype, a sparse matrix, a `Recovery`, or a `Ranking` of arrays."""
+    scores = aligned(scores, column_names(Y), name)
+    if not isinstance(scores, Ranking):
+        return (
+            scores if is_sparse(scores) or isinstance(scores, Recovery) else as_array(scores, name)
+        )
+    labels, values = (as_array(part, name) for part in scores)
+    if labels.dtype.kind not in "iu" or labels.shape != values.shape or not labels.ndim:
+        raise ValueError(
+            f"This Ranking has {labels.dtype} labels of shape {labels.shape} and scores of shape "
+            f"{values.shape}. Pass Ranking(labels, scores), with one score for each integer label."
+        )
+    return Ranking(labels, values)
+
+
+def checked(Y: Any, scores: Any, name: str) -> tuple[Matrix, Scores]:
+    """Both in one dtype. Y is a result of `truth`, and `scores` one of `as_scores`."""
     if isinstance(scores, Ranking):
         _require_columns(Y, scores)
         scores = _as_recovery(scores, Y.shape[-1] if Y.shape else 0)
     if isinstance(scores, Recovery):
         shape, dtype = (*scores.status.shape, scores.n), scores.values.dtype
     else:
-        scores = scores if is_sparse(scores) else as_array(scores, name)
         shape, dtype = scores.shape, scores.dtype
     if Y.shape != shape or not shape:
         require_same_shape("Y", Y.shape, name, shape, tags_hint(Y) or tags_hint(scores))
@@ -61,18 +99,29 @@ def checked(Y: Any, scores: Any, name: str, graded: bool = False) -> tuple[Matri
 
 
 def _require_columns(Y: Any, ranking: Ranking) -> None:
-    """A ranking has no width, so only its labels can show that Y is too narrow to be a matrix."""
-    if not tags_hint(Y) or is_traced(ranking.labels):
+    """A ranking has no width, so only its labels can show that Y is too narrow."""
+    if is_traced(ranking.labels) or not (
+        Y.shape and (tags_hint(Y) or host_entries(ranking.labels).size)
+    ):
         return
     if (top := np.asarray(ranking.labels).max(initial=0)) > Y.shape[-1]:
-        raise ValueError(f"Y has {Y.shape[-1]} columns, but label {top} is ranked.{tags_hint(Y)}")
+        hint = tags_hint(Y) or " Give it a column for each label."
+        raise ValueError(f"Y has {Y.shape[-1]} columns, but label {top} is ranked.{hint}")
 
 
+@quick_jit
 def _as_recovery(ranking: Ranking, n: int) -> Recovery:
-    labels, scores = map(jnp.asarray, ranking)
+    labels, scores = ranking.labels.astype(jnp.int32), as_inexact(ranking.scores, "scores")
     zeros = jnp.zeros(labels.shape[:-1], jnp.int32)
     labels = jnp.where((scores == -jnp.inf) | (labels < 0), n, labels)
-    return Recovery(labels, scores, zeros, zeros, zeros, n)
+    return Recovery(labels, jnp.where(labels > n, jnp.nan, scores), zeros, zeros, zeros, n)
+
+
+def without_repeats(labels: Int32[Array, "rows k"], n: int) -> Int32[Array, "rows k"]:
+    """With n, which is no label, wherever a label has come before in its row."""
+    labels, places = lax.sort((labels, jnp.ones_like(labels).cumsum(1, jnp.int32)), num_keys=2)
+    is_repeat = jnp.pad(labels[:, 1:] == labels[:, :-1], ((0, 0), (1, 0)))[:, : labels.shape[1]]
+    return lax.sort((places, jnp.where(is_repeat, n, labels)), num_keys=1)[1]
 
 
 def as_rows(Y: Matrix, scores: Scores) -> tuple[Matrix, Scores]:
@@ -84,19 +133,25 @@ def as_rows(Y: Matrix, scores: Scores) -> tuple[Matrix, Scores]:
 
 
 @quick_jit
-def per_sample(metric: Callable[..., Array], Y: Matrix, scores: Scores, options: Any) -> Array:
+def per_sample(
+    metric: Callable[..., Array], Y: Matrix, scores: Scores, options: Any, graded: bool = False
+) -> Array:
     """`metric(Y, scores, *options)` for each sample, or NaN."""
 
     def local(scores: Scores, Y: Matrix, options: Any, _: Any) -> Array:
-        return jnp.where(is_spoilt(Y, scores), jnp.nan, metric(Y, scores, *options))
+        return jnp.where(is_spoilt(Y, scores, graded), jnp.nan, metric(Y, scores, *options))
 
-    truth, found = as_rows(Y, scores)
-    return on_row_shards(local, found, truth, options, summary=False).reshape(Y.shape[:-1])
+    rows, found = as_rows(Y, scores)
+    return on_row_shards(local, found, rows, options, summary=False).reshape(Y.shape[:-1])
 
 
-def is_spoilt(Y: Matrix, scores: Scores) -> Bool[Array, " rows"]:
-    has_nan = sum(count(M, jnp.isnan(values(M))) for M in (Y, scores)) > 0
-    return has_nan | is_fatal(scores.status) if isinstance(scores, Recovery) else jnp.array(has_nan)
+def is_no_label(Y: Matrix, graded: bool = False) -> Bool[Array, "..."]:
+    return jnp.isnan(values(Y)) | (not graded and is_fraction(values(Y)))
+
+
+def is_spoilt(Y: Matrix, scores: Scores, graded: bool = False) -> Bool[Array, " rows"]:
+    has_nan = count(Y, is_no_label(Y, graded)) + count(scores, jnp.isnan(values(scores))) > 0
+    return has_nan | is_fatal(scores.status) if isinstance(scores, Recovery) else has_nan
 
 
 def values(M: Scores) -> Array:

@@ -9,8 +9,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32
 
 from jcs._src.checks import (
-    as_label_matrix,
+    as_inexact,
     as_level,
+    is_traced,
     nonnegative,
     one_count,
     require_real,
@@ -22,15 +23,20 @@ from jcs._src.linalg import reciprocal
 from jcs._src.metrics.labels import (
     Scores,
     ScoresLike,
+    as_scores,
     checked,
     count,
+    is_no_label,
     per_sample,
     relevance,
+    truth,
     values,
+    without_repeats,
 )
-from jcs._src.recovery.ranking import best_first
+from jcs._src.precision import is_rounded
+from jcs._src.recovery.ranking import Ranking, best_first
 from jcs._src.recovery.result import Recovery
-from jcs._src.sparse import DenseLike, Matrix, MatrixLike, SparseMatrix, as_matrix, is_sparse
+from jcs._src.sparse import DenseLike, Matrix, MatrixLike, SparseMatrix, as_matrix
 
 
 def precision_at_k(
@@ -39,10 +45,11 @@ def precision_at_k(
     """The share of true labels among the k with the highest scores.
 
     Args:
-        Y: The labels, dense or sparse. A positive entry is a true label.
+        Y: The labels, dense or sparse. A positive whole number is a true label.
         scores: An array of the shape of Y; or a sparse matrix, a `Ranking` or a `Recovery`, whose
-            non-zeros are ranked by signed value. Ties go to the lowest index, and a place left
-            empty is a miss. A sample with a NaN score gives NaN.
+            non-zeros are ranked by signed value. Ties go to the lowest index, or in a `Ranking`
+            to the earlier place. A place that is empty or repeats a label is a miss. A sample
+            with a NaN score gives NaN.
         k: How many places count. It may be traced if `max_k` is given.
         max_k: The largest k.
 
@@ -50,7 +57,7 @@ def precision_at_k(
         >>> jcs.metrics.precision_at_k([[1, 0, 1]], [[0.9, 0.5, 0.1]], 2).tolist()
         [0.5]
     """
-    return per_sample(_precision, *checked(Y, scores, "scores"), one_count(k, max_k, "k"))
+    return per_sample(_precision, *_checked(Y, scores, k, max_k))
 
 
 def recall_at_k(
@@ -64,7 +71,7 @@ def recall_at_k(
         >>> jcs.metrics.recall_at_k([[1, 0, 1]], [[0.9, 0.5, 0.1]], 1).tolist()
         [0.5]
     """
-    return per_sample(_recall, *checked(Y, scores, "scores"), one_count(k, max_k, "k"))
+    return per_sample(_recall, *_checked(Y, scores, k, max_k))
 
 
 def ndcg_at_k(
@@ -73,20 +80,21 @@ def ndcg_at_k(
     k: ArrayLike,
     *,
     max_k: int | None = None,
-    graded: bool = False,
+    graded: bool | None = None,
 ) -> Float[Array, "*batch"]:
     """Σ 1/log₂(1 + place) over the true labels in the top k places, over its greatest value.
 
-    With `graded`, each term is multiplied by the label's entry in Y, as in scikit-learn. A sample
-    with no true label gives 0. The other arguments are those of `precision_at_k`.
+    Each term is multiplied by the label's entry in Y, as in scikit-learn. With `graded=False`, any
+    positive entry counts 1; `graded=True` takes even rows that look like lists of tags for grades.
+    A sample with no true label gives 0. The other arguments are those of `precision_at_k`.
 
     Examples:
         >>> gains = jcs.metrics.ndcg_at_k([[0, 0, 1]], [[0.9, 0.5, 0.1]], 3)
         >>> [round(gain, 2) for gain in gains.tolist()]
         [0.5]
     """
-    Y, scores = checked(Y, scores, "scores", graded)
-    return per_sample(_ndcg, Y, scores, (*one_count(k, max_k, "k"), bool(graded)))
+    Y, scores, places = _checked(Y, scores, k, max_k, graded or None)
+    return per_sample(_ndcg, Y, scores, (*places, graded is None or bool(graded)), True)
 
 
 def propensity_precision_at_k(
@@ -116,19 +124,23 @@ def propensity_precision_at_k(
     if hasattr(propensities, "iloc"):  # a Series, whose index may name the labels
         row = aligned(cast(Any, propensities).to_frame().T, column_names(Y), "propensities")
         propensities = np.ravel(row)
-    Y, scores = checked(Y, scores, "scores")
+    Y, scores, places = _checked(Y, scores, k, max_k)
     chances, is_valid = nonnegative(propensities, "propensities", Y.dtype, strict=True)
     if chances.shape != Y.shape[-1:]:
         raise ValueError(
             f"propensities has shape {chances.shape}, but Y has {Y.shape[-1]} labels. Pass one for "
             "each label, such as jcs.metrics.label_propensities(Y_train)."
         )
-    worth = jnp.where(is_valid.all(), 1 / chances, jnp.nan)
+    if not is_traced(chances) and (top := np.asarray(chances).max()) > 1:
+        raise ValueError(
+            f"propensities are chances, but one is {top:g}. If they are inverse, pass 1 / them."
+        )
+    worth = jnp.where((is_valid & (chances <= 1)).all(), 1 / chances, jnp.nan)
     measure = functools.partial(per_sample, _propensity_precision, Y, scores)
-    found = measure((*one_count(k, max_k, "k"), worth, False))
+    found = measure((*places, worth, False))
     if not normalize:
         return found
-    return found * reciprocal(jnp.nanmean(measure((*one_count(k, max_k, "k"), worth, True))))
+    return found * reciprocal(jnp.nanmean(measure((*places, worth, True))))
 
 
 def label_propensities(
@@ -144,7 +156,7 @@ def label_propensities(
         >>> [round(p, 2) for p in jcs.metrics.label_propensities(Y).tolist()]
         [0.22, 0.59]
     """
-    Y = as_matrix(Y if is_sparse(Y) else as_label_matrix(Y), "Y")
+    Y = as_matrix(truth(Y), "Y")
     require_real(Y.dtype, "Y", "label_propensities")
     return _propensities(Y, as_level(a, "a", Y.dtype), as_level(b, "b", Y.dtype))
 
@@ -153,13 +165,63 @@ def label_propensities(
 def _propensities(Y: Matrix, a: Array, b: Array) -> Array:
     uses = count(Y, values(Y) > 0, axis=0).astype(Y.dtype)
     rarity = float(np.log(max(Y.shape[0], np.e)) - 1) * ((b + 1) / (uses + b)) ** a
-    is_bad = (count(Y, jnp.isnan(values(Y)), axis=0) > 0) | (a < 0) | (b < 0)
+    is_bad = (count(Y, is_no_label(Y), axis=0) > 0) | (a < 0) | (b < 0)
     return jnp.where(is_bad, jnp.nan, 1 / (1 + rarity))
+
+
+def _checked(
+    Y: Any, scores: Any, k: Any, max_k: int | None, graded: bool | None = False
+) -> tuple[Matrix, Scores, tuple[Any, int]]:
+    places, scores = one_count(k, max_k, "k"), as_scores(scores, Y, "scores")
+    if isinstance(scores, Ranking):
+        scores = _scored_by_place(scores)
+    elif _could_be_indices(scores):
+        raise ValueError(
+            "Each row of scores holds every index once, as argsort gives. Pass the scores that "
+            "were sorted, or if these are ranks with the best highest, pass them as floats."
+        )
+    elif isinstance(scores, np.ndarray) and np.isrealobj(scores) and is_rounded(scores):
+        scores = _kept_apart(scores, places[1])
+    return *checked(truth(Y, graded), scores, "scores"), places
+
+
+def _could_be_indices(scores: Any) -> bool:
+    """Rows of under five entries, or all in one order, are more likely scores made by hand."""
+    if is_traced(scores) or not isinstance(scores, np.ndarray | Array) or not scores.ndim:
+        return False
+    if scores.dtype.kind not in "iu" or not getattr(scores, "is_fully_addressable", True):
+        return False
+    rows = np.asarray(scores).reshape(-1, scores.shape[-1])
+    is_sorted = (np.abs(np.diff(rows.astype(int))) == 1).all()
+    return rows.shape[1] > 4 and not is_sorted and (np.sort(rows) == np.arange(rows.shape[1])).all()
+
+
+def _kept_apart(scores: np.ndarray, max_k: int) -> np.ndarray:
+    """In float32. A row whose best scores would merge, as 1 − 1e-9 and 1 do, becomes ranks."""
+    rows, place = scores.reshape(-1, scores.shape[-1]), max(scores.shape[-1] - max_k, 0)
+    top = np.sort(np.partition(rows, place)[:, place:])
+    with np.errstate(over="ignore"):
+        # A device may take a denormal number for zero.
+        short, best = (np.where(abs(x) < 2e-38, 0, x.astype(np.float32)) for x in (rows, top))
+    is_merged = ((top[:, 1:] > top[:, :-1]) & (best[:, 1:] == best[:, :-1])).any(1)
+    is_merged |= ((rows < top[:, :1]) & (short == best[:, :1])).any(1)
+    for i in np.flatnonzero(is_merged & ~np.isnan(best[:, -1])):
+        short[i] = np.unique(rows[i], return_inverse=True)[1]
+    return short.reshape(scores.shape)
+
+
+def _scored_by_place(ranking: Ranking) -> Ranking:
+    """With scores that keep the order of its own, and of its places among those that tie."""
+    labels, scores = ranking
+    xp = np if isinstance(scores, np.ndarray) else jnp
+    scores = scores.astype(float) if xp is np else as_inexact(scores, "scores")
+    places = xp.argsort(xp.argsort(-scores, stable=True), stable=True).astype(scores.dtype)
+    return Ranking(labels, xp.where(scores > -np.inf, -places, scores))
 
 
 def _best(scores: Scores, max_k: int) -> Int32[Array, "rows places"]:
     if isinstance(scores, Recovery):
-        return best_first(scores, max_k).labels
+        return without_repeats(best_first(scores, max_k).labels, scores.n)
     height, width = scores.shape
     if not isinstance(scores, SparseMatrix):
         return top_k(scores, min(max_k, width))

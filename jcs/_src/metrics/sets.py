@@ -1,21 +1,28 @@
 """Measures of a predicted set of labels."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jcs._src.checks import tags_hint
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.linalg import reciprocal
 from jcs._src.metrics.labels import (
     Scores,
     ScoresLike,
     as_rows,
+    as_scores,
     checked,
     count,
+    host_entries,
     is_spoilt,
     per_sample,
     relevance,
+    truth,
     values,
+    without_repeats,
 )
 from jcs._src.recovery.result import Recovery
 from jcs._src.sharding import Axes, on_row_shards
@@ -32,7 +39,7 @@ def hamming_loss(Y: MatrixLike, predicted: ScoresLike) -> Float[Array, "*batch"]
         >>> jcs.metrics.hamming_loss([[1, 0, 1, 0]], [[True, True, True, False]]).tolist()
         [0.25]
     """
-    return per_sample(_hamming, *checked(Y, predicted, "predicted"), ())
+    return per_sample(_hamming, *_checked(Y, predicted), ())
 
 
 def example_f1(Y: MatrixLike, predicted: ScoresLike) -> Float[Array, "*batch"]:
@@ -42,7 +49,7 @@ def example_f1(Y: MatrixLike, predicted: ScoresLike) -> Float[Array, "*batch"]:
         >>> jcs.metrics.example_f1([[1, 0, 0, 0]], [[1, 1, 1, 0]]).tolist()
         [0.5]
     """
-    return per_sample(_f1, *checked(Y, predicted, "predicted"), ())
+    return per_sample(_f1, *_checked(Y, predicted), ())
 
 
 def micro_f1(Y: MatrixLike, predicted: ScoresLike) -> Float[Array, ""]:
@@ -54,7 +61,7 @@ def micro_f1(Y: MatrixLike, predicted: ScoresLike) -> Float[Array, ""]:
         >>> float(jcs.metrics.micro_f1([[1, 0], [1, 1]], [[1, 0], [0, 0]]))
         0.5
     """
-    return _pooled_f1(*checked(Y, predicted, "predicted"), False)
+    return _pooled_f1(*_checked(Y, predicted), False)
 
 
 def macro_f1(Y: MatrixLike, predicted: ScoresLike) -> Float[Array, ""]:
@@ -66,7 +73,23 @@ def macro_f1(Y: MatrixLike, predicted: ScoresLike) -> Float[Array, ""]:
         >>> float(jcs.metrics.macro_f1([[1, 0], [1, 1]], [[1, 0], [1, 0]]))
         0.5
     """
-    return _pooled_f1(*checked(Y, predicted, "predicted"), True)
+    return _pooled_f1(*_checked(Y, predicted), True)
+
+
+def _checked(Y: Any, predicted: Any) -> tuple[Matrix, Scores]:
+    predicted, Y = as_scores(predicted, Y, "predicted"), truth(Y)
+    is_column = len(Y.shape) == 1 or Y.shape[-1:] == (1,)
+    given = (
+        ("Y", Y, is_column),
+        ("predicted", predicted, host_entries(predicted).dtype.kind in "iu"),
+    )
+    for name, M, could_name_classes in given:
+        if could_name_classes and (top := host_entries(M).max(initial=0)) > 1:
+            raise ValueError(
+                f"{name} holds {top}, which looks like the number of a class. Give each class a "
+                f"column, as jax.nn.one_hot does; or if it counts, pass {name} > 0.{tags_hint(M)}"
+            )
+    return checked(Y, predicted, "predicted")
 
 
 @quick_jit
@@ -85,6 +108,8 @@ def _overlap(Y: Matrix, predicted: Scores, axis: int = 1) -> tuple[Array, Array]
     """|ŷ ∩ y| and |ŷ| + |y|, for each sample or, with axis 0, for each label."""
     is_true, is_chosen = values(Y) > 0, values(predicted) >= 0.5
     if isinstance(predicted, Recovery):
+        chosen = without_repeats(jnp.where(is_chosen, predicted.indices, predicted.n), predicted.n)
+        is_chosen = chosen < predicted.n
         both = predicted, is_chosen & (relevance(Y, predicted.indices) > 0)
     elif isinstance(Y, SparseMatrix) and isinstance(predicted, SparseMatrix):
         both = _shared_places((Y, is_true), (predicted, is_chosen))
