@@ -18,12 +18,11 @@ WEIGHTS_AS_REPEATS = [
     "check_sample_weight_equivalence_on_dense_data",
     "check_sample_weight_equivalence_on_sparse_data",
 ]
-ROUNDING = dict.fromkeys(WEIGHTS_AS_REPEATS, "asks for 1e-7, which is beyond float32")
 STOPPING = dict.fromkeys(WEIGHTS_AS_REPEATS, "the solver stops at rtol, and gamma ignores weights")
 EXACT = [Ridge(), OrthogonalMatchingPursuit(), CompressedLabelClassifier()]
 CASES = [
     (SVC(), STOPPING),
-    *((estimator, ROUNDING) for estimator in EXACT),
+    *((estimator, {}) for estimator in EXACT),
     (RandomProjection(2), {}),
     (SVR(), STOPPING),
 ]
@@ -36,9 +35,3 @@ def test_check_estimator(estimator, excused):
     )
     assert sum(result["status"] == "passed" for result in results) > 40
     estimator_checks.check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
-
-
-@pytest.mark.parametrize("estimator", EXACT, ids=repr)
-def test_the_checks_that_float32_fails_pass_in_float64(estimator, x64):
-    for name in WEIGHTS_AS_REPEATS:
-        getattr(estimator_checks, name)(type(estimator).__name__, estimator)

@@ -1,9 +1,10 @@
 """What the estimators share: scikit-learn's way with inputs, seeds and failures."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -18,22 +19,58 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jcs._src.checks import nonnegative, on_host, require_real
 from jcs._src.columns import remembering
 from jcs._src.operators.base import Operator
+from jcs._src.precision import origin_of_columns
 from jcs._src.status import SolveError, Status, check
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 Data = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
 Seed = int | np.random.RandomState | None
 
 
+def with_float64(method: Callable[P, T]) -> Callable[P, T]:
+    """Lets the dtype follow the data, as in scikit-learn, whatever `jax_enable_x64` says."""
+
+    @functools.wraps(method)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True):
+            return method(*args, **kwargs)
+
+    return wrapped
+
+
 class Estimator(BaseEstimator):
+    @property
+    def model_(self) -> Any:
+        """The fitted model, in float32 if JAX is in 32-bit mode where it is read."""
+        check_is_fitted(self)
+        return jax.tree.map(_usable, vars(self)["model_"])
+
+    @model_.setter
+    def model_(self, model: Any) -> None:
+        vars(self)["model_"] = model
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With the model in NumPy arrays, since JAX would round its own on unpickling them."""
+        state = dict(super().__getstate__())
+        if "model_" in state:
+            state["model_"] = jax.device_get(state["model_"])
+        return state
+
+    @with_float64
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "model_" in state:
+            self.model_ = jax.tree.map(_on_device, state["model_"])
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "model_")
+        return "model_" in vars(self)
 
     def _validated(self, *data: Any, **options: Any) -> Any:
         """X, or X and y, with X as a finite floating array or CSR matrix."""
@@ -41,6 +78,13 @@ class Estimator(BaseEstimator):
         return validate_data(
             self, *map(unmasked, data), accept_sparse="csr", dtype=dtypes, **options
         )
+
+    def _with_targets(self, X: Data, y: Any, **options: Any) -> tuple[Any, Any]:
+        """X and numeric y in the dtype of X, or in float64 if y needs it."""
+        features, targets = self._validated(X, y, y_numeric=True, **options)
+        with jax.enable_x64(False):
+            dtype = float if origin_of_columns(targets) else features.dtype
+        return features.astype(dtype, copy=False), targets.astype(dtype, copy=False)
 
     def _named(self, model: T) -> T:
         """`model`, which can then be given a data frame too."""
@@ -50,6 +94,15 @@ class Estimator(BaseEstimator):
     def _queries(self, X: Data) -> Any:
         check_is_fitted(self)
         return self._validated(X, reset=False)
+
+
+def _usable(x: Any) -> Any:
+    is_wide = isinstance(x, jax.Array) and jax.dtypes.canonicalize_dtype(x.dtype, True) != x.dtype
+    return jax.device_put(np.asarray(x)) if is_wide else x
+
+
+def _on_device(x: Any) -> Any:
+    return jax.device_put(x) if isinstance(x, np.ndarray) and x.dtype.kind in "biufc" else x
 
 
 def unmasked(value: Any) -> Any:
@@ -85,7 +138,8 @@ def draw(family: Callable[..., Operator], name: str, seed: Seed, m: int, n: int)
     """An m×n operator from the function that the parameter `name` holds."""
     if not callable(family):
         raise TypeError(f"{name} must be a function such as jcs.srht, but is {family!r}.")
-    operator = family(_key(seed), m, n)
+    with jax.enable_x64(False):  # or the same seed would give another matrix
+        operator = family(_key(seed), m, n)
     require_real(operator.dtype, name, "an estimator")
     return operator
 

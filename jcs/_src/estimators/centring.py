@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
-from jcs._src.checks import common_dtype
 from jcs._src.linalg import matmul
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import to_operator
@@ -48,7 +47,7 @@ def mean_row(X: Any, weights: np.ndarray) -> np.ndarray:
 
 def centred(X: Any, mean: np.ndarray, weights: np.ndarray) -> Operator:
     """diag(√weights)·(X − mean), where `mean` is the `mean_row` or zero."""
-    dtype, roots = common_dtype(X.dtype), np.sqrt(weights)[:, None]
+    dtype, roots = X.dtype, np.sqrt(weights)[:, None]
     if not scipy.sparse.issparse(X):
         return to_operator((roots * (X - mean)).astype(dtype), "X")
     X, total = scipy.sparse.csr_array(X).astype(float), weights.sum()

@@ -12,9 +12,18 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from jcs._src.checks import common_dtype, static_int
+from jcs._src.checks import static_int
 from jcs._src.columns import Names, aligned, column_names
-from jcs._src.estimators.base import Data, Estimator, Seed, as_number, draw, reported, row_weights
+from jcs._src.estimators.base import (
+    Data,
+    Estimator,
+    Seed,
+    as_number,
+    draw,
+    reported,
+    row_weights,
+    with_float64,
+)
 from jcs._src.estimators.padding import narrowed, on_padded_rows, padded
 from jcs._src.estimators.targets import Form, Targets, as_targets, f1_of_rows, in_form
 from jcs._src.models.labels import FEW_LABELS, DecoderFunction, depth_for, fit_compressed_labels
@@ -101,6 +110,7 @@ class CompressedLabelClassifier(Estimator):
         tags.target_tags.required = tags.target_tags.multi_output = True
         return tags
 
+    @with_float64
     def fit(self, X: Data, y: Labels, sample_weight: ArrayLike | None = None) -> Self:
         """Fits the labels that y holds."""
         features = self._validated(X)
@@ -111,7 +121,7 @@ class CompressedLabelClassifier(Estimator):
         weights = row_weights(sample_weight, rows) * _row_factors(
             self.class_weight, targets, self._label_names
         )
-        Y = targets.matrix.astype(common_dtype(features.dtype))
+        Y = targets.matrix.astype(features.dtype)
         used = Y[row_weights(weights, rows) > 0]
         features, Y, weights = padded(features, Y, weights)
         model = fit_compressed_labels(
@@ -178,6 +188,7 @@ class CompressedLabelClassifier(Estimator):
             return principal_code(Y, m)
         return draw(self.code, "code", self.random_state, m, labels)
 
+    @with_float64
     def _decoded(self, X: Data) -> tuple[np.ndarray, np.ndarray]:
         """Labels and their scores, best first. An empty place holds the number of labels, and 0."""
         queries, code = self._queries(X), self.model_.code

@@ -11,12 +11,11 @@ from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 
-from jcs._src.checks import common_dtype, static_int
-from jcs._src.estimators.base import Data, Estimator, as_number, reported, row_weights
+from jcs._src.checks import static_int
+from jcs._src.estimators.base import Data, Estimator, as_number, reported, row_weights, with_float64
 from jcs._src.estimators.centring import centred, mean_row
 from jcs._src.estimators.padding import narrowed, padded
 from jcs._src.linalg import next_power_of_two
-from jcs._src.models.linear import LinearModel
 from jcs._src.models.ridge import fit_ridge
 from jcs._src.recovery.omp import omp
 
@@ -64,9 +63,10 @@ class Ridge(LinearRegressor):
         self.rtol = rtol
         self.max_steps = max_steps
 
+    @with_float64
     def fit(self, X: Data, y: Data, sample_weight: ArrayLike | None = None) -> Self:
         """Fits one target, or one for each column of y."""
-        features, targets = self._validated(X, y, multi_output=True, y_numeric=True)
+        features, targets = self._with_targets(X, y, multi_output=True)
         rows, columns = features.shape
         features, targets, weights = padded(features, targets, row_weights(sample_weight, rows))
         model = fit_ridge(
@@ -78,7 +78,7 @@ class Ridge(LinearRegressor):
             rtol=self.rtol,
             max_steps=self.max_steps,
         )
-        self.model_: LinearModel = self._named(narrowed(reported(model), columns))
+        self.model_ = self._named(narrowed(reported(model), columns))
         self.coef_ = np.array(self.model_.weights).T
         self.intercept_ = np.array(self.model_.intercept)[()]
         return self
@@ -121,9 +121,10 @@ class OrthogonalMatchingPursuit(LinearRegressor):
         self.tol = tol
         self.fit_intercept = fit_intercept
 
+    @with_float64
     def fit(self, X: Data, y: Data, sample_weight: ArrayLike | None = None) -> Self:
         """Fits one target, or one for each column of y."""
-        features, targets = self._validated(X, y, multi_output=True, y_numeric=True)
+        features, targets = self._with_targets(X, y, multi_output=True)
         targets = targets.toarray() if scipy.sparse.issparse(targets) else targets
         rows, columns = features.shape
         limit = self._limit(columns)
@@ -134,7 +135,7 @@ class OrthogonalMatchingPursuit(LinearRegressor):
         noise = 0.0 if self.tol is None else as_number(self.tol, "tol") ** 0.5
         found = omp(
             centred(features, x_mean, weights),
-            signals.astype(common_dtype(features.dtype)),
+            signals.astype(features.dtype),
             k,
             max_k=next_power_of_two(k),  # so that a search over k shares programs
             noise=noise,
@@ -147,7 +148,7 @@ class OrthogonalMatchingPursuit(LinearRegressor):
         indices = jnp.asarray(np.minimum(found.indices, columns))
         self.model_ = dataclasses.replace(reported(found), indices=indices, n=columns)
         self.coef_ = np.array(self.model_.x)
-        self.intercept_ = y_mean - self.coef_ @ x_mean[:columns]
+        self.intercept_ = (y_mean - self.coef_ @ x_mean[:columns]).astype(features.dtype)
         self.n_nonzero_coefs_, self.n_iter_ = limit, np.array(found.steps)[()]
         return self
 

@@ -11,8 +11,8 @@ from sklearn.random_projection import johnson_lindenstrauss_min_dim
 from sklearn.utils import Tags, TransformerTags
 from sklearn.utils.validation import check_is_fitted
 
-from jcs._src.checks import common_dtype, static_int
-from jcs._src.estimators.base import Data, Estimator, Seed, draw
+from jcs._src.checks import static_int
+from jcs._src.estimators.base import Data, Estimator, Seed, draw, with_float64
 from jcs._src.estimators.padding import on_padded_rows
 from jcs._src.operators.base import Operator
 from jcs._src.operators.random import gaussian
@@ -53,10 +53,11 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.transformer_tags = TransformerTags(preserves_dtype=["float32"])
+        tags.transformer_tags = TransformerTags(preserves_dtype=["float64", "float32"])
         return tags
 
     @property
+    @with_float64
     def components_(self) -> np.ndarray:
         """A as a dense matrix, which is formed each time that it is read."""
         check_is_fitted(self)
@@ -70,11 +71,12 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         self.n_components_ = self._n_features_out = self.model_.shape[0]
         return self
 
+    @with_float64
     def transform(self, X: Data) -> np.ndarray:
         """The measurements of each row."""
         queries = self._queries(X)
         measured = on_padded_rows(lambda X: X @ self.model_.T, queries)
-        return measured.astype(common_dtype(queries.dtype), copy=False)
+        return measured.astype(queries.dtype, copy=False)
 
     def _size(self, rows: int, features: int) -> int:
         if self.n_components == "auto":

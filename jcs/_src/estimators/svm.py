@@ -12,7 +12,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from jcs._src.estimators.base import Data, Estimator, as_number, reported, row_weights
+from jcs._src.estimators.base import Data, Estimator, as_number, reported, row_weights, with_float64
 from jcs._src.estimators.padding import narrowed, on_padded_rows, padded
 from jcs._src.models.kernel import GaussianKernel, gaussian_kernel
 from jcs._src.models.linear import KernelModel
@@ -29,6 +29,7 @@ class Machine(Estimator):
     max_steps: int | None
 
     @property
+    @with_float64
     def coef_(self) -> np.ndarray:
         """The weights of a linear machine, with one row for each problem."""
         check_is_fitted(self)
@@ -36,6 +37,7 @@ class Machine(Estimator):
             raise AttributeError("Only a machine with kernel='linear' has coef_.")
         return np.atleast_2d(np.asarray(self.model_.weights).T)
 
+    @with_float64
     def _fit(
         self, fit: Callable[..., SupportVectorMachine], X: Any, y: Any, weights: Any, **options: Any
     ) -> Self:
@@ -57,6 +59,7 @@ class Machine(Estimator):
         self.n_iter_ = np.array(model.steps, ndmin=1)
         return self
 
+    @with_float64
     def _scores(self, X: Data) -> np.ndarray:
         queries = self._queries(X)
         return np.asarray(on_padded_rows(self.model_.function.predict, queries))
@@ -186,7 +189,7 @@ class SVR(RegressorMixin, Machine):
 
     def fit(self, X: Data, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fits a vector of targets."""
-        features, targets = self._validated(X, y, y_numeric=True)
+        features, targets = self._with_targets(X, y)
         weights = row_weights(sample_weight, len(targets))
         return self._fit(
             fit_svr, features, targets, weights, epsilon=as_number(self.epsilon, "epsilon")
