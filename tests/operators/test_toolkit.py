@@ -113,6 +113,12 @@ def test_a_matvec_gets_vectors_and_a_scatter_has_an_adjoint():
     assert (masked.T @ np.ones(3)).tolist() == [0, 1, 0]
 
 
+def test_a_host_operator_keeps_float64_that_is_enabled_for_one_thread(x64):
+    M = RNG.standard_normal((12, 20)) * (1 + 2j)
+    A = jcs.as_operator(scipy.sparse.linalg.aslinearoperator(M))
+    assert_close(A.to_dense(), M, 1e-14)
+
+
 def test_a_subclass_may_have_its_own_true_rows():
     class Padded(jcs.Operator):
         true_rows: int

@@ -31,12 +31,15 @@ class HostMatrix:
 
 
 def _on_host(rows: Array, *, matrix: HostMatrix, **_: Any) -> Array:
-    def product(rows: Array) -> np.ndarray:
-        image = np.reshape([*map(matrix.matvec, np.array(rows))], result.shape)
-        return image.astype(rows.dtype, casting="same_kind")
+    """Numbers cross as 32-bit words, since the callback's thread is outside `jax.enable_x64()`."""
+    shape, dtype = (len(rows), matrix.shape[0]), rows.dtype
 
-    result = jax.ShapeDtypeStruct((len(rows), matrix.shape[0]), rows.dtype)
-    return jax.pure_callback(product, result, rows)
+    def product(words: Array) -> np.ndarray:
+        image = np.reshape([*map(matrix.matvec, np.array(words).view(dtype))], shape)
+        return image.astype(dtype, casting="same_kind").view(np.uint32)
+
+    result = jax.ShapeDtypeStruct((shape[0], shape[1] * dtype.itemsize // 4), np.uint32)
+    return jax.pure_callback(product, result, rows.view(np.uint32)).view(dtype)
 
 
 host_op = Op("host", _on_host, shared=0)
