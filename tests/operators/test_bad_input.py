@@ -106,3 +106,33 @@ def test_a_size_past_the_limit_is_refused_before_anything_is_allocated():
     ]:
         with pytest.raises(ValueError, match=r"below 2\*\*31"):
             call(*arguments)
+
+
+MASK = np.arange(64) % 3 == 0
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jcs.fourier((8, 8))[MASK.astype(np.uint8)],
+        lambda: jcs.hadamard(64)[MASK.astype(int).tolist()],
+        lambda: jcs.as_operator(np.eye(64))[:, jax.device_put(np.int32(MASK))],
+        lambda: jcs.dct(64)[np.ones(64, np.int8)],
+        lambda: jcs.dct(256)[np.tile(MASK, 4) * np.uint8(255)],
+        lambda: jcs.dct(64).columns(MASK.astype(np.uint8)),
+    ],
+)
+def test_a_mask_held_as_integers_is_refused(call):
+    with pytest.raises(IndexError, match="as a mask does"):
+        call()
+
+
+def test_a_traced_mask_gives_nan_and_indices_are_still_indices():
+    M = np.arange(12, dtype=np.float32).reshape(4, 3)
+    B = jcs.as_operator(M)
+    found = jax.vmap(lambda rows: B[rows].to_dense())(np.uint8([[1, 0, 1, 1], [1, 0, 2, 1]]))
+    assert np.isnan(found[0]).all() and (found[1] == M[[1, 0, 2, 1]]).all()
+    for rows in ([0, 1, 1], [0, 0, 0, 0], [1, 0, 1, -1]):
+        assert (B[rows].to_dense() == M[rows]).all()
+    assert (B[:2][[1, 0]].to_dense() == M[[1, 0]]).all()
+    assert (B[:2][[1, 0, 1, 1]].to_dense() == M[[1, 0, 1, 1]]).all()

@@ -54,6 +54,18 @@ def test_a_negative_or_repeated_index_is_not_ok(refits):
     assert_close(found.x[0], [1, 0, 0])
 
 
+class GivesItsResidual(Told):
+    def search(self, signal, k):
+        found = super().search(signal, k)
+        return found._replace(residual_norm=jnp.linalg.norm(signal.residual(*found[:2])))
+
+
+def test_nor_is_a_repeat_or_an_excess_that_comes_with_its_own_residual():
+    indices = np.int32([[0, 1, 3], [1, 1, 3], [0, 1, 2]])
+    found = jax.vmap(lambda indices: GivesItsResidual(indices, False)(A, Y[1], 2))(indices)
+    assert found.status.tolist() == [0, jcs.Status.INVALID_ARGUMENT, jcs.Status.MAX_STEPS]
+
+
 def test_a_derivative_is_right_or_nan():
     def slopes(kind):
         return jax.grad(lambda share, y: kind(share)(A, y, 3).x.sum(), (0, 1))(

@@ -32,7 +32,7 @@ def assert_close(actual: Any, expected: Any, rtol: float | None = None) -> None:
     actual, expected = np.asarray(actual), np.asarray(expected)
     require(actual.shape == expected.shape, f"the shape is {actual.shape}, not {expected.shape}")
     rtol = rtol or 300 * float(np.finfo(actual.dtype).eps)
-    size = np.abs(expected).max(initial=0)
+    size = np.abs(expected).max(initial=0, where=np.isfinite(expected))
     np.testing.assert_allclose(actual, expected, rtol=0, atol=rtol * size, equal_nan=False)
 
 
