@@ -160,6 +160,7 @@ def test_a_row_that_plainly_has_no_label_raises_no_question(read, content):
     [
         ("1:1\n\n3:1\n", [1, 0, 1]),
         ("\n# a comment is no row\n\n1:1\n \n", [0, 0, 1, 0]),
+        ("1:1\n3:1\n\n  \n", [1, 1]),
         (" \n0,1 1:1\n \n1 3:1\n", [0, 1, 0, 1]),
         ("\n0,1 1:1\n\n1 3:1\n", [1, 1]),
         ("0 1:1\n \n1 3:1\n", [1, 1]),

@@ -7,6 +7,7 @@ a `Layout` is settled from all of them, and only then do they become matrices.
 """
 
 import itertools
+import operator
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -87,7 +88,7 @@ def _split_header(chunks: Iterator[Lines]) -> tuple[Header | None, Iterable[Line
 
 
 def _without_comments(lines: Lines) -> Lines:
-    if not any("#" in text for text in lines.texts):
+    if "#" not in "".join(lines.texts):
         return lines
     kept = [row for row, text in enumerate(lines.texts) if not text.lstrip().startswith("#")]
     texts = [lines.texts[row].partition("#")[0] for row in kept]
@@ -120,11 +121,12 @@ def _parse_rows(lines: Lines, header: Header | None, weighted: bool) -> Rows:
     outside = (indices < 0) | (indices >= MAX_WIDTH)
     lines.reject(outside, rows, lambda i: f"index {indices[i]} is outside 0..{MAX_WIDTH - 1}.")
     lines.reject_repeats(indices, rows)
+    flush = list(map(str.lstrip, lines.texts))
     return Rows(
         replace(lines, texts=[]),
         header,
-        np.array([not text or text.isspace() for text in lines.texts], bool),
-        np.array([text[:1].isspace() for text in lines.texts], bool),
+        np.fromiter(map(operator.not_, flush), bool),
+        np.fromiter(map(operator.ne, flush, lines.texts), bool),
         lines.texts.count(" "),
         np.array(entry_counts, np.int32),
         indices.astype(np.int32),
@@ -289,8 +291,10 @@ def _may_be_weighted(census: _Census, options: Options) -> bool:
 
 def _empty_documents(census: _Census, is_multi_label: bool, options: Options) -> int:
     """How many of the first blank lines are rows, in a file that has no header to count them."""
-    if not census.has_labels or (is_multi_label and census.lone_spaces == census.blank):
+    if is_multi_label and census.lone_spaces == census.blank:
         return census.blank
+    if not census.has_labels:  # editors leave blank lines at the end of any file
+        return census.blank if census.inner_blank else 0
     may_lack_labels = census.has_unlabelled or (options.like and options.like.Y.ndim == 2)
     return census.inner_blank if options.is_for_prediction and may_lack_labels else 0
 

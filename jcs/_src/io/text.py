@@ -128,8 +128,8 @@ def read_lines(path: StrPath, limit: float, encoding: str | None = None) -> Iter
                     raise file_error(path, cause, number)
                 if texts:
                     texts[0], unended, length = "".join([*unended, texts[0]]), [], len(rest)
-                    # Files that were joined have a byte-order mark at the start of each.
-                    texts = [line.removeprefix("\ufeff") for line in texts]
+                    if "\ufeff" in text or "\ufeff" in texts[0]:  # joined files have many marks
+                        texts = [line.removeprefix("\ufeff") for line in texts]
                     yield Lines(path, range(number, number + len(texts)), texts)
                     number += len(texts)
                 unended.append(rest)

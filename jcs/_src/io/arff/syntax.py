@@ -1,5 +1,6 @@
 """The grammar of ARFF: quoting, the header, and rows as cells of text."""
 
+import functools
 import itertools
 import re
 from collections.abc import Iterator
@@ -71,23 +72,22 @@ class _Quotes:
 
     def hide(self, lines: Lines, row: int) -> str:
         """The line without its comment, its quoted strings, and its words that hold spaces."""
-
-        def swap(match: re.Match[str]) -> str:
-            if match[0].startswith("%"):
-                return ""
-            if len(match[0]) == 1:
-                raise lines.error(row, "a quote is never closed.")
-            return self._word_for(_ESCAPE.sub(_unescape, match[0][1:-1])) + " "
-
-        def keep_whole(match: re.Match[str]) -> str:
-            return self._word_for(match[0]) if _OTHER_SPACE.search(match[0]) else match[0]
-
         text = lines.texts[row]
         if "'" in text or '"' in text or "%" in text:
-            text = _SPECIAL.sub(swap, text).rstrip(_SPACES)
+            text = _SPECIAL.sub(functools.partial(self._swap, lines, row), text).rstrip(_SPACES)
         if text.isascii() or not _OTHER_SPACE.search(text):
             return text
-        return _WORD.sub(keep_whole, text)
+        return _WORD.sub(self._keep_whole, text)
+
+    def _swap(self, lines: Lines, row: int, match: re.Match[str]) -> str:
+        if match[0].startswith("%"):
+            return ""
+        if len(match[0]) == 1:
+            raise lines.error(row, "a quote is never closed.")
+        return self._word_for(_ESCAPE.sub(_unescape, match[0][1:-1])) + " "
+
+    def _keep_whole(self, match: re.Match[str]) -> str:
+        return self._word_for(match[0]) if _OTHER_SPACE.search(match[0]) else match[0]
 
     def _word_for(self, string: str) -> str:
         word = f"\0{len(self.strings)}"  # no text file holds a NUL
@@ -143,7 +143,9 @@ def parse_header(path: StrPath, chunks: Iterator[Lines]) -> tuple[Header, Iterat
 
 
 def _stripped(lines: Lines) -> Lines:
-    texts = ["" if text.isspace() else text.strip(_SPACES) for text in lines.texts]
+    texts = list(map(str.strip, lines.texts))
+    if texts != lines.texts:
+        texts = ["" if text.isspace() else text.strip(_SPACES) for text in lines.texts]
     return Lines(lines.path, lines.numbers, texts)
 
 

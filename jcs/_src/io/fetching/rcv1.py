@@ -44,7 +44,8 @@ def repaired(data: Dataset) -> Dataset:
     """
     table = scipy.sparse.coo_array(scipy.sparse.hstack([data.X, data.Y]))
     is_early = (table.row >= FIRST_SHIFTED_ROW) & (table.col >= FEATURES - 1)
-    table = csr(table.data, table.row, table.col + is_early, table.shape)
+    shape = data.X.shape[0], FEATURES + LABELS
+    table = csr(table.data, table.row, table.col + is_early, shape)
     return replace(data, X=table[:, :FEATURES], Y=table[:, FEATURES:])
 
 
