@@ -55,6 +55,15 @@ def test_a_pair_of_files(capsys):
     assert "with --test-labels" in run(capsys, "X.npz", "X.npz", "--labels", "Y.npz")[2]
 
 
+def test_weights_that_cancel_get_the_bits_that_they_need(capsys):
+    shared = 1000 * np.random.default_rng(0).standard_normal((60, 1))
+    np.save("X", X + shared), np.save("y", CLASSES)
+    flags = "--labels", "y.npy", "--features", "raw", "--l2", 1, "--out", "model"
+    found = report(capsys, "fit", "X.npy", *flags)
+    assert found["settings"]["bits"] == 32 and "8 bits were too few" in found["notes"][-1]
+    assert first_predictions(capsys, "X.npy") == list("012345")
+
+
 def task(*arguments):
     return read_task(parsers.comparison().parse_args(arguments))
 

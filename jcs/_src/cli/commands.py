@@ -72,15 +72,20 @@ def fit(args: argparse.Namespace) -> None:
         tagger.save(args.out)
         report["model_bytes"] = os.path.getsize(args.out)
         report["notes"] = status_notes(tagger.model, "fits")
+        report["settings"]["bits"] = bits = tagger.settings["bits"]
+        if bits != settings.bits:
+            report["notes"].append(f"The weights cancel, so {settings.bits} bits were too few.")
     print(json.dumps(report, indent=2) if args.json else _summary(report, args.out))
 
 
 def tagger_of(
     trainer: Trainer, settings: Settings, data: Dataset, names: Any, ignore: Sequence[str] = ()
 ) -> Tagger:
+    model = trainer.fit(settings)
+    bits = getattr(model.regressor, "bits", 32)
     return Tagger(
-        trainer.fit(settings),
-        dataclasses.asdict(settings) | {"ignore": list(ignore)},
+        model,
+        dataclasses.asdict(settings) | {"bits": bits, "ignore": list(ignore)},
         dataclasses.replace(data.rows(0, 0), feature_names=None, label_names=None),
         names,
         classes_of(data),

@@ -11,6 +11,7 @@ from jcs._src.cli import commands, experiment
 from jcs._src.cli.features import FEATURES
 from jcs._src.cli.methods import CODES, DECODERS
 from jcs._src.cli.printing import printable
+from jcs._src.cli.training import BITS
 from jcs._src.io.encoding import checked_encoding
 
 # The library's errors name its arguments.
@@ -98,7 +99,7 @@ def fit() -> Parser:
     add("--code", choices=CODES, help="default: hadamard_rows, or none for up to 1024 labels")
     add("--m", type=_number(int, 1), help="the number of regressors")
     add("--decoder", choices=DECODERS, help="default: omp or amp for a random code")
-    add("--bits", type=int, choices=(2, 4, 8, 32), help="a weight (default: 4 for a random code)")
+    add("--bits", type=int, choices=BITS, help="the fewest a weight (default: 4 for a random code)")
     add("--label-names", metavar="FILE", help="one name a line")
     add("--quiet", action="store_true", help="show no progress")
     return _with_seed(parser)

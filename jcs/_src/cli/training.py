@@ -1,11 +1,11 @@
 """Fitting a model to a training set, and choosing its settings on rows that are held out."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 import scipy.sparse
 
@@ -18,6 +18,7 @@ from jcs._src.recovery.ranking import Ranking, best_first
 
 RTOL = 0.02  # a closer fit ranks no better
 LABEL_POWER = 0.3  # rows with many labels would be most of the noise in a random code
+BITS = (2, 4, 8, 32)
 SIZES = (256, 512, 1024, 2048, 4096)
 
 # The factors by which a change must raise the sum of precision@1, 3 and 5.
@@ -71,15 +72,10 @@ class Trainer:
             X, Y, self._code(code, m), l2=l2, intercept=True, sample_weight=weights, rtol=RTOL
         )
         methods.status_notes(model, "fits")
-        if bits == 32:
-            return model
-        small, (mean, spread) = model.quantize(bits), _moments(X, weights)
-        if mean @ mean <= spread:
-            return small
-        # Far from the origin, the rounding of the weights would shift every score.
-        exact, rounded = (each.regressor.predict(mean[None])[0] for each in (model, small))
-        intercept = small.regressor.intercept + exact - rounded
-        return eqx.tree_at(lambda model: model.regressor.intercept, small, intercept)
+        for enough in BITS[BITS.index(bits) : -1]:
+            with contextlib.suppress(ValueError):  # so few bits would spoil the scores
+                return model.quantize(enough)
+        return model
 
     def choose(self, given: Settings) -> Settings:
         """Changes one of the settings that were not given at a time, while that pays."""
@@ -148,15 +144,13 @@ class Trainer:
     def _usual_l2(self, features: str) -> float | None:
         """A power of two near twice the variance of a row, unless float32 is too narrow for it."""
         with np.errstate(all="ignore"):
-            size = (
-                2 * _moments(self._features(features), self.weights)[1] * self.weights.mean() or 1
-            )
+            size = 2 * _spread(self._features(features), self.weights) * self.weights.mean() or 1
             return float(2 ** np.round(np.log2(size))) if 1e-30 < size < 1e30 else None
 
 
-def _moments(X: Any, weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """The mean row, and the mean squared distance from it, or 0 if that is rounding error."""
+def _spread(X: Any, weights: np.ndarray) -> float:
+    """The mean squared distance from the mean row, or 0 if that is rounding error."""
     shares = weights / weights.sum()
     mean, squares = shares @ X, shares @ (X * X).sum(axis=1)
     spread = squares - mean @ mean
-    return mean, 0 if spread < 1e-12 * squares else spread
+    return 0 if spread < 1e-12 * squares else spread
