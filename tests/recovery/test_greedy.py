@@ -157,6 +157,32 @@ def test_ssmp_finds_the_support_despite_a_gross_error():
     assert sorted(jcs.omp(A, y, 2).indices.tolist()) != [5, 200]
 
 
+def test_gross_errors_do_not_reach_the_values_of_ssmp():
+    E, rng = jcs.expander(jax.random.key(0), 200, 1000), np.random.default_rng(0)
+    A, X = np.asarray(E.to_dense(), float), np.zeros((6, 1000))
+    X[:, [7, 300, 900]] = 1
+    X[4:, [7, 300, 900]] = 1e3, -1, 0.1
+    Y, first, last = X @ A.T, np.flatnonzero(A[:, 7]), np.flatnonzero(A[:, 900])
+    Y[0, first[0]] += 1000
+    Y[1, first[:3]] += 1e30
+    Y[2, last[:2]] -= 0.01
+    Y[3:, [first[0], last[0], *rng.choice(200, 4)]] = 1e9 * rng.standard_normal((3, 6))
+    Y[5] += 1e-4 * rng.standard_normal(200)
+    x = np.asarray(jcs.check(jcs.ssmp(E, Y, 3)).x)
+    np.testing.assert_allclose(x[:5], X[:5], rtol=1e-4)
+    # With noise, it is least squares on the measurements that are sound.
+    is_sound = np.abs(Y[5] - A @ X[5]) < 1
+    np.testing.assert_allclose(x[5], fit(A[is_sound], Y[5, is_sound], [7, 300, 900]), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_derivative_of_ssmp_ignores_gross_errors(x64):
+    A, (noise,) = unit_columns(20, 30, 1)
+    y = A[:, [3, 11]] @ [2, -1] + noise / 100 + 50 * (np.arange(20) == 4)
+    slopes = jax.jacfwd(lambda y: jcs.ssmp(A, y, 2).values)(y)
+    assert_close(slopes, np.linalg.pinv(A[:, [3, 11]] * (np.arange(20) != 4)[:, None]))
+
+
 def test_a_bad_signal_leaves_the_gradient_of_the_others_alone():
     A, Y = unit_columns(20, 30, 2)
     gradient = jax.jit(jax.grad(lambda A, Y: jcs.omp(A, Y, 3).values[0].sum()))

@@ -4,9 +4,10 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int32
+from jaxtyping import Array, Inexact, Int32
 
 from jcs._src.recovery.estimate import Estimate
 from jcs._src.recovery.refit import WholeSupport, refit
@@ -17,10 +18,14 @@ PATIENCE = 4  # these methods are not monotone, and may cycle: so many idle step
 
 class Progress(NamedTuple):
     current: Estimate
-    best: Int32[Array, " w"]
-    least: Scalar  # the misfit of the best support
+    best: tuple[Int32[Array, " w"], Inexact[Array, " w"]]  # a support, and its values
+    least: Scalar  # their misfit
     idle: Index
     steps: Index
+
+    @property
+    def goes_on(self) -> Flag:
+        return self.idle < PATIENCE
 
 
 class Iteration(WholeSupport):
@@ -35,13 +40,17 @@ class Iteration(WholeSupport):
         return estimate.residual_norm
 
     def search(self, signal: Signal, k: Index) -> SearchResult:
+        end = self.iterate(signal, k)
+        return refit(signal, end.best[0], k, end.steps, end.goes_on)
+
+    def iterate(self, signal: Signal, k: Index) -> Progress:
         slack = float(jnp.finfo(signal.y.dtype).eps) ** 0.5
 
         def step(state: Progress) -> Progress:
             # Under `vmap` a finished signal is stepped with the others, and k = 0 makes that free.
             old, new = (
                 state.current,
-                self.improve(signal, state.current, jnp.where(goes_on(state), k, 0)),
+                self.improve(signal, state.current, jnp.where(state.goes_on, k, 0)),
             )
             misfit = self.misfit(new)
             is_best = (misfit < state.least) | (state.steps == 0)
@@ -51,17 +60,13 @@ class Iteration(WholeSupport):
             idle = jnp.where(misfit < (1 - slack) * state.least, 0, state.idle + 1)
             return Progress(
                 new,
-                jnp.where(is_best, new.indices, state.best),
+                jax.tree.map(lambda a, b: jnp.where(is_best, a, b), new[:2], state.best),
                 jnp.where(is_best, misfit, state.least),
                 jnp.where(is_over, PATIENCE, idle),
                 state.steps + 1,
             )
 
-        def goes_on(state: Progress) -> Flag:
-            return state.idle < PATIENCE
-
         empty = Estimate.empty(signal, signal.max_k)
         idle = jnp.where(empty.residual_norm > signal.negligible, jnp.int32(0), PATIENCE)
-        start = Progress(empty, empty.indices, self.misfit(empty), idle, jnp.int32(0))
-        end = lax.while_loop(lambda s: goes_on(s) & (s.steps < self.max_steps), step, start)
-        return refit(signal, end.best, k, end.steps, goes_on(end))
+        start = Progress(empty, empty[:2], self.misfit(empty), idle, jnp.int32(0))
+        return lax.while_loop(lambda s: s.goes_on & (s.steps < self.max_steps), step, start)

@@ -1,6 +1,6 @@
 """Sequential sparse matching pursuit."""
 
-from collections.abc import Callable
+import dataclasses
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,17 +8,23 @@ from jaxtyping import Array, ArrayLike, Float, Int32
 
 from jcs._src.checks import static_int
 from jcs._src.kernels.select import argmax
-from jcs._src.linalg import reciprocal, scale
-from jcs._src.operators.base import OperatorLike
+from jcs._src.linalg import matmul, norm, power_of_two_scale, reciprocal, scale
+from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.operators.diagonal import Diagonal
 from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.recovery.arguments import as_system
 from jcs._src.recovery.decode import decode
-from jcs._src.recovery.dictionary import Dictionary
+from jcs._src.recovery.dictionary import Dictionary, tolerance
+from jcs._src.recovery.equations import least_squares
 from jcs._src.recovery.estimate import Estimate
 from jcs._src.recovery.iteration import Iteration
+from jcs._src.recovery.outliers import sound_rows, weighted_median
+from jcs._src.recovery.refit import refit
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.signal import Index, Scalar, Signal
+from jcs._src.recovery.signal import Index, Scalar, SearchResult, Signal, length
 from jcs._src.sparse import DenseLike
+
+HEADROOM = 16  # over the largest term that any column's median stands for
 
 
 def ssmp(
@@ -28,14 +34,16 @@ def ssmp(
     *,
     max_k: int | None = None,
     max_steps: int = 100,
-    normalize: bool = True,
+    normalize: bool | None = None,
 ) -> Recovery:
     """Sequential sparse matching pursuit (Berinde and Indyk 2009), the decoder for expanders.
 
     Each update changes the one coefficient that lowers ‖r‖₁ most, by the median of the residual
-    r over that column's neighbours. A step is 2k updates and a pruning to k; the best support
-    is refitted. It is quick on `expander`, `sparse_sign` and `devore`. Any other real operator is
-    written out, and each update searches all of its entries. The arguments are those of `cosamp`.
+    r over that column's neighbours. A step is 2k updates and a pruning to k. The best support is
+    refitted by least squares, without the measurements that have gross errors.
+
+    It is quick on `expander`, `sparse_sign` and `devore`. Any other real operator is written out,
+    and each update searches all of its entries. The arguments are those of `cosamp`.
 
     Examples:
         >>> A = jcs.expander(jax.random.key(0), 40, 100)
@@ -52,6 +60,35 @@ class SSMP(Iteration):
     def has_shortcut(self) -> bool:
         return False
 
+    def search(self, signal: Signal, k: Index) -> SearchResult:
+        # Medians ignore how gross an error is, but unless it is clipped, all else is its rounding.
+        D, (neighbours, weights) = signal.D, _graph(signal.D)
+        medians = weighted_median(signal.y[neighbours] * reciprocal(weights), jnp.abs(weights))
+        limit = HEADROOM * (jnp.abs(medians) * jnp.abs(weights).max(0)).max()
+        unit = power_of_two_scale(limit)
+        y, clipped = signal.y / unit, jnp.clip(signal.y, -limit, limit) / unit
+        end = self.iterate(_with(signal, D, clipped, clipped), k)
+
+        atoms = D.atoms(end.best[0]).astype(y.dtype)
+        is_sound = sound_rows(atoms, y, end.best[1])
+        kept, mask = jnp.where(is_sound, y, 0), is_sound.astype(y.dtype)
+        D = dataclasses.replace(D, operator=Diagonal(mask) @ D.operator, table=None)
+        unreached = jnp.where((atoms == 0).all(0), clipped, 0)  # which count towards the status
+        found = refit(
+            _with(signal, D, kept + unreached, kept), end.best[0], k, end.steps, end.goes_on
+        )
+        values = found.values * unit
+        residual_norm = norm(signal.residual(found.indices, values))
+        return found._replace(values=values, residual_norm=residual_norm, extra=mask)
+
+    def equations(
+        self, A: Operator, y: Array, noise: Scalar, penalty: Scalar, found: SearchResult
+    ) -> SearchResult:
+        """`extra` is 1 at the rows that were fitted, and 0 at the others."""
+        values, _ = least_squares(Diagonal(found.extra) @ A, found.extra * y, found.indices)
+        residual_norm = norm(y - matmul(A.columns(found.indices), values))
+        return found._replace(values=values, residual_norm=residual_norm)
+
     def misfit(self, estimate: Estimate) -> Scalar:
         assert estimate.residual is not None
         return jnp.abs(estimate.residual).sum()
@@ -63,7 +100,7 @@ class SSMP(Iteration):
         def update(_: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
             x, residual = state
             seen = residual[neighbours]
-            changes = _weighted_median(seen * reciprocal(weights), jnp.abs(weights))
+            changes = weighted_median(seen * reciprocal(weights), jnp.abs(weights))
             best = argmax((jnp.abs(seen) - jnp.abs(seen - changes[None] * weights)).sum(0))
             residual = residual.at[neighbours[:, best]].add(-changes[best] * weights[:, best])
             return x.at[best].add(changes[best]), residual
@@ -75,6 +112,11 @@ class SSMP(Iteration):
         return Estimate.of(signal, support, x.at[support].get(mode="fill", fill_value=0))
 
 
+def _with(signal: Signal, D: Dictionary, y: Array, fitted: Array) -> Signal:
+    """Another signal, whose rounding error is that of its part `fitted`."""
+    return dataclasses.replace(signal, D=D, y=y, negligible=tolerance(y.dtype) * length(fitted))
+
+
 def _graph(D: Dictionary) -> tuple[Int32[Array, "d n"], Float[Array, "d n"]]:
     """The rows and values of the entries of each atom."""
     A = D.operator
@@ -83,44 +125,3 @@ def _graph(D: Dictionary) -> tuple[Int32[Array, "d n"], Float[Array, "d n"]]:
     else:
         rows, values = lax.broadcasted_iota(jnp.int32, A.shape, 0), A.to_dense()
     return rows, scale(values.astype(D.norms.dtype), reciprocal(D.norms), axis=1)
-
-
-def _weighted_median(points: Float[Array, "d n"], weights: Array) -> Float[Array, " n"]:
-    """For each column, the minimiser of Σ weights · |points − z| that is nearest to zero."""
-    # Equal weights often split exactly in two, and rounding must not decide.
-    half = weights.sum(0, keepdims=True) * (1 - 1e-5) / 2
-
-    def is_minority(mask: Array) -> Array:
-        return jnp.where(mask, weights, 0).sum(0, keepdims=True) < half
-
-    # Mirrored so that it is not negative, the answer is the highest level with a minority below it.
-    is_negative = is_minority(points >= 0)
-    points = jnp.where(is_negative, -points, points)
-    if len(points) <= 16:  # for a few points, trying each is quicker than bisecting
-        below = sum(
-            jnp.where(point[None] < points, weight[None], 0)
-            for point, weight in zip(points, weights, strict=True)
-        )
-        level = jnp.where(below < half, points, 0).max(0, keepdims=True, initial=0)
-    else:
-        level = _highest_level(points, is_minority)
-    return jnp.where(is_negative, -level, level)[0]
-
-
-def _highest_level(
-    points: Float[Array, "d n"], holds: Callable[[Array], Array]
-) -> Float[Array, "1 n"]:
-    """For each column, the highest level with `holds(points < level)`, or else zero.
-
-    Positive floats are ordered as their bits are, so it is found exactly, one bit at a time.
-    On CPU that is over ten times quicker than sorting.
-    """
-    bits = jnp.finfo(points.dtype).bits
-    codes = lax.bitcast_convert_type(points, jnp.dtype(f"int{bits}"))
-
-    def try_bit(level: Array, bit: Array) -> tuple[Array, None]:
-        return jnp.where(holds(codes < level + bit), level + bit, level), None
-
-    powers = 1 << jnp.arange(bits - 2, -1, -1, dtype=codes.dtype)
-    level, _ = lax.scan(try_bit, jnp.zeros_like(codes[:1]), powers)
-    return lax.bitcast_convert_type(level, points.dtype)
