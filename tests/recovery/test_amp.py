@@ -101,3 +101,27 @@ def test_heavy_noise_is_no_divergence_and_posterior_means_beat_least_squares():
     assert np.count_nonzero(found.status) <= 2
     errors = [jcs.metrics.relative_error(signals, each).mean() for each in (found, greedy)]
     assert errors[0] < errors[1]
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_a_prior_does_not_hide_a_stall(noise):
+    rng = np.random.default_rng(0)
+    matrix = rng.random((60, 120))
+    signals = rng.permuted(np.tile(np.r_[1, 1, -1, -1, np.zeros(116)], (200, 1)), axis=1)
+    y = signals @ matrix.T + noise * rng.standard_normal((200, 60))
+    greedy = np.asarray(jcs.metrics.relative_error(signals, jcs.omp(matrix, y, 4))) < 1e-4 + noise
+    assert greedy.sum() >= 190
+    for prior in np.full(120, 4 / 120), np.linspace(0.01, 0.1, 120):
+        found = jcs.amp(matrix, y, 4, prior=prior)
+        is_right = np.asarray(jcs.metrics.relative_error(signals, found)) < 1e-4 + noise
+        assert is_right[greedy].all() and np.asarray(found.status)[~is_right].all()
+
+
+@pytest.mark.slow
+def test_nor_does_a_loose_tolerance_on_a_coherent_matrix():
+    rng = np.random.default_rng(1)
+    matrix = rng.standard_normal((60, 120)) + 2
+    signals = rng.permuted(np.tile(np.r_[2, -1, -1, np.zeros(117)], (200, 1)), axis=1)
+    found = jcs.amp(matrix, signals @ matrix.T, 3, prior=0.02, rtol=0.2)
+    is_wrong = jcs.metrics.relative_error(signals, found) > 1e-4
+    assert is_wrong.mean() < 0.1 and (found.status[is_wrong] == jcs.Status.MAX_STEPS).all()
