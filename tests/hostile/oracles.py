@@ -52,3 +52,44 @@ def penalty_of(A, y, x):
     inverse = np.linalg.pinv(A[:, x != 0], rcond=0)
     direction = np.sign(x[x != 0]) @ inverse
     return max((direction @ y - np.abs(x).sum()) / (direction @ direction), 0.0)
+
+
+def least_deviation(A, y):
+    """The least ‖y − Ax‖₁, as the largest ⟨u, y⟩ with Aᵀu = 0 and |u| ≤ 1."""
+    Q, size = np.linalg.qr(A)[0], np.abs(y).max()
+    best = scipy.optimize.linprog(-y / size, A_eq=Q.T, b_eq=np.zeros(Q.shape[1]), bounds=(-1, 1))
+    return -best.fun * size
+
+
+def group_norms(terms, groups):
+    return np.sqrt(np.bincount(groups, np.abs(terms) ** 2))
+
+
+def rival(A, y, x, penalty, terms, groups):
+    """For ½‖y − Ax‖² + penalty·Σ ‖(terms @ x)[group]‖, a point to compare x with.
+
+    No dual point is at hand here, so this bounds the minimum from above, by reweighted least
+    squares. It forgets its start x, but for the scale.
+    """
+    size = np.abs(terms @ x).max() or np.linalg.norm(y) ** 2 / penalty
+    for floor in size * np.geomspace(1, 1e-9, 120):
+        weights = np.sqrt(penalty / (group_norms(terms @ x, groups) + floor))[groups]
+        Q, R = np.linalg.qr(np.vstack([A, weights[:, None] * terms]))
+        x = np.linalg.solve(R, y @ Q[: len(y)].conj())
+    return x
+
+
+def rival_within(A, y, x, noise):
+    """Likewise for the least ‖x‖₁ with ‖y − Ax‖ ≤ noise, where noise < ‖y‖."""
+
+    def surplus(log):
+        return np.linalg.norm(along / (1 + sigma**2 / np.exp(log))) - noise
+
+    for floor in np.abs(x).max() * np.geomspace(1, 1e-9, 120):
+        weights = np.sqrt(np.abs(x) + floor)
+        U, sigma, Vh = np.linalg.svd(A * weights, full_matrices=False)
+        along = y @ U.conj()
+        is_feasible = surplus(-200) < 0
+        ridge = np.exp(scipy.optimize.brentq(surplus, -200, 200) if is_feasible else -200)
+        x = weights * ((along * sigma / (sigma**2 + ridge)) @ Vh.conj())
+    return x

@@ -77,3 +77,22 @@ def draw(kind, seed, m, n, k, signals):
     top = np.where((kind in SCALED) & (rng.random(signals) < 0.5), typical, largest)
     penalties = top * 10 ** rng.uniform(-4 if kind in COHERENT else -2, -0.1, signals)
     return A, Y, np.float32(penalties).astype(float), np.float32(noises).astype(float)
+
+
+def with_phases(A, Y, seed):
+    """Complex problems as coherent as the real ones: two signals in each, and a phase for every row
+    and column. They too are exact in single precision."""
+    rng = np.random.default_rng(seed)
+    left, right = (np.exp(2j * np.pi * rng.random(size)) for size in A.shape)
+    others = np.roll(Y, 3, axis=0)  # of the same sort
+    sizes = np.linalg.norm(Y, axis=1) / np.linalg.norm(others, axis=1)
+    pair = left[:, None] * A * right, left * (Y + 0.5j * sizes[:, None] * others)
+    return (np.complex64(x).astype(complex) for x in pair)
+
+
+def with_gross_errors(Y, seed, count):
+    """Each signal has `count` errors, of up to 10⁹ times its largest entry."""
+    rng = np.random.default_rng(seed)
+    is_hit = rng.permuted(np.broadcast_to(np.arange(Y.shape[1]) < count, Y.shape), axis=1)
+    sizes = np.abs(Y).max(1, keepdims=True) * 10 ** rng.uniform(1, 9, Y.shape)
+    return np.float32(Y + is_hit * sizes * rng.choice([-1, 1], Y.shape)).astype(float)

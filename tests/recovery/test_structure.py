@@ -145,6 +145,29 @@ def test_the_iterative_lassos_are_optimal(A, monkeypatch):
 
 
 @pytest.mark.slow
+def test_unpenalised_columns_may_be_coherent_or_dependent():
+    y, (_, labels) = (
+        np.random.default_rng(3).standard_normal(M),
+        np.unique(GROUPS, return_inverse=True),
+    )
+    weights = np.arange(labels.max() + 1) > 2
+    is_free, times = ~weights[labels], np.linspace(0, 1, M)[:, None]
+    powers, dummies = (
+        times ** np.minimum(np.arange(is_free.sum()), 3),
+        np.arange(M)[:, None] % 3 == np.arange(is_free.sum()),
+    )
+    for free in powers, dummies + (np.arange(is_free.sum()) > 2):
+        A = GAUSSIAN.copy()
+        A[:, is_free] = free
+        found = jcs.check(jcs.group_lasso(A, y, 0.5, groups=GROUPS, weights=weights))
+        across = np.eye(M) - free @ np.linalg.pinv(free)
+        least = descent(across @ A[:, ~is_free], across @ y, 0.5, weights[3:], labels[~is_free] - 3)
+        assert found.steps < 1000 and objective(A, y, found.x, 0.5, weights, labels) < least * (
+            1 + 1e-4
+        )
+
+
+@pytest.mark.slow
 @pytest.mark.device
 def test_they_agree_with_scikit_learn():
     Y, options = (
@@ -208,6 +231,26 @@ def test_the_chosen_sparsity_is_exact_without_noise_and_says_when_room_ran_out()
     found = jcs.choose_sparsity(A, Y, max_k=5)
     assert found.steps.tolist() == [4, 0, 0, 5] and found.status.tolist() == [0, 0, 0, 1]
     assert_close(found[0].x, X[0])
+
+
+def test_complex_noise_is_mistaken_for_a_column_no_more_often_than_real_noise():
+    rng, x = np.random.default_rng(0), np.isin(np.arange(256), [3, 50, 200]) + 0.0
+    real, imaginary = 0.01 * rng.standard_normal((2, 200, 64))
+    fourier = np.asarray(jcs.fourier_rows(jax.random.key(0), 64, 256).to_dense())
+    gaussian = rng.standard_normal((2, 64, 256)) / 8
+    for A, noise in [
+        (fourier, real + 1j * imaginary),
+        (gaussian[0] + 1j * gaussian[1], real + 1j * imaginary),
+        (gaussian[0] + 0j, real),  # only the dtype is complex
+    ]:
+        steps = np.asarray(jcs.choose_sparsity(A, A @ x + noise, max_k=20).steps)
+        assert (steps == 3).sum() >= 155 and steps.min() == 3
+
+
+@pytest.mark.slow
+def test_room_for_as_many_columns_as_rows_is_not_spent_on_noise():
+    A, _, Y = noisy(10, 0.02, m=100, n=2000)
+    assert jcs.check(jcs.choose_sparsity(A, Y, max_k=100)).steps.max() <= 20
 
 
 def test_padding_is_not_taken_for_measurements():

@@ -65,7 +65,7 @@ def lasso(
         weights = as_weights(weights, "weights", A.shape[1], "column", y.dtype)
     max_k, stop = optional_int(max_k, "max_k"), Stop.of(y.dtype, rtol, max_steps)
     if is_complex(y.dtype) or (max_k is None and min(A.shape) > PATH_LIMIT):
-        iterative = IterativeLasso(stop, Penalty(weights, None, bool(nonnegative)))
+        iterative = IterativeLasso(stop, Penalty.of(weights, None, bool(nonnegative)))
         return decode(iterative, A, y, max_k or A.shape[1], penalty=penalty)
     exact = Lasso(optional_int(max_steps, "max_steps"), weights, bool(nonnegative))
     return decode(exact, A, y, max_k or min(A.shape), penalty=penalty)
@@ -100,7 +100,9 @@ def group_lasso(
     if weights is not None:
         weights = as_weights(weights, "weights", partition.count, "group", y.dtype)
         weights = weights[partition.labels] if weights.ndim else weights
-    decoder = IterativeLasso(Stop.of(y.dtype, rtol, max_steps), Penalty(weights, partition, False))
+    decoder = IterativeLasso(
+        Stop.of(y.dtype, rtol, max_steps), Penalty.of(weights, partition, False)
+    )
     return decode(decoder, A, y, A.shape[1], penalty=penalty)
 
 

@@ -14,8 +14,9 @@ from jcs._src.recovery.active_set import ActiveSet
 from jcs._src.recovery.arguments import as_system
 from jcs._src.recovery.decode import decode
 from jcs._src.recovery.decoder import Greedy
+from jcs._src.recovery.dictionary import tolerance
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.signal import Flag, Index, SearchResult, Signal
+from jcs._src.recovery.signal import Flag, Index, SearchResult, Signal, length
 from jcs._src.sparse import DenseLike
 from jcs._src.status import Status, flag
 
@@ -122,7 +123,9 @@ class NonNegativeOMP(OMP):
     def search(self, signal: Signal, k: Index) -> SearchResult:
         def step(state: Pursuit) -> Pursuit:
             correlations = state.active.correlations(signal)
-            scores = jnp.where(correlations > signal.negligible, correlations, -jnp.inf)
+            # Among coherent atoms, a correlation far below the rounding of y can still matter.
+            least = tolerance(correlations.dtype) / 4 * state.active.residual_norm(signal)
+            scores = jnp.where(correlations > least, correlations, -jnp.inf)
             active, added = extend(state.active, signal, scores)
             return Pursuit(_retreat(active, state.active.values), state.steps + 1, ~added)
 
@@ -131,11 +134,12 @@ class NonNegativeOMP(OMP):
 
         start = Pursuit(ActiveSet.empty(signal, signal.max_k), jnp.int32(0), jnp.bool_(False))
         end = lax.while_loop(lambda state: goes_on(state) & (state.steps < 10 * k), step, start)
-        values, residual_norm = end.active.cleared(signal)
+        # Refining the values may take one of them below zero.
+        indices, refined = end.active.indices, end.active.solution(signal)[0]
+        values = signal.denoised(jnp.where((refined < 0).any(), end.active.values, refined))
         status = flag(goes_on(end), Status.MAX_STEPS)
-        return SearchResult(
-            end.active.indices, jnp.maximum(values, 0), residual_norm, end.steps, status
-        )
+        residual_norm = length(signal.residual(indices, values))
+        return SearchResult(indices, values, residual_norm, end.steps, status)
 
 
 def _retreat(active: ActiveSet, feasible: Array) -> ActiveSet:

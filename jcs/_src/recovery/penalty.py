@@ -2,11 +2,15 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from jcs._src.checks import is_traced
 from jcs._src.linalg import abs2, reciprocal, safe_sqrt, scale
 from jcs._src.recovery.groups import Groups
 from jcs._src.recovery.signal import Flag, Scalar
+
+FREE_ROOM = 32  # so many unpenalised columns are fitted directly, and any others by the steps
 
 
 def are_weights(weights: Array | None) -> Flag:
@@ -24,6 +28,12 @@ class Penalty(eqx.Module):
     weights: Float[Array, "*n"] | None = None
     groups: Groups | None = None
     nonnegative: bool = eqx.field(static=True, default=False)
+    free_room: int = eqx.field(static=True, default=0)
+
+    @classmethod
+    def of(cls, weights: Array | None, groups: Groups | None, nonnegative: bool) -> "Penalty":
+        may_be_free = weights is not None and (is_traced(weights) or not np.asarray(weights).all())
+        return cls(weights, groups, nonnegative, FREE_ROOM * (may_be_free and not nonnegative))
 
     def totals(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """For each column, the sum over its group."""

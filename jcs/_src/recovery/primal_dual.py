@@ -7,17 +7,20 @@ import abc
 import dataclasses
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jcs._src.checks import real_dtype
+from jcs._src.kernels.products import combine, overlaps
 from jcs._src.linalg import norm, power_of_two_scale, reciprocal, safe_sqrt, scale
 from jcs._src.operators.base import Operator
 from jcs._src.operators.diagonal import Diagonal
 from jcs._src.operators.spectral import spectral_bound
 from jcs._src.operators.stored import Dense, Sparse
+from jcs._src.recovery.active_set import BasisSet, active_set_of
 from jcs._src.recovery.cgls import Linear, cgls
 from jcs._src.recovery.decoder import Decoder
 from jcs._src.recovery.dictionary import Dictionary, tolerance
@@ -49,30 +52,62 @@ class PrimalDual(Decoder):
     def search(self, signal: Signal, k: Index) -> SearchResult:
         D, (goal, is_infeasible) = signal.D, self.goal(signal)
         y, weights = goal.y, D.penalty_weights
+        across, completed, is_blurred = self._without_free_columns(goal)
 
         def update(point: Point, balance: Scalar) -> Point:
             x = point.x - scale(D.correlate(point.u), 1 / balance)
             x = self.cost.proximal(x, weights / balance)
-            u = point.u + scale(D.synthesize(2 * x - point.x) - y, balance)
+            u = across(point.u + scale(D.synthesize(2 * x - point.x) - y, balance))
             u = shrink(u, length(u), balance * goal.noise)
             return Point(x, scale(u, 1 / (1 + balance * goal.penalty)))
 
         error = functools.partial(self._error, goal)
         origin = Point(jnp.zeros(D.n, y.dtype), jnp.zeros_like(y))
         balance = len(y) ** 0.5 / jnp.where(length(y) > 0, length(y), 1)
-        end = find_saddle(update, error, origin, balance, self.stop)
-        x, u = end.answer
+        end = find_saddle(
+            update,
+            lambda point: error(Point(completed(point.x), point.u)),
+            origin,
+            balance,
+            self.stop,
+        )
+        x, u = completed(end.answer.x), end.answer.u
         # Thousands of values that are each negligible can add up to more than `rtol`.
         denoised = signal.denoised(x)
         is_harmless = error(Point(denoised, u)) <= self.stop.rtol
         x = jnp.where(is_harmless, denoised, x)
         status = gravest(
             flag(~(is_harmless | (end.error <= self.stop.rtol)), Status.MAX_STEPS),
-            flag(is_infeasible, Status.RANK_DEFICIENT),
+            flag(is_infeasible | is_blurred, Status.RANK_DEFICIENT),
         )
         residual_norm = length(signal.y - D.synthesize(x)) if signal.max_k >= D.n else UNSET
         indices = jnp.arange(D.n, dtype=jnp.int32)
         return SearchResult(indices, x, residual_norm, end.steps, status, extra=u)
+
+    def _without_free_columns(self, signal: Signal) -> tuple[Linear, Linear, Flag]:
+        """The projection across the unpenalised columns, the map that fits them given the rest of
+        x, and whether one is too nearly dependent to be fitted, though it adds a direction.
+
+        The steps alone would neither fit coherent ones nor notice that they had not.
+        """
+        D, room = signal.D, self.cost.free_room
+        if not room:
+            return (lambda u: u), (lambda x: x), jnp.bool_(False)
+        scores = jnp.where(D.penalty_weights < 0.5, 0 * D.norms, -jnp.inf)
+        indices = D.strongest(scores, jnp.int32(room), room)
+        free, _ = active_set_of(signal, indices)
+        assert isinstance(free, BasisSet)
+
+        def across(u: Array) -> Array:
+            return u - combine(overlaps(free.basis, u), free.basis)
+
+        def completed(x: Array) -> Array:
+            along = overlaps(free.basis, signal.y - D.synthesize(x))
+            return x.at[free.indices].add(combine(along, free.inverse_factor), mode="drop")
+
+        atoms = D.atoms(indices).astype(signal.y.dtype)
+        is_new = norm(jax.vmap(across)(atoms)) > tolerance(atoms.dtype) / 2 * norm(atoms)
+        return across, completed, is_new.any() & (length(free.residual) > signal.negligible)
 
     def _in_range(self, signal: Signal, max_steps: Index | int = 2000) -> tuple[Signal, Scalar]:
         """y less the part that no x can explain, which u would chase for ever; and its norm."""

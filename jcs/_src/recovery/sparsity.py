@@ -1,7 +1,11 @@
 """Choosing the number of non-zeros from the data."""
 
+import math
+
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import log_ndtr
+from jaxtyping import Array
 
 from jcs._src.checks import is_complex, static_int
 from jcs._src.linalg import abs2
@@ -11,14 +15,14 @@ from jcs._src.recovery.decode import decode
 from jcs._src.recovery.omp import OMP
 from jcs._src.recovery.refit import refit
 from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.signal import Index, SearchResult, Signal
+from jcs._src.recovery.signal import Index, SearchResult, Signal, length
 from jcs._src.sparse import DenseLike
 
 MARGIN = 3.5  # beyond the evidence that the best of the columns left would get from noise
 
 
 def choose_sparsity(
-    A: OperatorLike, y: DenseLike, *, max_k: int, normalize: bool = True
+    A: OperatorLike, y: DenseLike, *, max_k: int, normalize: bool | None = None
 ) -> Recovery:
     """`omp` at the k that the data supports, for white noise of unknown level.
 
@@ -54,14 +58,16 @@ class ChosenOMP(OMP):
         before = lax.cumsum(gains, reverse=True) + last**2 + signal.negligible**2
         after = jnp.append(before[1:], last**2 + signal.negligible**2)
 
-        # For a column at random, a step's evidence is χ², with two degrees if it is complex.
+        # For a column at random, a step's evidence is χ². It has two degrees if phases can vary.
         step = jnp.arange(1, len(gains) + 1, dtype=dtype)
-        evidence = (
-            (1 + is_complex(signal.y.dtype))
-            * (rows - step)
-            * jnp.log1p(gains / jnp.where(after > 0, after, 1))
-        )
-        price = 2 * jnp.log(jnp.maximum((columns - step + 1) / step, 1)) + MARGIN
+        evidence = (rows - step) * jnp.log1p(gains / jnp.where(after > 0, after, 1))
+        # As the rows run out, the columns left can fit anything, so choice among them costs more.
+        choice = 2 * jnp.log(jnp.maximum((columns - step + 1) / step, 1))
+        price = choice * (1 + 2 * (step / jnp.maximum(rows, 1)) ** 2) + MARGIN
+        if is_complex(signal.y.dtype):
+            has_phases = length(signal.correlations.imag) > signal.negligible * D.n**0.5
+            evidence *= jnp.where(has_phases, 2, 1).astype(dtype)
+            price = jnp.where(has_phases, _with_two_degrees(price), price)
         totals = jnp.where(end.active.in_use, jnp.cumsum(evidence - price), -jnp.inf)
         best = lax.argmax(jnp.pad(totals, (1, 0)), 0, jnp.int32)
 
@@ -70,3 +76,8 @@ class ChosenOMP(OMP):
         found = refit(signal, indices[: signal.max_k], chosen, chosen, ran_out=best > k)
         is_suspect = end.is_stuck & (last > signal.negligible) & isinstance(end.active, GramSet)
         return found._replace(is_settled=~is_suspect)
+
+
+def _with_two_degrees(level: Array) -> Array:
+    """What χ² with two degrees exceeds as rarely as χ² with one exceeds `level`."""
+    return -2 * (log_ndtr(-jnp.sqrt(level)) + math.log(2))
