@@ -103,3 +103,25 @@ def test_the_tools_lower_for_accelerators():
         )
 
     assert_lowers_for_accelerators(run, S, X)
+
+
+@pytest.mark.parametrize("others", ["ones", "one-hot", "far", "dependent"])
+def test_a_column_far_from_zero_adds_a_direction_of_its_own(others):
+    rng = np.random.default_rng(0)
+    far = np.float32(1e6 + rng.standard_normal((1000, 2)))
+    rest, rank = {
+        "ones": (np.ones((1000, 2)), 2),
+        "one-hot": (np.eye(2)[rng.integers(2, size=1000)], 3),
+        "far": (np.c_[far[:, 1], np.zeros(1000)], 2),
+        "dependent": (far[:, :1] * np.float32([0.3, 7]), 1),
+    }[others]
+    X, A = np.float32(np.c_[rest, far[:, 0]]), rng.standard_normal((30, 1000), np.float32) / 30**0.5
+    basis = np.linalg.svd(X.astype(float), full_matrices=False)[0][:, :rank]
+    expected = np.abs(np.linalg.svd(A @ basis, compute_uv=False) ** 2 - 1).max()
+    for pair in (X, None), (X * np.float32([1, 1, 0]), X[:, 2]):
+        assert theory.subspace_distortion(A, *pair) == pytest.approx(expected, 1e-4)
+
+
+def test_a_span_that_float32_would_change_is_refused():
+    with pytest.raises(ValueError, match="x64"):
+        theory.gaussian_width(np.c_[np.ones(20), 1.7e9 + np.arange(20)])

@@ -16,8 +16,8 @@ from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.programs import jit
 from jcs._src.linalg import matmul, norm
 from jcs._src.operators.random import draw_signs
-from jcs._src.sparse import Matrix, MatrixLike, as_data
-from jcs._src.theory.embedding import span
+from jcs._src.sparse import Matrix, MatrixLike
+from jcs._src.theory.spans import as_spanning, span
 
 
 def gaussian_width(X: MatrixLike) -> Float[Array, ""]:
@@ -30,7 +30,7 @@ def gaussian_width(X: MatrixLike) -> Float[Array, ""]:
         >>> round(float(jcs.theory.gaussian_width([[1, 2], [3, 6]])), 3)
         0.798
     """
-    X = as_data(X, "X")
+    X = as_spanning(X, "X")
     require_real(X.dtype, "X", "gaussian_width")
     return _gaussian_width(X)
 
@@ -44,7 +44,7 @@ def rademacher_width(key: PRNGKeyArray, X: MatrixLike, *, draws: int = 1024) -> 
         >>> round(float(jcs.theory.rademacher_width(jax.random.key(0), jnp.eye(4))), 3)
         2.0
     """
-    X = as_data(X, "X")
+    X = as_spanning(X, "X")
     require_real(X.dtype, "X", "rademacher_width")
     return _rademacher_width(as_key(key), X, static_int(draws, "draws"))
 

@@ -2,18 +2,18 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
-from jcs._src.checks import as_inexact, common_dtype
-from jcs._src.kernels.factor import svd
+from jcs._src.checks import as_array, common_dtype
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.programs import jit
-from jcs._src.linalg import matmul, norm, reciprocal, scale
+from jcs._src.linalg import matmul, norm, reciprocal
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.stored import to_operator
-from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, as_data, is_sparse
+from jcs._src.sparse import Matrix, MatrixLike, as_data, is_sparse
 from jcs._src.theory.coherence import gram_rows
 from jcs._src.theory.isometry import gram_excess, spectral_radius
+from jcs._src.theory.spans import Columns, as_spanning, span
 
 
 class Distortion(eqx.Module):
@@ -58,35 +58,18 @@ def subspace_distortion(
         0.64
     """
     A = to_operator(A, "A")
-    X = as_data(X, "X", A.dtype)
+    X = as_spanning(X, "X", A.dtype)
     if Y is None:
         Y = jnp.zeros((X.shape[0], 1), X.dtype)
-    elif not is_sparse(Y) and (Y := as_inexact(Y, "Y", X.dtype)).ndim == 1:
+    elif not is_sparse(Y) and (Y := as_array(Y, "Y")).ndim == 1:
         Y = Y[:, None]
-    Y = as_data(Y, "Y", X.dtype)
+    Y = as_spanning(Y, "Y", X.dtype)
     if not A.shape[1] == X.shape[0] == Y.shape[0]:
         raise ValueError(
             f"A has {A.shape[1]} columns, X has {X.shape[0]} rows and Y has {Y.shape[0]}. "
             "A sketches the rows of X and Y, so the three must be equal."
         )
     return _subspace_distortion(A, X, Y)
-
-
-def span(X: Matrix) -> Inexact[Array, "rank samples"]:
-    """Orthonormal rows that span the columns of X, then zero rows; NaN if X is not finite."""
-    vectors = _unit_columns(X)
-    is_finite = jnp.isfinite(vectors).all()
-    _, sizes, basis = svd(jnp.where(is_finite, vectors, 0))
-    return jnp.where(is_finite, scale(basis, sizes > _rounding(vectors) * sizes[0], 0), jnp.nan)
-
-
-def _unit_columns(X: Matrix) -> Inexact[Array, "columns samples"]:
-    vectors = (X.to_dense() if isinstance(X, SparseMatrix) else X).T
-    return scale(vectors, reciprocal(norm(vectors)), 0)
-
-
-def _rounding(vectors: Array) -> float:
-    return float(jnp.finfo(vectors.dtype).eps) * (8 + max(vectors.shape) ** 0.5)
 
 
 @jit
@@ -106,11 +89,9 @@ def _distortion(X: Matrix, Z: Array) -> Distortion:
 
 @jit
 def _subspace_distortion(A: Operator, X: Matrix, Y: Matrix) -> Array:
-    basis, extra = span(X.astype(common_dtype(X.dtype, Y.dtype))), _unit_columns(Y)
-    for _ in range(2):  # a second pass removes what rounding left of the span
-        extra -= matmul(matmul(extra, basis.conj().T), basis)
-    sizes = norm(extra)
-    extra = scale(extra, jnp.where(sizes <= _rounding(basis), 0, reciprocal(sizes)), 0)
+    X, Y = (M.astype(common_dtype(X.dtype, Y.dtype)) for M in (X, Y))
+    basis = span(X)
+    extra = Columns.of(Y).less(Columns.of(X).pivot()).beyond(basis)
 
     images, extra_images = A._matvec(basis), A._matvec(extra)
     shared = gram_excess(images) - gram_excess(basis)  # zero rows then count as undistorted
