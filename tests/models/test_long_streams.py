@@ -58,3 +58,10 @@ def test_a_summary_from_an_earlier_format_takes_more_rows():
     first = jcs.summarize(X[0], X[0, :, 0])
     old, new = (s.add(X[1], X[1, :, 0]) for s in (dataclasses.replace(first, dropped=None), first))
     np.testing.assert_array_equal(old.X, new.X)
+
+
+@pytest.mark.slow
+def test_a_streamed_model_is_quantised_in_the_units_of_its_features():
+    X = np.random.default_rng(0).standard_normal((2000, 2), np.float32)
+    summary = jcs.summarize(X * np.float32([1, 1000]), np.c_[X.sum(1), X[:, 1]])
+    assert_close(summary.fit(l2=1e-3).quantize(8).predict([[0, 1000]]), [[1, 1]], 0.02)

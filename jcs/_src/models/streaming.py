@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
 from jcs._src.checks import as_level, is_traced, one_count
 from jcs._src.columns import Named, Names, aligned, column_names, order_of, remembering
 from jcs._src.kernels.long_sums import RunningSum
-from jcs._src.linalg import matmul
+from jcs._src.linalg import matmul, norm
 from jcs._src.models.inputs import all_finite, as_training_data, require_one_model
 from jcs._src.models.labels import CompressedLabels, as_code
 from jcs._src.models.linear import LinearModel
@@ -294,4 +294,10 @@ def _fit(summary: Summary, l2: Array, intercept: bool, *, with_fallback: bool) -
     is_whole = summary.checksum == _scrambled(summary.end) - _scrambled(summary.end - summary.count)
     has_gaps = flag(~is_whole & (summary.sketch is not None), Status.INVALID_ARGUMENT)
     W, b, status = finish(W, b, l2, jnp.array(True), status, summary.status, has_gaps)
-    return LinearModel(W[:, 0], b[0], status) if summary.is_vector else LinearModel(W, b, status)
+    root = jnp.sqrt(summary.count.astype(X.dtype))
+    features, targets = (
+        lax.stop_gradient(jnp.stack([mean, norm(M, axis=0) / root]))
+        for mean, M in ((mean_x, summary.X), (mean_y, summary.Y))
+    )
+    W, b = (W[:, 0], b[0]) if summary.is_vector else (W, b)
+    return LinearModel(W, b, status, feature_moments=features, target_moments=targets)
