@@ -71,7 +71,7 @@ def test_omp_sees_a_column_far_from_zero_and_never_a_constant_one(kind):
     far[:, 2] = 1e9 + X[:, 4]
     with pytest.warns(ConvergenceWarning, match="RANK_DEFICIENT"):
         ours = OrthogonalMatchingPursuit(n_nonzero_coefs=3).fit(kind(far), y)
-    assert_close(ours.coef_, np.eye(12)[2] * np.polyfit(X[:, 4], y, 1)[0])
+    assert_close(ours.coef_, np.eye(12)[2] * np.polyfit(far[:, 2] - 1e9, y, 1)[0])
 
 
 @pytest.mark.parametrize("estimator", [Ridge(), OrthogonalMatchingPursuit(n_nonzero_coefs=3)])
@@ -81,11 +81,10 @@ def test_folds_of_any_size_share_a_program(estimator):
         assert cross_val_score(estimator, X, y, params={"sample_weight": weights}).min() > 0.95
 
 
-def test_padding_hides_no_rounding_and_overflow_is_an_error():
-    with pytest.warns(UserWarning, match="varies by too little"):
-        Ridge().fit(X + 1e9, y)
+def test_an_offset_is_held_and_overflow_is_an_error():
+    assert_close(Ridge().fit(X + 1e9, y).coef_, Ridge().fit(X, y).coef_, 1e-6)
     with pytest.raises(jcs.SolveError, match="NONFINITE"), np.errstate(over="ignore"):
-        Ridge().fit(X, y * 1e300 * (X[:, 0] > 0))
+        Ridge(0).fit(X * 1e-10, y * 1e300 * (X[:, 0] > 0))
 
 
 @pytest.mark.parametrize(

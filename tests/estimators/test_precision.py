@@ -88,3 +88,7 @@ def test_the_model_beneath_serves_in_either_mode(tmp_path):
     assert_close(jcs.load(tmp_path / "model").weights, ridge.coef_)
     with jax.enable_x64():
         np.testing.assert_array_equal(ridge.model_.weights, ridge.coef_, strict=True)
+    far = Ridge().fit(1.7e9 + X, target)
+    with pytest.raises(ValueError, match="x64"):
+        jcs.save(tmp_path / "model", far.model_)
+    assert far.score(1.7e9 + X, target) > 0.99

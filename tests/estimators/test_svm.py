@@ -65,9 +65,10 @@ def test_svr_agrees_with_libsvm(kernel):
 @slow
 def test_a_fit_that_is_cut_short_warns_and_an_overflow_raises():
     with pytest.warns(ConvergenceWarning, match="Raise max_steps"):
-        svc = SVC(kernel="linear", max_steps=1).fit(X, y)
+        SVC(kernel="linear", max_steps=1).fit(X, y)
+    svc = SVC(kernel="linear").fit(X, y)
     with pytest.raises(ValueError, match="overflowed"), np.errstate(over="ignore"):
-        svc.predict(X * 1e300)
+        svc.predict(np.sign(svc.coef_) * np.finfo(float).max)
 
 
 @pytest.mark.parametrize(

@@ -16,10 +16,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jcs._src.checks import nonnegative, on_host, require_real
+from jcs._src.checks import ENABLE_X64, common_dtype, nonnegative, on_host, require_real
 from jcs._src.columns import remembering
 from jcs._src.operators.base import Operator
-from jcs._src.precision import origin_of_columns
+from jcs._src.precision import require_held
 from jcs._src.status import SolveError, Status, check
 
 T = TypeVar("T")
@@ -41,10 +41,16 @@ def with_float64(method: Callable[P, T]) -> Callable[P, T]:
 
 
 class Estimator(BaseEstimator):
+    _needs_float64 = False
+
     @property
     def model_(self) -> Any:
         """The fitted model, in float32 if JAX is in 32-bit mode where it is read."""
         check_is_fitted(self)
+        if self._needs_float64 and common_dtype() == np.float32:
+            raise ValueError(
+                f"float32 cannot hold the data of this model. To read it, {ENABLE_X64}"
+            )
         return jax.tree.map(_usable, vars(self)["model_"])
 
     @model_.setter
@@ -82,18 +88,27 @@ class Estimator(BaseEstimator):
     def _with_targets(self, X: Data, y: Any, **options: Any) -> tuple[Any, Any]:
         """X and numeric y in the dtype of X, or in float64 if y needs it."""
         features, targets = self._validated(X, y, y_numeric=True, **options)
-        with jax.enable_x64(False):
-            dtype = float if origin_of_columns(targets) else features.dtype
+        dtype = features.dtype if _fits_float32(targets) else float
         return features.astype(dtype, copy=False), targets.astype(dtype, copy=False)
 
-    def _named(self, model: T) -> T:
-        """`model`, which can then be given a data frame too."""
+    def _named(self, model: T, *data: Any) -> T:
+        """`model` of this `data`, which can then be given a data frame too."""
+        self._needs_float64 = not all(map(_fits_float32, data))
         names = getattr(self, "feature_names_in_", None)
         return remembering(model, None if names is None else tuple(names))
 
     def _queries(self, X: Data) -> Any:
         check_is_fitted(self)
         return self._validated(X, reset=False)
+
+
+def _fits_float32(M: Any) -> bool:
+    try:
+        with jax.enable_x64(False):
+            require_held(M, "The data")
+    except ValueError:
+        return False
+    return M.dtype != np.float64 or max(M.max(), -M.min()) <= np.finfo(np.float32).max
 
 
 def _usable(x: Any) -> Any:

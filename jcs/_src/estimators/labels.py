@@ -135,7 +135,7 @@ class CompressedLabelClassifier(Estimator):
             max_steps=self.max_steps,
         )
         regressor = narrowed(reported(model).regressor, columns)
-        self.model_ = dataclasses.replace(model, regressor=self._named(regressor))
+        self.model_ = dataclasses.replace(model, regressor=self._named(regressor, features))
         self.classes_, self.n_components_ = targets.classes, model.code.shape[0]
         self._form, self._most_labels = targets.form, int(used.sum(1).max())
         return self

@@ -78,7 +78,7 @@ class Ridge(LinearRegressor):
             rtol=self.rtol,
             max_steps=self.max_steps,
         )
-        self.model_ = self._named(narrowed(reported(model), columns))
+        self.model_ = self._named(narrowed(reported(model), columns), features, targets)
         self.coef_ = np.array(self.model_.weights).T
         self.intercept_ = np.array(self.model_.intercept)[()]
         return self

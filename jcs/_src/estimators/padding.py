@@ -31,9 +31,8 @@ def narrowed(model: Any, features: int) -> Any:
     """A linear or kernel model of `padded` data, without the empty columns."""
     if isinstance(model, LinearModel):
         weights = np.asarray(model.weights)[:features]  # on the host, which compiles nothing
-        weights, moments = jax.device_put(
-            (weights, np.asarray(model.feature_moments)[:, :features])
-        )
+        moments = jax.tree.map(lambda x: np.asarray(x)[:, :features], model.feature_moments)
+        weights, moments = jax.device_put((weights, moments))
         return dataclasses.replace(model, weights=weights, feature_moments=moments)
     if isinstance(points := model.points, SparseMatrix):
         points = dataclasses.replace(points, shape=(points.shape[0], features))

@@ -54,7 +54,7 @@ class Machine(Estimator):
             **options,
         )
         function = narrowed(reported(model).function, X.shape[1])
-        self.model_ = dataclasses.replace(model, function=self._named(function))
+        self.model_ = dataclasses.replace(model, function=self._named(function, X, y))
         self.intercept_ = np.array(model.intercept, ndmin=1)
         self.n_iter_ = np.array(model.steps, ndmin=1)
         return self
