@@ -56,6 +56,15 @@ def test_every_greedy_decoder_spares_them_in_the_matrix_written_out(name):
     assert psnr(basis, decoder((measure @ basis).to_dense(), measure @ PHOTO, 80)) > least
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("decoder", [jcs.omp, jcs.ssmp, jcs.amp])
+def test_so_are_those_of_a_coarse_picture_whose_aliases_are_longer(decoder):
+    x = PHOTO.reshape(8, 4, 8, 4).mean((1, 3)).ravel()
+    measure = jcs.hadamard((8, 8), order="sequency")[np.arange(64).reshape(8, 8)[:4, :4].ravel()]
+    found = decoder((measure @ jcs.dct((8, 8))).to_dense(), measure @ x, 6)
+    assert np.mean((jcs.dct((8, 8)) @ found.x - x) ** 2) < 10**-1.8
+
+
 M, N = 32, 64
 RNG = np.random.default_rng(0)
 COSINES = scipy.fft.idct(np.eye(N), norm="ortho", axis=0)

@@ -28,7 +28,7 @@ from jcs._src.status import Status
 
 Stage = Callable[[Batch], SearchResult]
 
-SHORT = 1 / 4  # of the longest column
+SHORT = 1 / 4  # of the longest column; one such puts in doubt all of up to twice that share
 UNEVEN = 3 / 2  # how much more unevenly columns in mixed units cover the rows than unit ones do
 
 
@@ -60,7 +60,7 @@ class ShortColumns(NamedTuple):
             images = A._matvec(mixed.reshape(-1, D.n)).reshape(2, len(probes), -1)
             own, unit = abs2(images).sum((1, 2))
             rows = (images[1, 0] != 0).sum(dtype=shares.dtype)
-            return cls(is_short & (own < UNEVEN * unit), rows)
+            return cls(D.usable & (shares < 2 * SHORT) & (own < UNEVEN * unit), rows)
 
         return replace_if(is_short.any(), cls(is_short, jnp.ones_like(shares[0])), examine)
 

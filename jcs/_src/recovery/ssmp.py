@@ -96,12 +96,14 @@ class SSMP(Iteration):
     def improve(self, signal: Signal, estimate: Estimate, k: Index) -> Estimate:
         D = signal.D
         neighbours, weights = _graph(D)
+        lengths = norm(weights, axis=0) * D.gains  # 1, unless columns keep their own scale
 
         def update(_: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
             x, residual = state
             seen = residual[neighbours]
             changes = weighted_median(seen * reciprocal(weights), jnp.abs(weights))
-            best = argmax((jnp.abs(seen) - jnp.abs(seen - changes[None] * weights)).sum(0))
+            falls = (jnp.abs(seen) - jnp.abs(seen - changes[None] * weights)).sum(0)
+            best = argmax(falls * lengths)
             residual = residual.at[neighbours[:, best]].add(-changes[best] * weights[:, best])
             return x.at[best].add(changes[best]), residual
 
