@@ -49,7 +49,7 @@ def cases():
     def learned(X, Y):
         model = jcs.fit_compressed_labels(X, Y, jcs.principal_code(Y, 4), l2=1.0)
         top, scores = model.predict(X, 3, batch_size=64), curve.predict(X)
-        return top.values, jcs.metrics.ndcg_at_k(Y, scores, 2), jcs.metrics.example_f1(Y, top)
+        return top.values, jcs.metrics.ndcg_at_k(Y, scores, 2), jcs.metrics.example_f1(Y > 0, top)
 
     def streamed(X, Y):
         return [

@@ -43,7 +43,8 @@ class Checkpoint:
             saved = load(path)
             ends.append(ends[-1] + saved["count"])
             chunks.append(jax.device_get(saved["results"]))
-        done, is_sure = ends[-1], self._has_these_cases(ends[-1])
+        claim = load(path) if (path := self.folder / "sweep.npz").exists() else {}
+        done, is_sure = ends[-1], self._has_these_cases(claim, ends[-1])
         if mesh is not None and mesh.is_multi_process:
             # Hosts with disks of their own may have been stopped a chunk apart.
             facts = multihost_utils.process_allgather(np.array([done, is_sure], np.int32))
@@ -58,10 +59,9 @@ class Checkpoint:
                 here = np.flatnonzero(places == place)
                 stored = [x[numbers[here] - ends[place]] for x in chunks[place]]
                 self._require_same(numbers[here], stored, [x[here] for x in fresh], is_sure)
-        if done < self.total:
+        if done < self.total and claim.get("count") != self.total:
             self.folder.mkdir(parents=True, exist_ok=True)
-            identity = {"count": self.total, "arguments": self._digest(self.total)}
-            save(self.folder / "sweep.npz", identity)
+            save(path, {"count": self.total, "arguments": self._digest(self.total)})
         return done, [tree.unflatten(chunk) for chunk in chunks]
 
     def add(self, start: int, count: int, chunk: Any) -> None:
@@ -73,21 +73,20 @@ class Checkpoint:
             self._require_same(start + both, stored, fresh)
         save(path, {"count": count, "results": results})
 
-    def _has_these_cases(self, done: int) -> bool:
+    def _has_these_cases(self, claim: dict[str, Any], done: int) -> bool:
         """Whether the folder's cases are known to be the first of these. If known not, raises."""
-        if not (path := self.folder / "sweep.npz").exists():
+        if not claim:
             if any(self.folder.glob("cases-*.npz")):
                 raise file_error(
                     self.folder, "it holds chunks, but no sweep.npz. Use a new folder."
                 )
             return True
-        saved = load(path)
-        counts = [saved["count"]] if "count" in saved else [done, self.total]
+        counts = [claim["count"]] if "count" in claim else [done, self.total]
         if counts[0] > self.total:
             raise self._refusal(f"arguments: it has {counts[0]} cases, not {self.total}")
-        if saved["arguments"] in map(self._digest, counts):
+        if claim["arguments"] in map(self._digest, counts):
             return True
-        if "count" in saved:
+        if "count" in claim:
             raise self._refusal("arguments")
         return False  # early files give no count, so these cases may go on from theirs
 

@@ -75,7 +75,7 @@ def as_scores(scores: Any, Y: Any, name: str) -> Any:
             f"This Ranking has {labels.dtype} labels of shape {labels.shape} and scores of shape "
             f"{values.shape}. Pass Ranking(labels, scores), with one score for each integer label."
         )
-    return Ranking(labels, values)
+    return Ranking._make((labels, values))
 
 
 def checked(Y: Any, scores: Any, name: str) -> tuple[Matrix, Scores]:

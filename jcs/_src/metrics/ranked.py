@@ -213,10 +213,10 @@ def _kept_apart(scores: np.ndarray, max_k: int) -> np.ndarray:
 def _scored_by_place(ranking: Ranking) -> Ranking:
     """With scores that keep the order of its own, and of its places among those that tie."""
     labels, scores = ranking
-    xp = np if isinstance(scores, np.ndarray) else jnp
+    xp: Any = np if isinstance(scores, np.ndarray) else jnp
     scores = scores.astype(float) if xp is np else as_inexact(scores, "scores")
     places = xp.argsort(xp.argsort(-scores, stable=True), stable=True).astype(scores.dtype)
-    return Ranking(labels, xp.where(scores > -np.inf, -places, scores))
+    return Ranking._make((labels, xp.where(scores > -np.inf, -places, scores)))
 
 
 def _best(scores: Scores, max_k: int) -> Int32[Array, "rows places"]:

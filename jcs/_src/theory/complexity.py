@@ -62,7 +62,7 @@ def sparsity_error(y: MatrixLike, k: ArrayLike) -> Float[Array, "*batch"]:
     y = as_inexact(y, "y")
     if not y.ndim:
         raise ValueError("y is one number. Pass a vector, or one vector a row.")
-    return _sparsity_error(y, one_count(k, 2**31 - 1, "k")[0])
+    return _sparsity_error(y, jnp.asarray(one_count(k, 2**31 - 1, "k")[0]))
 
 
 @jit
