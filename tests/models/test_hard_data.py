@@ -207,3 +207,11 @@ def test_one_huge_value_spoils_neither_a_kernel_nor_its_derivative(huge):
     assert_close(jcs.gaussian_kernel(2.0)(X, Z), K, 1e-5)
     gradient = jax.grad(lambda X: jcs.gaussian_kernel(2.0)(X, Z).sum())(X)
     assert_close(gradient, (K @ Z - K.sum(1, keepdims=True) * X) / 4, 1e-5)
+
+
+def test_ridge_flags_a_column_that_its_offset_hides():
+    x = np.random.default_rng(0).standard_normal(1000)
+    for offset, l2, status in (1e4, 0, "OK"), (1e6, 0, "RANK_DEFICIENT"), (1e6, 1, "OK"):
+        X = np.float32(np.c_[np.ones(1000), offset + x])
+        assert jcs.fit_ridge(X, x, l2=l2).status == jcs.Status[status]
+    assert_close(jcs.check(jcs.fit_ridge(X, x, l2=0, intercept=True)).weights, [0, 1], 1e-2)

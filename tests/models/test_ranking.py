@@ -105,3 +105,18 @@ def test_ticket_prices_are_quantized_well_or_not_at_all(data_folder):
     model = jcs.fit_ridge(data.X, data.Y, l2=1e6, intercept=True)
     exact, rounded = (np.asarray(each.predict(data.X)) for each in (model, model.quantize(4)))
     assert np.linalg.norm(rounded - data.Y) < 1.01 * np.linalg.norm(exact - data.Y)
+
+
+@pytest.mark.slow
+def test_every_linear_fit_tells_quantize_about_its_features():
+    X = np.float32([1, 1e4]) * np.random.default_rng(0).standard_normal((200, 2), np.float32)
+    Y = np.c_[X @ np.float32([1, 1e-4]), X[:, 1] / 1e4]
+    X += np.float32([50, 0])
+    for model in (
+        jcs.summarize(X, Y).fit(l2=0, intercept=True),
+        jcs.fit_svr(X, Y, C=1, epsilon=0.01, intercept=True).function,
+        jcs.fit_ridge(
+            jcs.SparseMatrix.from_scipy(scipy.sparse.csr_array(X)), Y, l2=0, intercept=True
+        ),
+    ):
+        assert_close(model.quantize(8).predict(X), Y, 0.01)

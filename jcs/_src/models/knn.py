@@ -165,7 +165,7 @@ def _shares(model: NeighborsClassifier, queries: Array) -> Array:
             is_found = jnp.expand_dims(indices < len(points), tuple(range(2, labels.ndim)))
             return jnp.where(is_found, labels, jnp.nan).mean(1)
 
-        indices = neighbors_of(points, queries, model.neighbors).indices
+        indices = neighbors_of(points, queries, model.neighbors)[0].indices
         return map_rows(vote, indices, rows_per_block(model.neighbors * points.shape[1]))
 
     return on_shards(local, queries, model, summary=False)

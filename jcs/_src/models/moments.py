@@ -5,29 +5,47 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jcs._src.linalg import norm, reciprocal
-from jcs._src.sharding import Axes
-from jcs._src.solvers.centred import origin_of_sparse, shifted_sparse
+from jcs._src.linalg import power_of_two_scale, reciprocal
+from jcs._src.sharding import Axes, largest_of
 from jcs._src.sparse import Matrix, SparseMatrix
 
-SAMPLE_ROWS = 512
+SAMPLE_ENTRIES, FEWEST_ROWS, MOST_ROWS = 2**17, 32, 256
 
 
 def moments(X: Matrix, weights: Array | None, axes: Axes = ()) -> Float[Array, "2 cols"]:
     """The mean and the standard deviation. Of a dense X, a fixed sample of rows stands for all."""
     X, weights = lax.stop_gradient((X, weights))
-    rows = X.shape[0]
-    if rows > SAMPLE_ROWS and not isinstance(X, SparseMatrix):
-        sample = np.sort(np.random.default_rng(0).choice(rows, SAMPLE_ROWS, replace=False))
-        X, weights = X[sample], None if weights is None else weights[sample]
-    weights = jnp.ones(X.shape[0], X.dtype) if weights is None else weights
-    shares = weights * reciprocal(lax.psum(weights.sum(), axes))
     if isinstance(X, SparseMatrix):
-        origin = origin_of_sparse(X, axes)
-        X = shifted_sparse(X, origin).T
-        squares = SparseMatrix(X.rows, X.cols, X.values**2, X.shape)
-        mean, square = lax.psum((X @ shares, squares @ shares), axes)
-        return jnp.stack([origin + mean, jnp.sqrt(jnp.maximum(square - mean**2, 0))])
-    mean = lax.psum((shares[:, None] * X).sum(0), axes)
-    spread = norm(jnp.sqrt(shares)[:, None] * (X - mean[None]), axis=0)
-    return jnp.stack([mean, jnp.sqrt(lax.psum(spread**2, axes)) if axes else spread])
+        return _of_sparse(X, jnp.ones(X.shape[0], X.dtype) if weights is None else weights, axes)
+    size = min(len(X), max(SAMPLE_ENTRIES // X.shape[1], FEWEST_ROWS), MOST_ROWS)
+    sample = np.sort(np.random.default_rng(0).choice(len(X), size, replace=False)).astype(np.int32)
+    a, b, c = X[0], X[len(X) // 2], X[-1]
+    # Measured from the median of three rows, and in units not far from it, squares keep their digits.
+    origin = largest_of(jnp.clip(a, jnp.minimum(b, c), jnp.maximum(b, c)), axes)
+    unit = power_of_two_scale(jnp.clip(1, jnp.abs(origin) * 2.0**-20, jnp.abs(origin) * 2.0**50))
+    rests = jnp.clip((X[sample] - origin[None]) / unit[None], -(2.0**50), 2.0**50)
+    weights = jnp.ones((), X.dtype) if weights is None else weights[sample][:, None]
+    terms = jnp.broadcast_to(weights, rests.shape), weights * rests, weights * rests**2
+    # Three sums in one loop compile in a third of the time.
+    zeros = 3 * (jnp.zeros((), X.dtype),)
+    sums = lax.reduce(terms, zeros, lambda s, t: tuple(map(jnp.add, s, t)), (0,))
+    total, first, second = lax.psum(sums, axes)
+    first, second = first * reciprocal(total), second * reciprocal(total)
+    return jnp.stack([origin + unit * first, unit * jnp.sqrt(jnp.maximum(second - first**2, 0))])
+
+
+def _of_sparse(X: SparseMatrix, weights: Array, axes: Axes) -> Float[Array, "2 cols"]:
+    shares = weights * reciprocal(lax.psum(weights.sum(), axes))
+    unit = power_of_two_scale(largest_of(jnp.abs(X.values).max(initial=0), axes))
+    values = X.values / unit
+    powers = (SparseMatrix(X.cols, X.rows, v, X.T.shape) @ shares for v in (values, values**2))
+    mean, square = lax.psum(tuple(powers), axes)
+    return unit * jnp.stack([mean, jnp.sqrt(jnp.maximum(square - mean**2, 0))])
+
+
+def for_quantizing(X: Matrix, Y: Matrix, weights: Array | None, axes: Axes) -> dict[str, Array]:
+    """The fields of a `LinearModel` that `quantize` reads. It keeps a lone target exactly."""
+    if Y.shape[1] == 1:
+        return {}
+    of_x, of_y = moments(X, weights, axes), moments(Y, weights, axes)
+    return {"feature_moments": of_x, "target_moments": of_y}

@@ -16,7 +16,7 @@ from jcs._src.kernels.target import Budget
 from jcs._src.linalg import matmul, norm, power_of_two_scale, reciprocal
 from jcs._src.models.affine import Affine
 from jcs._src.models.inputs import require_one_model
-from jcs._src.models.moments import SAMPLE_ROWS
+from jcs._src.models.moments import MOST_ROWS
 from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, matrix_times
 from jcs._src.status import Status, flag, gravest
 
@@ -143,7 +143,7 @@ def _feature_sizes(moments: Array | None, W: Array) -> tuple[Array, Array, Array
     spreads = jnp.where(is_far, deviation, jnp.hypot(mean, deviation))
     logs = jnp.log(jnp.where(spreads > 0, spreads, 1))
     usual = jnp.exp(logs.sum() / jnp.maximum((spreads > 0).astype(W.dtype).sum(), 1))
-    sizes = jnp.where(is_far | (spreads > 0), spreads, usual / SAMPLE_ROWS**0.5)
+    sizes = jnp.where(is_far | (spreads > 0), spreads, usual / MOST_ROWS**0.5)
     return jnp.where(is_far, mean, 0), spreads, sizes
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
 from jcs._src.checks import as_level, is_traced, static_int
 from jcs._src.columns import column_names, remembering
+from jcs._src.linalg import default_rtol, reciprocal
 from jcs._src.models.inputs import (
     all_finite,
     are_levels,
@@ -19,9 +20,9 @@ from jcs._src.models.inputs import (
 )
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
-from jcs._src.models.moments import moments
+from jcs._src.models.moments import for_quantizing, moments
 from jcs._src.operators.base import Operator, OperatorLike
-from jcs._src.sharding import Axes, first_row, jit_on_any_mesh, least_of, on_row_shards
+from jcs._src.sharding import Axes, first_row, jit_on_any_mesh, least_of, on_row_shards, total_rows
 from jcs._src.solvers.centred import Centred
 from jcs._src.solvers.ridge.kernel import solve_kernel
 from jcs._src.solvers.ridge.solve import RidgeProblem, solve_ridge, try_cholesky_first
@@ -204,11 +205,11 @@ def _fit(
         targets = Centred.of(Y, axes, centre=options.intercept, weights=weights)
         if options.kernel is None:
             W, offset, status = solve_ridge(X, targets, weights, options, axes, with_fallback)
-            model = partial(
-                LinearModel,
-                feature_moments=moments(X, weights, axes),
-                target_moments=moments(Y, weights, axes),
-            )
+            model = partial(LinearModel, **for_quantizing(X, Y, weights, axes))
+            if with_fallback and not (options.intercept or isinstance(X, SparseMatrix)):
+                count = total_rows(X, axes) if weights is None else lax.psum(weights.sum(), axes)
+                is_hidden = _offsets_hide_a_column(*moments(X, weights, axes), options.l2 / count)
+                status = gravest(status, flag(is_hidden, Status.RANK_DEFICIENT))
         else:
             X = lax.all_gather(X, axes, tiled=True) if axes else X
             W, offset, status = _fit_kernel(X, targets, options, axes)
@@ -218,6 +219,20 @@ def _fit(
         return model(W[:, columns], b[columns], status)
 
     return on_row_shards(local, X, Y, (code, options))
+
+
+def _offsets_hide_a_column(means: Array, deviations: Array, l2_per_row: Array) -> Bool[Array, ""]:
+    """Whether two columns lie so far from zero that the solver takes them for parallel.
+
+    That matters if one varies by more than its rounding, and the penalty would not flatten it.
+    """
+    rounding = jnp.finfo(means.dtype).eps * jnp.abs(means)
+    is_far = deviations < 2 * (8 + len(means) ** 0.5) * rounding
+    least = jnp.where(is_far, jnp.abs(means), jnp.abs(means).max()).min()
+    signal = jnp.where(
+        is_far & (deviations > 2 * rounding), deviations * reciprocal(means) * least, 0
+    )
+    return (is_far.sum() > 1) & (signal**2 > default_rtol(means.dtype) * l2_per_row).any()
 
 
 def _fit_kernel(

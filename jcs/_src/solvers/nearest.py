@@ -1,15 +1,17 @@
 """Exact nearest neighbours, at the speed of one matrix product."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int32
+from jaxtyping import Array, Bool, Float, Int32
 
 from jcs._src.checks import as_array, as_inexact, require_real, static_int
 from jcs._src.columns import aligned, column_names
+from jcs._src.kernels.eager import quick_first
 from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.nearest import nearest_indices
 from jcs._src.kernels.programs import jit
@@ -67,7 +69,7 @@ def nearest(points: MatrixLike, queries: MatrixLike, k: int) -> Neighbors:
     points, queries = shifted(points, origin, "points"), shifted(queries, origin, "queries")
     require_resolved(points, "points", None, queries.dtype)
     points = as_inexact(points, "points", queries.dtype)
-    return _nearest(points, as_inexact(queries, "queries", points.dtype), k)
+    return _nearest(points, as_inexact(queries, "queries", points.dtype), k)[0]
 
 
 def _as_dense(value: Any, name: str) -> Array | np.ndarray:
@@ -89,18 +91,27 @@ def _as_dense(value: Any, name: str) -> Array | np.ndarray:
 
 
 @jit
-def _nearest(points: Array, queries: Array, k: int) -> Neighbors:
-    def local(queries: Array, points: Array, _: Any) -> Neighbors:
-        return neighbors_of(points, queries, k)
+def _search(
+    points: Array, queries: Array, k: int, thorough: bool = True
+) -> tuple[Neighbors, Array]:
+    def local(queries: Array, points: Array, _: Any) -> tuple[Neighbors, Array]:
+        return neighbors_of(points, queries, k, thorough)
 
-    return on_shards(local, queries, points, summary=False)
+    found, doubts = on_shards(local, queries, points, summary=False)
+    return found, doubts.any()
 
 
-def neighbors_of(points: Array, queries: Array, k: int) -> Neighbors:
-    """`nearest` for checked arrays on one device."""
+_nearest = quick_first(partial(_search, thorough=False), _search, lambda result: not result[1])
+
+
+def neighbors_of(
+    points: Array, queries: Array, k: int, thorough: bool = True
+) -> tuple[Neighbors, Bool[Array, " queries"]]:
+    """`nearest` for checked arrays on one device, and the queries that need it `thorough`."""
     count, width = points.shape
     if not len(queries):
-        return Neighbors(jnp.zeros((0, k), jnp.int32), jnp.zeros((0, k), points.dtype))
+        empty = jnp.zeros((0, k), points.dtype)
+        return Neighbors(empty.astype(jnp.int32), empty), jnp.zeros(0, bool)
     fixed, asked = lax.stop_gradient((points, queries))
     is_sound = jnp.isfinite((fixed * 2.0**-60).sum()) & jnp.isfinite(queries).all(1)
     origin = central_row(fixed)
@@ -109,22 +120,25 @@ def neighbors_of(points: Array, queries: Array, k: int) -> Neighbors:
     scale = 1 / power_of_two_scale(reach)
     indices = nearest_indices(fixed, asked, scale, origin * scale, k)
 
-    def measure(points: Array, indices: Array, queries: Array) -> Array:
+    def measure(indices: Array) -> Array:
         def block(rows: tuple[Array, Array]) -> Array:
             return norm(points.at[rows[0]].get(mode="clip") - rows[1][:, None])
 
         return map_rows(block, (indices, queries), rows_per_block(k * width, Budget.TILE))
 
     least = 2**12 * float(jnp.finfo(points.dtype).tiny) ** 0.5
-    found = measure(fixed, indices, asked)
+    distances = measure(indices)
+    found = lax.stop_gradient(distances)
     is_held = (
         ((found == 0) | (found * scale > least)) & (found * scale < 1 / least) & (indices < count)
     )
     is_central = jnp.abs(asked * scale - origin[None] * scale).max(1) < 1 / (least * width**0.5)
     doubts = is_sound & ~(is_held.all(1) & is_central)
-    indices = _remeasured(fixed, asked, indices, doubts)
-    distances, is_sound = measure(points, indices, queries), is_sound[:, None]
-    return Neighbors(jnp.where(is_sound, indices, count), jnp.where(is_sound, distances, jnp.nan))
+    if thorough:
+        indices = _remeasured(fixed, asked, indices, doubts)
+        distances = measure(indices)
+    indices = jnp.where(is_sound[:, None], indices, count)
+    return Neighbors(indices, jnp.where(is_sound[:, None], distances, jnp.nan)), doubts
 
 
 def _remeasured(points: Array, queries: Array, indices: Array, doubts: Array) -> Array:

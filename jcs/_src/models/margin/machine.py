@@ -16,7 +16,7 @@ from jcs._src.models.inputs import all_finite, are_levels, as_sample_weight
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.models.margin.classes import Classes, Labels
-from jcs._src.models.moments import moments
+from jcs._src.models.moments import for_quantizing
 from jcs._src.sharding import Axes, jit_on_any_mesh, on_shards
 from jcs._src.solvers.box_dual.design import Features, Gram
 from jcs._src.solvers.box_dual.problem import MarginProblem
@@ -150,7 +150,7 @@ def _fit_machine(
     shape, spoiler = targets.shape[1:], jnp.where(is_fatal(status), jnp.nan, jnp.ones_like(C))
     w, b, gap = (spoiler * x for x in (w.T.reshape(-1, *shape), b.reshape(shape), gap))
     if kernel is None:
-        function = LinearModel(w, b, status, feature_moments=sizes[0], target_moments=sizes[1])
+        function = LinearModel(w, b, status, **sizes)
     else:
         function = KernelModel(kernel, X, w, b, status)
     return function, gap.reshape(shape), steps.reshape(shape)
@@ -168,8 +168,10 @@ fit_machine = quick_first(
 )
 
 
-def _solve_and_measure(rows: Any, shared: Any, axes: Axes) -> tuple[MarginSolution, list[Array]]:
-    return _solve_columns(rows, shared, axes), [moments(M, rows[2], axes) for M in rows[:2]]
+def _solve_and_measure(
+    rows: Any, shared: Any, axes: Axes
+) -> tuple[MarginSolution, dict[str, Array]]:
+    return _solve_columns(rows, shared, axes), for_quantizing(*rows, axes)
 
 
 def _solve_columns(
