@@ -1,6 +1,7 @@
 """Lower bounds on ℓ1 problems, in float64. Each is the value of a feasible dual point.
 
-So a poor oracle can only make a right answer look wrong, and never the reverse.
+So a poor oracle can only make a right answer look wrong, and never the reverse. The rivals at
+the end are the exception.
 """
 
 import numpy as np

@@ -218,15 +218,19 @@ def test_choose_sparsity(is_complex):
 
 
 def test_non_negative_omp():
-    def is_right(A, y, x, _):
-        """If it has room left, no column would help."""
-        least = scipy.optimize.nnls(A if np.count_nonzero(x) < K else A[:, x != 0], y, maxiter=9999)
-        slack = 2 * rounding(y) + rounding_of_product(A, y, x)
-        return x.min() >= 0 and np.linalg.norm(y - A @ x) <= (1 + RTOL) * least[1] + slack
+    def is_right(A, y, x, steps):
+        """If it has room left, no column would help, but by huge terms that cancel."""
+        # Near the rounding of y, places may have gone to terms that were then cleared.
+        may_be_full = steps >= K and np.linalg.norm(y - A @ x) < K * rounding(y)
+        offered = A * (x != 0) if may_be_full or np.count_nonzero(x) == K else A
+        rival, least = scipy.optimize.nnls(offered, y, maxiter=9999)
+        slack = 2 * rounding(y) + rounding_of_product(A, y, np.maximum(x, rival))
+        return x.min() >= 0 and np.linalg.norm(y - A @ x) <= (1 + RTOL) * least + slack
 
     tally = Tally("non-negative omp")
     for case, A, Y, *_ in small_batches():
-        judge_rows(tally, case, A, Y, jcs.omp(A, Y, K, nonnegative=True), is_right, Y[:, 0])
+        found = jcs.omp(A, Y, K, nonnegative=True)
+        judge_rows(tally, case, A, Y, found, is_right, np.asarray(found.steps))
     tally.close(0.75)
 
 
