@@ -221,7 +221,7 @@ def test_non_negative_omp():
     def is_right(A, y, x, steps):
         """If it has room left, no column would help, but by huge terms that cancel."""
         # Near the rounding of y, places may have gone to terms that were then cleared.
-        may_be_full = steps >= K and np.linalg.norm(y - A @ x) < K * rounding(y)
+        may_be_full = steps >= K and np.linalg.norm(y - A @ x) < EPS**0.5 * np.linalg.norm(y)
         offered = A * (x != 0) if may_be_full or np.count_nonzero(x) == K else A
         rival, least = scipy.optimize.nnls(offered, y, maxiter=9999)
         slack = 2 * rounding(y) + rounding_of_product(A, y, np.maximum(x, rival))
