@@ -93,7 +93,7 @@ def as_array(value: Any, name: str) -> Array | np.ndarray:
 def _numbers_of_table(table: Any, cells: np.ndarray, name: str) -> np.ndarray:
     """A DataFrame or Series whose columns are of mixed types, or hold objects such as decimals."""
     cells = cells.astype("M8[us]").astype(object) if cells.dtype.kind == "M" else cells
-    cells = np.where(table.isna(), None, cells) if hasattr(table, "isna") else cells
+    cells = np.where(table.isna(), np.nan, cells) if hasattr(table, "isna") else cells
     numbers, names = np.empty(cells.shape), column_names(table)
     for j in np.ndindex(cells.shape[1:]):
         try:

@@ -178,4 +178,4 @@ def _spacings(sample: np.ndarray) -> np.ndarray:
 def _origin(places: np.ndarray, columns: np.ndarray) -> Origin:
     """The value of each column that float32 holds worst, by which `shifted` knows to refuse it."""
     values = columns[np.abs(_rounding(columns)).argmax(0), np.arange(len(places))]
-    return tuple(zip(places.tolist(), map(float, values.real), strict=True)) or None
+    return tuple(zip(places.tolist(), map(float, np.real(values)), strict=True)) or None

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import re
-import warnings
 from collections.abc import Callable
 
 import chex
@@ -264,15 +263,19 @@ def test_finite_data_raises_no_nan_alarm(learner):
 
 # The wide learner's X has passed through an operator, and so is float32 before the fit sees it.
 @pytest.mark.parametrize("name", [name for name in LEARNERS if name != "fit_ridge-wide"])
-def test_float64_data_that_float32_cannot_hold_gets_a_warning(name):
+def test_float64_data_that_float32_cannot_hold_is_moved_or_refused(name):
     learner = LEARNERS[name]
-    stamped, Y = X.astype(float), learner.Y
-    stamped[:, 2] = 1.7e9 + np.arange(ROWS)
-    with pytest.warns(UserWarning, match="Column 2 of X.*x64") as caught:
-        learner.fit(KEYS[0], 8, stamped, Y, 0.5)
-    assert caught[0].filename == __file__
-    with warnings.catch_warnings(action="error"):
-        learner.fit(KEYS[0], 8, stamped - [0, 0, 1.7e9, 0, 0, 0], Y, 0.5)
+    near, Y = X.astype(float), learner.Y
+    near[:, 2] = np.arange(ROWS)
+    far = near + np.array([0, 0, 1.7e9, 0, 0, 0])
+    if name == "fit_boosted_svm":  # which has no intercept
+        with pytest.raises(ValueError, match=r"Column 2 of X.*x64"):
+            learner.fit(KEYS[0], 8, far, Y, 0.5)
+        return
+    status, scores = run(learner, KEYS[0], 8, far, Y, 0.5)
+    assert status == jcs.Status.OK
+    if name != "fit_sketched_knn":  # whose embedding depends on the origin
+        assert_close(scores, run(learner, KEYS[0], 8, near, Y, 0.5)[1], learner.rtol)
 
 
 @pytest.mark.slow

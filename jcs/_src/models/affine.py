@@ -1,7 +1,7 @@
 """What the models with weights and an intercept share."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ class Affine(Placed):
 
     at_origin: Array | None = eqx.field(default=None, kw_only=True)
 
-    def _measured_from(self: Any, origin: Origin) -> Self:
+    def _measured_from(self: Any, origin: Origin) -> Any:
         places, values = map(np.array, zip(*origin or (), strict=True))
         rows = self.weights[places].reshape(len(places), -1)
         shift = matmul(jnp.asarray(values.astype(rows.dtype)), rows).reshape(self.intercept.shape)

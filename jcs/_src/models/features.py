@@ -190,4 +190,4 @@ def _far_angles(X: Any, frequencies: Array) -> np.ndarray | None:
     if not largest * float(np.abs(first).max() * np.finfo(np.float32).eps) > MAX_ROUNDING:
         return None
     with np.errstate(invalid="ignore"):
-        return np.float32((X @ np.asarray(frequencies, float)) % (2 * np.pi))
+        return np.asarray(X @ np.asarray(frequencies, float) % (2 * np.pi), np.float32)

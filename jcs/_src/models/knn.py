@@ -131,7 +131,7 @@ def _spans_a_constant(X: Any, column: int) -> bool:
     """
     X = scipy.sparse.csr_array(X, dtype=float)
     sizes = scipy.sparse.linalg.norm(X, axis=0)
-    units = (np.arange(len(sizes)) != column) / np.where(sizes > 0, sizes, 1)
+    units = (np.arange(np.size(sizes)) != column) / np.where(sizes > 0, sizes, 1)
     misfit = scipy.sparse.linalg.lsqr(X.multiply(units[None]).tocsr(), np.ones(X.shape[0]))[3]
     return misfit < 0.01 * X.shape[0] ** 0.5
 

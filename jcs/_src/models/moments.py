@@ -20,7 +20,7 @@ def moments(X: Matrix, weights: Array | None, axes: Axes = ()) -> Float[Array, "
     size = min(len(X), max(SAMPLE_ENTRIES // X.shape[1], FEWEST_ROWS), MOST_ROWS)
     sample = np.sort(np.random.default_rng(0).choice(len(X), size, replace=False)).astype(np.int32)
     a, b, c = X[0], X[len(X) // 2], X[-1]
-    # Measured from the median of three rows, and in units not far from it, squares keep their digits.
+    # From the median of three rows, and in units not far from it, the squares keep their digits.
     origin = largest_of(jnp.clip(a, jnp.minimum(b, c), jnp.maximum(b, c)), axes)
     unit = power_of_two_scale(jnp.clip(1, jnp.abs(origin) * 2.0**-20, jnp.abs(origin) * 2.0**50))
     rests = jnp.clip((X[sample] - origin[None]) / unit[None], -(2.0**50), 2.0**50)

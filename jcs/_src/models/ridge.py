@@ -208,7 +208,7 @@ def _fit(
             model = partial(LinearModel, **for_quantizing(X, Y, weights, axes))
             if with_fallback and not (options.intercept or isinstance(X, SparseMatrix)):
                 count = total_rows(X, axes) if weights is None else lax.psum(weights.sum(), axes)
-                is_hidden = _offsets_hide_a_column(*moments(X, weights, axes), options.l2 / count)
+                is_hidden = _offsets_hide_a_column(moments(X, weights, axes), options.l2 / count)
                 status = gravest(status, flag(is_hidden, Status.RANK_DEFICIENT))
         else:
             X = lax.all_gather(X, axes, tiled=True) if axes else X
@@ -221,11 +221,12 @@ def _fit(
     return on_row_shards(local, X, Y, (code, options))
 
 
-def _offsets_hide_a_column(means: Array, deviations: Array, l2_per_row: Array) -> Bool[Array, ""]:
+def _offsets_hide_a_column(of_x: Float[Array, "2 p"], l2_per_row: Array) -> Bool[Array, ""]:
     """Whether two columns lie so far from zero that the solver takes them for parallel.
 
     That matters if one varies by more than its rounding, and the penalty would not flatten it.
     """
+    means, deviations = of_x
     rounding = jnp.finfo(means.dtype).eps * jnp.abs(means)
     is_far = deviations < 2 * (8 + len(means) ** 0.5) * rounding
     least = jnp.where(is_far, jnp.abs(means), jnp.abs(means).max()).min()

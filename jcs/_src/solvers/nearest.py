@@ -65,11 +65,16 @@ def nearest(points: MatrixLike, queries: MatrixLike, k: int) -> Neighbors:
         )
     if k > len(points):
         raise ValueError(f"k is {k}, but there are only {len(points)} points. Lower k.")
+    return _nearest(*_rounded(points, queries), k)[0]
+
+
+def _rounded(points: Any, queries: Any) -> tuple[Array, Array]:
+    """Both in one dtype, less any offset that would cost them digits on the way."""
     origin = origin_of_points(points, 0 if is_rounded(queries) else None, queries.dtype)
     points, queries = shifted(points, origin, "points"), shifted(queries, origin, "queries")
     require_resolved(points, "points", None, queries.dtype)
     points = as_inexact(points, "points", queries.dtype)
-    return _nearest(points, as_inexact(queries, "queries", points.dtype), k)[0]
+    return points, as_inexact(queries, "queries", points.dtype)
 
 
 def _as_dense(value: Any, name: str) -> Array | np.ndarray:

@@ -171,7 +171,8 @@ fit_machine = quick_first(
 def _solve_and_measure(
     rows: Any, shared: Any, axes: Axes
 ) -> tuple[MarginSolution, dict[str, Array]]:
-    return _solve_columns(rows, shared, axes), for_quantizing(*rows, axes)
+    X, targets, weights = rows
+    return _solve_columns(rows, shared, axes), for_quantizing(X, targets, weights, axes)
 
 
 def _solve_columns(
