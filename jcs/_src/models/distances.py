@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jcs._src.kernels.loops import map_rows, replace_if, rows_per_block
 from jcs._src.linalg import central_row, matmul
+from jcs._src.sharding import whole_beyond
 from jcs._src.solvers.centred import dense_if_small, origin_of_sparse, row_squares, shifted_sparse
 from jcs._src.solvers.ridge.derivatives import with_derivative_of
 from jcs._src.sparse import Matrix, SparseMatrix
@@ -32,7 +33,7 @@ class Points(NamedTuple):
     def of(cls, Z: Matrix) -> "Points":
         Z = dense_if_small(Z)
         if not isinstance(Z, SparseMatrix):
-            origin = central_row(Z)
+            origin = central_row(whole_beyond(Z, 0))
             moved = Z - origin[None]
             return cls(Z, origin, moved, row_squares(moved))
         origin = origin_of_sparse(Z)

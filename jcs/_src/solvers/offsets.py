@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jcs._src.kernels.programs import jit
 from jcs._src.linalg import central_row, matmul, reciprocal, spaced_rows
-from jcs._src.sharding import Axes, largest_of
+from jcs._src.sharding import Axes, largest_of, on_shards
 from jcs._src.solvers.centred import origin_of_sparse, shifted_sparse
 from jcs._src.sparse import Matrix, SparseMatrix, matrix_times
 
@@ -54,8 +54,12 @@ class Rests(NamedTuple):
 @jit
 def may_lie_far(X: Matrix) -> Bool[Array, ""]:
     """Whether `Rests` could differ from X. Of a dense X it reads only a few rows."""
-    centres, spreads = _centres(X if isinstance(X, SparseMatrix) else spaced_rows(X), ())
-    return (jnp.abs(centres) > FAR * spreads).any()
+
+    def local(X: Matrix, _: None, axes: Axes) -> Array:
+        centres, spreads = _centres(X if isinstance(X, SparseMatrix) else spaced_rows(X), axes)
+        return (jnp.abs(centres) > FAR * spreads).any()
+
+    return on_shards(local, X, None, summary=True)
 
 
 def _centres(X: Matrix, axes: Axes) -> tuple[Array, Array]:
