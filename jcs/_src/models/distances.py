@@ -33,7 +33,8 @@ class Points(NamedTuple):
     def of(cls, Z: Matrix) -> "Points":
         Z = dense_if_small(Z)
         if not isinstance(Z, SparseMatrix):
-            origin = central_row(whole_beyond(Z, 0))
+            Z = whole_beyond(Z, 0)  # every row meets every point
+            origin = central_row(Z)
             moved = Z - origin[None]
             return cls(Z, origin, moved, row_squares(moved))
         origin = origin_of_sparse(Z)
