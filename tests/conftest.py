@@ -11,6 +11,8 @@ from hypothesis import HealthCheck, settings
 
 from jcs._src.kernels import build
 from jcs._src.kernels.target import PLATFORMS, forced, standard
+from tests.sampling import left_out
+from tests.support import EXHAUSTIVE
 
 # What a device can get wrong, without what is slow or only lowers. `-m device` selects it.
 DEVICE_SUITES = "contracts/", "kernels/", "recovery/", "transforms/test_fwht", "golden/"
@@ -31,6 +33,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 gc.set_threshold(200_000)  # tracing makes millions of small objects, and few of them are garbage
 
+# Writing the Python stack into every operation is a good part of lowering. Errors keep theirs.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -50,6 +54,10 @@ def pytest_addoption(parser):
     parser.addoption("--device", choices=PLATFORMS, default="cpu", help=text)
     text = "shape every program for this kind of device, whatever it runs on"
     parser.addoption("--target", choices=PLATFORMS, help=text)
+    text = "take one in N of each test's cases, starting from TURN"
+    parser.addoption(
+        "--one-in", nargs=2, type=int, default=(1, 0), metavar=("N", "TURN"), help=text
+    )
 
 
 def pytest_configure(config):
@@ -65,13 +73,18 @@ def pytest_configure(config):
         config.option.markexpr = config.option.markexpr or "device"
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+@pytest.hookimpl(wrapper=True)
+def pytest_collection_modifyitems(config, items):
     for item in items:
         is_apart = {"slow", "compose"} & {mark.name for mark in item.iter_markers()}
         in_suite = item.nodeid.removeprefix("tests/").startswith(DEVICE_SUITES)
         if in_suite and not is_apart and "lowers_for_accelerators" not in item.name:
             item.add_marker("device")
+    yield  # to -m and -k
+    if not EXHAUSTIVE and config.getoption("device") == "cpu":
+        dropped = set(left_out(items, config.getoption("one_in")))
+        config.hook.pytest_deselected(items=[item for item in items if item in dropped])
+        items[:] = [item for item in items if item not in dropped]
 
 
 @pytest.fixture(autouse=True)

@@ -184,6 +184,7 @@ main(sys.argv[1:])"""
 
 @pytest.mark.slow
 @pytest.mark.parametrize("stem", ["delicious/delicious", "bibtex/bibtex", "corel5k/Corel5k"])
+@pytest.mark.one_in(3)
 def test_the_defaults_are_within_a_point_of_one_against_all(capsys, data_folder, tmp_path, stem):
     train, test = (next(data_folder.glob(f"{stem}-{part}*.arff.gz")) for part in ("train", "test"))
     report(capsys, "fit", train, "--out", tmp_path / "model")

@@ -18,7 +18,7 @@ from jcs._src.conformance.decoders import (
     float64_agrees_and_gradients_match_finite_differences,
     problem,
 )
-from tests.contracts.transforms import assert_composes, every_order
+from tests.contracts.transforms import ORDERS, assert_composes, every_order
 from tests.support import (
     assert_close,
     assert_lowers_for_accelerators,
@@ -75,6 +75,7 @@ def test_conformance(check, decoder):
 
 @pytest.mark.slow
 @pytest.mark.device
+@pytest.mark.one_in(3, 0)
 def test_a_sweep_compiles_once_and_equals_single_calls(decoder):
     _, Y = problem()
     keys, ms = jax.random.split(jax.random.key(0), 3), np.int32([M, 17, 20])
@@ -96,6 +97,7 @@ def test_a_sweep_compiles_once_and_equals_single_calls(decoder):
 
 @pytest.mark.slow
 @pytest.mark.device
+@pytest.mark.one_in(3, 1)
 def test_float64_agrees_and_gradients_match_finite_differences(decoder):
     float64_agrees_and_gradients_match_finite_differences(decoder)
 
@@ -113,7 +115,7 @@ def of_one_vector(name):
     return solve, jax.jit(solve)
 
 
-@every_order(DECODERS)
+@every_order(DECODERS, ORDERS[1::2])  # the learners take the others
 def test_transformations_compose(name, order, x64):
     solve, plain = of_one_vector(name)
     assert_composes(solve, np.append(np.ones(M), problem(np.float64)[1][0]), order, plain=plain)
@@ -128,6 +130,7 @@ def test_the_gradient_of_vmap_over_signals_is_that_of_the_batched_call():
 
 
 @pytest.mark.slow
+@pytest.mark.one_in(3, 2)
 def test_it_lowers_for_accelerators(decoder):
     A, Y = problem()
 

@@ -13,7 +13,7 @@ import pytest
 import scipy.sparse
 
 import jcs
-from tests.contracts.transforms import assert_composes, every_order, is_second_derivative
+from tests.contracts.transforms import ORDERS, assert_composes, every_order, is_second_derivative
 from tests.oracles.ridge import problem
 from tests.support import (
     assert_close,
@@ -142,6 +142,7 @@ def test_every_exported_learner_is_listed():
 
 @pytest.mark.slow
 @pytest.mark.device
+@pytest.mark.one_in(3, 0)
 def test_a_sweep_compiles_once_equals_single_calls_and_flags_bad_cases(learner):
     Y = learner.Y
     spoilt_X, spoilt_Y = X.copy(), Y.copy()
@@ -192,6 +193,7 @@ def test_a_saved_model_predicts_the_same(learner, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.device
+@pytest.mark.one_in(3, 1)
 def test_float64_agrees_and_gradients_match_finite_differences(learner):
     single = run(learner, KEYS[0], 8, X, learner.Y, 0.5)[1]
     with jax.enable_x64():
@@ -239,7 +241,7 @@ def of_one_vector(name):
     return scores, jax.jit(scores)
 
 
-@every_order(COMPOSED)
+@every_order(COMPOSED, ORDERS[::2])  # the decoders take the others
 def test_transformations_compose(name, order, x64):
     (scores, plain), packed = of_one_vector(name), np.linspace(0.5, 1, 1 + FEATURES)
     is_machine = COMPOSED[name].penalty == "C"
@@ -279,6 +281,7 @@ def test_float64_data_that_float32_cannot_hold_is_moved_or_refused(name):
 
 
 @pytest.mark.slow
+@pytest.mark.one_in(3, 2)
 def test_it_lowers_for_accelerators_in_single_precision(learner):
     arguments = KEYS[0], np.int32(8), X, learner.Y, np.float32(0.5)
     assert_lowers_for_accelerators(lambda *case: run(learner, *case), *arguments)

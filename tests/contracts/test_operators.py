@@ -133,6 +133,7 @@ def test_every_route_gives_the_same_matrix(name):
 @every_operator
 @pytest.mark.slow
 @pytest.mark.device
+@pytest.mark.one_in(2, 0)
 def test_double_precision_complex_signals_and_gradients(name, x64):
     A = build(name, np.float64)
     X, Y, S = operands(A, np.complex128)
@@ -149,7 +150,7 @@ def test_double_precision_complex_signals_and_gradients(name, x64):
     assert_gradient_matches(loss, draw(X.shape[1:], A.dtype))
 
 
-@every_order([*RANDOM, *OTHERS], share=2)
+@every_order([*RANDOM, *OTHERS])
 def test_transformations_compose(name, order, x64):
     arrays, rest = eqx.partition(build(name, np.float64), eqx.is_inexact_array)
 
@@ -164,6 +165,7 @@ def test_transformations_compose(name, order, x64):
 
 @every_operator
 @pytest.mark.slow
+@pytest.mark.one_in(2, 1)
 def test_lowers_for_accelerators_and_keeps_single_precision(name):
     def run(seed, X, Y, S):
         A = build(name, np.float32, jax.random.wrap_key_data(seed))

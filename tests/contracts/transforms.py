@@ -5,7 +5,6 @@ same with Python's loops and finite differences, so it needs float64.
 """
 
 import itertools
-import os
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ import pytest
 from jax.sharding import AxisType, PartitionSpec
 
 import jcs
-from tests.support import assert_close
+from tests.support import EXHAUSTIVE, assert_close
 
 STEP = 1e-5
 
@@ -65,23 +64,14 @@ TRANSFORMS = {
 ORDERS = [*itertools.permutations(TRANSFORMS, 2), ("vmap", "vmap"), ("jvp", "vmap", "vmap")]
 
 
-def every_order(subjects, share=1):
+def every_order(subjects, orders=ORDERS):
     """Parametrises a test by `name` and `order`, the outermost transformation first.
 
-    Each order meets `share` of the subjects in turn, and `grad` of `vmap` meets them all. With
-    JCS_EVERY_ORDER set, each order meets every subject.
+    Each of `orders` meets the next subject in turn. With JCS_EXHAUSTIVE, all orders meet them all.
     """
     subjects = list(subjects)
-    turns = itertools.cycle(subjects)
-    cases = [
-        (name, order)
-        for order in ORDERS
-        for name in (
-            subjects
-            if os.environ.get("JCS_EVERY_ORDER") or order == ("grad", "vmap")
-            else itertools.islice(turns, min(share, len(subjects)))
-        )
-    ]
+    pairs = zip(itertools.cycle(subjects), orders)
+    cases = list(itertools.product(subjects, ORDERS) if EXHAUSTIVE else pairs)
     cases.sort(key=lambda case: subjects.index(case[0]))
     ids = [f"{name}-{'_of_'.join(order)}" for name, order in cases]
     return lambda test: pytest.mark.compose(

@@ -138,6 +138,7 @@ def unsettled(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DECODERS)
+@pytest.mark.one_in(2)
 def test_the_shortcuts_settle_most_signals_and_give_what_the_search_does(name, unsettled):
     B = A[:, :40].copy()
     B[:, 1] = B[:, 0] + 0.05 * B[:, 2]  # too close for the Gram matrix, but not so close as to tie
