@@ -32,4 +32,4 @@ nav:
   - Files: [data.md, saving.md, command.md]
   - The papers: [theory.md, theorems.md, figures.md]
   - Speed and scale: [benchmarks.md, scaling.md, native-kernel.md]
-  - Look-up: [migrating.md, reference.md, architecture.md, contributing.md]
+  - Look-up: [migrating.md, changelog.md, reference.md, architecture.md, contributing.md]

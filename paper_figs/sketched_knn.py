@@ -23,7 +23,6 @@ PUBLISHED_F1 = {"Gaussian": [0.0475, 0.0446, 0.0659], "Walsh-Hadamard": [0.0539,
 def load(name: str, quick: bool) -> tuple[jcs.data.Dataset, jcs.data.Dataset]:
     """The training rows and at most 1000 test rows, in float32."""
     if name == "rcv1subset1":
-        # The label columns of the later 3000 rows do not line up with those of the first.
         data = jcs.data.fetch(name)
         train, test = data.rows(0, 2000), data.rows(2000, 3000)
     else:
