@@ -1,9 +1,6 @@
 """Turning what users pass into arrays, and refusing what can be refused before running."""
 
-import inspect
 import operator
-import traceback
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -320,13 +317,3 @@ def as_key(key: Any) -> Array:
             "and use jax.vmap or jcs.sweep for many keys."
         )
     return key
-
-
-def warn(message: str) -> None:
-    """Warns at the user's own call, so that each such call warns once."""
-    frames = traceback.walk_stack(inspect.currentframe())
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
-    level = next(
-        (i for i, module in enumerate(modules) if not module.startswith(("jcs.", "equinox."))), 0
-    )
-    warnings.warn(message, stacklevel=level + 1)

@@ -20,7 +20,7 @@ class Status(enum.IntEnum):
     Attributes:
         OK: The answer is what was asked for.
         MAX_STEPS: The steps or the room in the support ran out, or the answer failed its check
-            of optimality. It is the best so far.
+            of optimality, or training diverged. It is the best so far.
         RANK_DEFICIENT: Too few independent columns. The answer is the best that they allow.
         NONFINITE: An input held NaN or infinity. The answer is NaN.
         INVALID_ARGUMENT: A traced argument was out of range, or had a wrong adjoint. The answer is
@@ -36,7 +36,7 @@ class Status(enum.IntEnum):
 
 _ADVICE = {
     Status.MAX_STEPS: "the solver stopped before it could prove its answer. Raise max_steps or "
-    "max_k, loosen the tolerance, or use float64",
+    "max_k, loosen the tolerance, or use float64. If training diverged, lower its rate",
     Status.RANK_DEFICIENT: "the matrix has too few independent columns for what was asked. "
     "Lower k, take more measurements, or add some l2",
     Status.NONFINITE: "an input holds NaN or infinity, or overflowed. Clean or rescale the data; "
