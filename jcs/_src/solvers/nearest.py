@@ -18,7 +18,7 @@ from jcs._src.kernels.programs import jit
 from jcs._src.kernels.target import DENSE_ENTRIES, Budget
 from jcs._src.linalg import central_row, norm, power_of_two_scale, spaced_rows
 from jcs._src.precision import is_on_host, is_rounded, origin_of_points, require_resolved, shifted
-from jcs._src.sharding import on_shards
+from jcs._src.sharding import Axes, first_row, is_explicitly_split, on_shards, total_rows
 from jcs._src.sparse import MatrixLike, as_sparse, is_sparse
 
 
@@ -102,7 +102,20 @@ def _search(
     def local(queries: Array, points: Array, _: Any) -> tuple[Neighbors, Array]:
         return neighbors_of(points, queries, k, thorough)
 
-    found, doubts = on_shards(local, queries, points, summary=False)
+    def among_own(points: Array, queries: Array, axes: Axes) -> tuple[Neighbors, Array]:
+        """Each device searches the points that it holds, and only their best are gathered."""
+        own, doubts = neighbors_of(points, queries, min(k, len(points)), thorough)
+        parts = own.indices + first_row(len(points), axes), own.distances, doubts[:, None]
+        indices, distances, doubts = lax.all_gather(parts, axes, axis=1, tiled=True)
+        best, is_bad = lax.top_k(-distances, k)[1], jnp.isnan(distances).any(1, keepdims=True)
+        indices = jnp.where(is_bad, total_rows(points, axes), jnp.take_along_axis(indices, best, 1))
+        distances = jnp.where(is_bad, jnp.nan, jnp.take_along_axis(distances, best, 1))
+        return Neighbors(indices, distances), doubts
+
+    if is_explicitly_split(points) and not is_explicitly_split(queries):
+        found, doubts = on_shards(among_own, points, queries, summary=True)
+    else:
+        found, doubts = on_shards(local, queries, points, summary=False)
     return found, doubts.any()
 
 
