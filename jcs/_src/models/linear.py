@@ -29,7 +29,8 @@ class LinearModel(Affine):
     intercept: Float[Array, "*q"]
     status: Int32[Array, ""]
     # The `moments` of the training data, which tell `quantize` what each weight is worth.
-    feature_moments: Float[Array, "2 p"] | None = eqx.field(default=None, kw_only=True)
+    # Those of the features come `with_loadings`.
+    feature_moments: Float[Array, "3 p"] | None = eqx.field(default=None, kw_only=True)
     target_moments: Float[Array, "2 q"] | None = eqx.field(default=None, kw_only=True)
 
     def predict(self, X: MatrixLike) -> Float[Array, "rows *q"]:

@@ -1,11 +1,15 @@
-"""Roughly where each column of the data lies, and how widely it varies."""
+"""Roughly where each column of the data lies, how widely it varies, and with what."""
+
+from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jcs._src.linalg import power_of_two_scale, reciprocal
+from jcs._src.linalg import matmul, power_of_two_scale, reciprocal, safe_sqrt
+from jcs._src.operators.probes import patternless
 from jcs._src.sharding import Axes, largest_of
 from jcs._src.sparse import Matrix, SparseMatrix
 
@@ -17,8 +21,7 @@ def moments(X: Matrix, weights: Array | None, axes: Axes = ()) -> Float[Array, "
     X, weights = lax.stop_gradient((X, weights))
     if isinstance(X, SparseMatrix):
         return _of_sparse(X, jnp.ones(X.shape[0], X.dtype) if weights is None else weights, axes)
-    size = min(len(X), max(SAMPLE_ENTRIES // X.shape[1], FEWEST_ROWS), MOST_ROWS)
-    sample = np.sort(np.random.default_rng(0).choice(len(X), size, replace=False)).astype(np.int32)
+    sample = _sample(X)
     a, b, c = X[0], X[len(X) // 2], X[-1]
     # From the median of three rows, and in units not far from it, the squares keep their digits.
     origin = largest_of(jnp.clip(a, jnp.minimum(b, c), jnp.maximum(b, c)), axes)
@@ -34,6 +37,11 @@ def moments(X: Matrix, weights: Array | None, axes: Axes = ()) -> Float[Array, "
     return jnp.stack([origin + unit * first, unit * jnp.sqrt(jnp.maximum(second - first**2, 0))])
 
 
+def _sample(X: Array) -> np.ndarray:
+    size = min(len(X), max(SAMPLE_ENTRIES // X.shape[1], FEWEST_ROWS), MOST_ROWS)
+    return np.sort(np.random.default_rng(0).choice(len(X), size, replace=False)).astype(np.int32)
+
+
 def _of_sparse(X: SparseMatrix, weights: Array, axes: Axes) -> Float[Array, "2 cols"]:
     shares = weights * reciprocal(lax.psum(weights.sum(), axes))
     unit = power_of_two_scale(largest_of(jnp.abs(X.values).max(initial=0), axes))
@@ -43,9 +51,35 @@ def _of_sparse(X: SparseMatrix, weights: Array, axes: Axes) -> Float[Array, "2 c
     return unit * jnp.stack([mean, jnp.sqrt(jnp.maximum(square - mean**2, 0))])
 
 
+def with_loadings(
+    moments: Float[Array, "2 cols"], covariance: Callable[[Array], Array]
+) -> Float[Array, "3 cols"]:
+    """Adds each column's correlation with a mixture of them all, given products with a covariance.
+
+    Where one factor drives the columns, as a huge row does, the mixture is that factor.
+    """
+    units, probe = reciprocal(moments[1]), patternless(1, moments.shape[1], moments.dtype)[0]
+    image = units * covariance(units * probe)
+    loadings = jnp.nan_to_num(image * reciprocal(safe_sqrt((probe * image).sum())))
+    return lax.stop_gradient(jnp.vstack([moments, jnp.clip(loadings, -1, 1)]))
+
+
+def _covariance(X: Matrix, weights: Array | None, mean: Array, axes: Axes, v: Array) -> Array:
+    """The product with v, over the rows that `moments` reads."""
+    weights = jnp.ones(X.shape[0], X.dtype) if weights is None else weights
+    if isinstance(X, SparseMatrix):
+        image = X.T @ (weights * (X @ v - (mean * v).sum()))
+    else:
+        rows, weights = X[_sample(X)] - mean[None], weights[_sample(X)]
+        image = matmul(weights * matmul(rows, v), rows)
+    return lax.psum(image, axes) * reciprocal(lax.psum(weights.sum(), axes))
+
+
 def for_quantizing(X: Matrix, Y: Matrix, weights: Array | None, axes: Axes) -> dict[str, Array]:
     """The fields of a `LinearModel` that `quantize` reads. It keeps a lone target exactly."""
     if Y.shape[1] == 1:
         return {}
+    X, weights = lax.stop_gradient((X, weights))
     of_x, of_y = moments(X, weights, axes), moments(Y, weights, axes)
+    of_x = with_loadings(of_x, partial(_covariance, X, weights, of_x[0], axes))
     return {"feature_moments": of_x, "target_moments": of_y}

@@ -76,9 +76,9 @@ def _shifts(bits: int) -> np.ndarray:
 
 @quick_jit
 def _quantize(model: Any, bits: int) -> tuple[QuantizedModel, Float[Array, ""]]:
-    """Also how far that moves the predictions, if the rounding errors do not conspire."""
+    """Also how far that moves the predictions."""
     W, top = lax.stop_gradient(model.weights).reshape(len(model.weights), -1), 2 ** (bits - 1) - 1
-    centres, spreads, sizes = _feature_sizes(model.feature_moments, W)
+    shared, own, sizes = _feature_sizes(model.feature_moments, W)
     target_scales = norm(W * sizes[:, None], axis=0)
     target_scales = jnp.where(target_scales == 0, norm(W, axis=0), target_scales)
     units = reciprocal(target_scales)[None]
@@ -100,17 +100,18 @@ def _quantize(model: Any, bits: int) -> tuple[QuantizedModel, Float[Array, ""]]:
         return parts.sum(2, dtype=jnp.uint8), (steps * size)[:, 0]
 
     def tally(sums: Array, rows: tuple[Array, ...]) -> Array:
-        W, levels, steps, centres, spreads = rows
+        W, levels, steps, shared, own = rows
         lost = W * units - _unpacked(levels, bits, W.dtype)[:, : W.shape[1]] * steps[:, None]
-        return sums + jnp.stack([matmul(centres, lost), ((spreads[:, None] * lost) ** 2).sum(0)])
+        return sums + jnp.vstack([matmul(shared.T, lost), ((own[:, None] * lost) ** 2).sum(0)])
 
     block = rows_per_block(W.shape[1], Budget.CHUNK)
     levels, steps = map_rows(pack, W, block)
-    start, rows = jnp.zeros((2, W.shape[1]), W.dtype), (W, levels, steps, centres, spreads)
-    shift, variance = fold_rows(tally, start, rows, block)
+    start, rows = jnp.zeros((4, W.shape[1]), W.dtype), (W, levels, steps, shared, own)
+    shift, bias, common, variance = fold_rows(tally, start, rows, block)
     error = jnp.zeros((), W.dtype)
     if model.target_moments is not None:
-        error = _relative(jnp.sqrt(variance) * target_scales, *model.target_moments)
+        errors = jnp.sqrt(bias**2 + common**2 + variance)
+        error = _relative(errors * target_scales, *model.target_moments)
     is_spoilt = error > MAX_ERROR[bits]
     shift = jnp.where(is_spoilt, jnp.nan, shift * target_scales).reshape(model.intercept.shape)
     return QuantizedModel(
@@ -135,16 +136,22 @@ def _relative(errors: Array, means: Array, deviations: Array) -> Float[Array, ""
 
 
 def _feature_sizes(moments: Array | None, W: Array) -> tuple[Array, Array, Array]:
-    """A centre for each feature, its spread about that, and a guess where none was seen."""
+    """The parts of each feature, and its size, which is a guess where none was seen.
+
+    Errors add up, signs and all, in the three parts that features share: a centre, the rest of the
+    mean, and a common factor. In the part that is a feature's own, their squares add up.
+    """
     if moments is None:
-        return jnp.zeros_like(W[:, 0]), jnp.ones_like(W[:, 0]), jnp.ones_like(W[:, 0])
-    mean, deviation = moments.astype(W.dtype)
+        return jnp.zeros_like(W, shape=(len(W), 3)), jnp.ones_like(W[:, 0]), jnp.ones_like(W[:, 0])
+    mean, deviation, loadings = moments.astype(W.dtype)
     is_far = jnp.abs(mean) > deviation
     spreads = jnp.where(is_far, deviation, jnp.hypot(mean, deviation))
     logs = jnp.log(jnp.where(spreads > 0, spreads, 1))
     usual = jnp.exp(logs.sum() / jnp.maximum((spreads > 0).astype(W.dtype).sum(), 1))
     sizes = jnp.where(is_far | (spreads > 0), spreads, usual / MOST_ROWS**0.5)
-    return jnp.where(is_far, mean, 0), spreads, sizes
+    centres = jnp.where(is_far, mean, 0)
+    shared = jnp.stack([centres, mean - centres, deviation * loadings], axis=1)
+    return shared, deviation * jnp.sqrt(1 - loadings**2), sizes
 
 
 def _unpacked(levels: UInt8[Array, "rows bytes"], bits: int, dtype: np.dtype) -> Array:

@@ -17,6 +17,7 @@ from jcs._src.linalg import matmul, norm
 from jcs._src.models.inputs import all_finite, as_training_data, require_one_model
 from jcs._src.models.labels import CompressedLabels, as_code
 from jcs._src.models.linear import LinearModel
+from jcs._src.models.moments import with_loadings
 from jcs._src.models.ridge import encode, finish
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.sharding import (
@@ -299,5 +300,6 @@ def _fit(summary: Summary, l2: Array, intercept: bool, *, with_fallback: bool) -
         lax.stop_gradient(jnp.stack([mean, norm(M, axis=0) / root]))
         for mean, M in ((mean_x, summary.X), (mean_y, summary.Y))
     )
+    features = with_loadings(features, lambda v: matmul(matmul(summary.X, v) / root**2, summary.X))
     W, b = (W[:, 0], b[0]) if summary.is_vector else (W, b)
     return LinearModel(W, b, status, feature_moments=features, target_moments=targets)
