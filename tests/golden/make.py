@@ -37,6 +37,7 @@ class Ramp(eqx.Module):
 
 RAMP = Ramp(X[0])
 RUNNING_SUM = jcs.from_functions(lambda x: jax.numpy.cumsum(x * X[0]), shape=(4, 4))
+STAMPED = X + np.array([0, 1.7e9, 0, 0])  # in float64, with a column that float32 cannot hold
 TRAINING = {"optimizer": optax.sgd(0.1), "steps": 3, "batch_size": 2}
 
 
@@ -50,6 +51,10 @@ def solution(result):
 
 def predictions(model):
     return model.predict(X)
+
+
+def stamped_predictions(model):
+    return model.predict(STAMPED)
 
 
 def decisions(model):
@@ -104,6 +109,26 @@ KINDS = {
     "ridge": (lambda k: jcs.fit_ridge(X, y, l2=0.1, intercept=True), predictions),
     "kernel": (lambda k: jcs.fit_ridge(X, y, l2=0.1, kernel=jcs.gaussian_kernel(2)), predictions),
     "summary": (lambda k: jcs.summarize(X, y), lambda s: s.fit(l2=0.1).weights),
+    "merged_summary": (
+        lambda k: jcs.summarize(X[:4], Y[:4]).add(X[4:] + 1000, Y[4:]),
+        lambda s: ([2**20 * x for x in leaves(s.dropped)], s.mean_x, s.add(X, Y).mean_x),
+    ),
+    "shifted_ridge": (
+        lambda k: jcs.fit_ridge(STAMPED, Y, l2=0.1, intercept=True),
+        lambda m: (stamped_predictions(m), m.feature_moments, m.target_moments),
+    ),
+    "shifted_quantized": (
+        lambda k: jcs.fit_ridge(STAMPED, Y, l2=0.1, intercept=True).quantize(8),
+        stamped_predictions,
+    ),
+    "shifted_kernel": (
+        lambda k: jcs.fit_ridge(STAMPED, y, l2=0.1, kernel=jcs.gaussian_kernel(2)),
+        stamped_predictions,
+    ),
+    "shifted_nystrom": (
+        lambda k: jcs.nystrom(k, jcs.gaussian_kernel(2), STAMPED, 3),
+        lambda f: f(STAMPED),
+    ),
     "labels": (
         lambda k: jcs.fit_compressed_labels(X, Y, jcs.principal_code(Y, 3), l2=1),
         top_labels,
