@@ -87,7 +87,7 @@ def test_quantizing_far_from_the_origin_costs_no_more_than_near_it():
 def test_weights_that_cancel_are_refused_with_the_bits_that_they_need():
     rng = np.random.default_rng(0)
     rest = rng.standard_normal((50, 30), np.float32)
-    X = rest + 4 * rng.standard_normal((50, 1), np.float32)
+    X = rest + 6 * rng.standard_normal((50, 1), np.float32)
     Y = (rest - rest.mean(1, keepdims=True)) @ rng.standard_normal((30, 13), np.float32)
     model = jcs.fit_ridge(X, Y, l2=1e-3, intercept=True)
     with pytest.raises(ValueError, match="need 8 bits"):
