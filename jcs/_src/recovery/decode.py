@@ -78,7 +78,7 @@ def _entries_without_a_table(problem: Problem, *_: Any) -> int:
     entries = rows.y.size // A.shape[0] * A.shape[1]
     if not decoder.has_shortcut and problem.max_k >= A.shape[1]:
         return entries * DENSE_STEPS
-    return 0 if isinstance(A, Dense) or (decoder.has_shortcut and is_dyadic(A)) else entries
+    return 0 if isinstance(A, Dense) or (is_dyadic(A) and decoder._has_shortcut_on(A)) else entries
 
 
 @functools.partial(quick_jit, entries=_entries_without_a_table)

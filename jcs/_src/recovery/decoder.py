@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
+from jcs._src.kernels.pursuit.plan import takes_any_lengths
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.bases import ends_in_basis
 from jcs._src.recovery.dictionary import Dictionary
@@ -90,6 +91,9 @@ class Decoder(eqx.Module):
         """Whether to try `shortcut`; by default, if there is one."""
         return type(self).shortcut is not Decoder.shortcut
 
+    def _has_shortcut_on(self, A: Operator) -> bool:
+        return self.has_shortcut
+
     @property
     def outlasts_shortcut(self) -> bool:
         """Whether `search` on the Gram matrix settles signals that `shortcut` does not."""
@@ -136,9 +140,10 @@ class Greedy(Decoder):
             return Dictionary._at_own_scale(A, dtype, gram)
         return Dictionary.of(A, dtype, gram=gram, normalize=self.normalize is not False)
 
-    @property
-    def has_shortcut(self) -> bool:
-        return self.normalize is not False and super().has_shortcut
+    def _has_shortcut_on(self, A: Operator) -> bool:
+        """The kernels know no `gains`, but atoms at their own scale need none."""
+        suits = self.normalize is not False or (ends_in_basis(A) and takes_any_lengths())
+        return self.has_shortcut and suits
 
     @property
     def _may_rescale(self) -> bool:

@@ -65,7 +65,7 @@ class FoBa(Greedy):
 
     @property
     def has_shortcut(self) -> bool:
-        return self.normalize is not False and self.max_steps is None
+        return self.max_steps is None
 
     @property
     def outlasts_shortcut(self) -> bool:

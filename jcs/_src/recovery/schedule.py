@@ -105,7 +105,7 @@ _search_op.def_vmap(_search_mapped)
 
 
 def _dictionary(decoder: Decoder, A: Any, dtype: DTypeLike, size: SearchSize) -> Dictionary:
-    may_be_quick = decoder.has_shortcut and not is_complex(dtype)
+    may_be_quick = decoder._has_shortcut_on(A) and not is_complex(dtype)
     wants_gram = decoder.outlasts_shortcut and size.gram_pays
     if may_be_quick and is_dyadic(A) and size.suits_dyadic_tables and not wants_gram:
         return decoder.dictionary(A, dtype, False)._on_hadamard_tables()

@@ -11,6 +11,7 @@ limit=)` takes up to k atoms for each row of y. The rules are:
 
 With `by_noise`, the goal is instead a residual norm. Every rule stops before an atom whose error
 would grow by `limit`. What comes back is a proposal: the caller judges whether it is the answer.
+Atoms may be shorter than 1, except on a GPU.
 """
 
 from typing import Any

@@ -15,6 +15,11 @@ def follows_exits() -> bool:
     return _has_cpu_kernel()
 
 
+def takes_any_lengths() -> bool:
+    """Whether `follow_op` reads the Gram matrix's diagonal, which the CUDA kernel takes as ones."""
+    return current().name != "gpu"
+
+
 def _has_cpu_kernel() -> bool:
     target = current()
     return target.is_one_cpu and target.kernels and build.is_usable("cpu", target)

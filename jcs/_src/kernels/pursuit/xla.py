@@ -75,7 +75,7 @@ def pursuit(
         overlap = _overlaps(factor, inner)
         first = jnp.take_along_axis(correlations, best[:, None], 1, mode="clip")[:, 0]
         along = first - (overlap * coordinates).sum(0)
-        pivot = 1 - (overlap * overlap).sum(0)
+        pivot = gram.at[best, best].get(mode="clip") - (overlap * overlap).sum(0)
         is_new = (jnp.arange(width, dtype=slot.dtype) == slot)[:, None]
         row = is_new.astype(gram.dtype) - _combine(overlap, factor)
         strength = along if positive else jnp.abs(along)
