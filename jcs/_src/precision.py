@@ -1,7 +1,7 @@
 """64-bit data on the host that would lose its meaning in float32, as timestamps do.
 
 Where an answer does not depend on the origin, the origin moves to the data before it is rounded.
-Anywhere else such data is refused. Only a few rows of ordinary data are read.
+Anywhere else such data is refused. Ordinary data is read once at most.
 """
 
 from typing import Any
@@ -19,6 +19,7 @@ Origin = tuple[tuple[int, float], ...] | None
 
 MAX_ROUNDING = 2**-10  # as a share of a column's spread, or of a kernel's length
 MAX_BLUR = 2**-3  # as a share of the distance between two rows, which chance can make short
+MAX_DRIFT = 2**-6  # as a share of the scale of a fitted function, in its inputs or its values
 NOISE = 64 * np.finfo(float).eps  # values that agree to this share differ only by their rounding
 RUNS, RUN = 8, 8  # a sample is so many runs of so many rows
 
@@ -34,14 +35,14 @@ def is_rounded(M: Any, *beside: DTypeLike) -> bool:
     return not np.can_cast(M.dtype, common_dtype(M.dtype, *beside))
 
 
-def require_held(M: Any, name: str, *beside: DTypeLike) -> None:
+def require_held(M: Any, name: str, *beside: DTypeLike, share: float = MAX_ROUNDING) -> None:
     """Refuses a vector, or a matrix with a column, whose variation float32 would round away.
 
     M is a result of `as_array`, or sparse. Anything that is not `is_rounded` passes.
     """
     if not is_rounded(M, *beside):
         return
-    if origin := origin_of_columns(M, *beside):
+    if origin := origin_of_columns(M, *beside, share=share):
         subject = name if M.ndim == 1 else f"Column {origin[0][0]} of {name}"
         raise ValueError(
             f"{subject} varies by too little for float32 to hold at its size. "
@@ -52,8 +53,8 @@ def require_held(M: Any, name: str, *beside: DTypeLike) -> None:
         raise ValueError(f"{name} is too small for float32 to hold. Scale it up, or {ENABLE_X64}")
 
 
-def origin_of_columns(M: Any, *beside: DTypeLike) -> Origin:
-    """A value from within each column that `require_held` would refuse."""
+def origin_of_columns(M: Any, *beside: DTypeLike, share: float = MAX_ROUNDING) -> Origin:
+    """A value from within each column that rounding would move by this share of its spread."""
     if not is_rounded(M, *beside):
         return None
     M = _as_matrix(M)
@@ -64,7 +65,7 @@ def origin_of_columns(M: Any, *beside: DTypeLike) -> Origin:
         columns = _columns(M, suspects)
         spread, errors = np.abs(columns - columns[0]).max(0), np.abs(_rounding(columns))
         varies = spread > (M.dtype.kind in "fc") * NOISE * np.abs(columns[0])
-        share = MAX_ROUNDING if len(columns) > 2 else MAX_BLUR
+        share = share if len(columns) > 2 else MAX_BLUR
         spoilt = np.flatnonzero(
             varies & (errors.max(0) > share * spread) & (errors.max(0) < np.inf)
         )
@@ -95,15 +96,42 @@ def origin_of_points(M: Any, length: float | None, *beside: DTypeLike) -> Origin
     return _origin(places[is_far], np.where(is_typical, sample, centre)[:, is_far])
 
 
+def lenient(origin: Origin, M: Any, length: float | None) -> Origin:
+    """`origin`, in values that let float32 queries pass, if those still resolve the points M."""
+    if origin is None:
+        return None
+    places, values = map(np.array, zip(*origin, strict=True))
+    M = _as_matrix(M)
+    with np.errstate(invalid="ignore", over="ignore"):
+        sample = _sample(M, np.argsort(_columns(M, places[:1])[:, 0]))[1]
+        if length:
+            allowed = MAX_DRIFT * min(length, np.linalg.norm(np.ptp(sample, 0)) or length)
+        else:
+            allowed = MAX_BLUR * np.median(_spacings(sample))
+        if not np.linalg.norm(_rounding(values)) <= allowed:
+            return origin
+    return tuple(zip(places.tolist(), values.astype(np.float32).tolist(), strict=True))
+
+
 def require_resolved(M: Any, name: str, length: float | None, *beside: DTypeLike) -> None:
     """Refuses points that float32 would move by much, beside their neighbours and any `length`."""
     if not is_rounded(M, *beside):
         return
+    M = _as_matrix(M)
+
+    def is_blurred(rows: np.ndarray | None) -> bool:
+        sample = _sample(M, rows)[1]
+        distances, moves = _distances(sample), _rounding(sample)
+        errors, spacings = (
+            np.linalg.norm(moves - moves[distances.argmin(1)], axis=1),
+            distances.min(1),
+        )
+        allowed = MAX_ROUNDING * np.maximum(length, spacings) if length else MAX_BLUR * spacings
+        return ((allowed < errors) & (errors < np.inf)).sum() >= min(3, M.shape[0])
+
     with np.errstate(invalid="ignore", over="ignore"):
-        sample = _sample(_as_matrix(M))[1]
-        errors, spacings = np.linalg.norm(_rounding(sample), axis=1), _spacings(sample)
-    allowed = MAX_ROUNDING * np.maximum(length, spacings) if length else MAX_BLUR * spacings
-    if ((allowed < errors) & (errors < np.inf)).sum() >= min(3, len(sample)):
+        is_lost = is_blurred(None) or (len(far := _outlying_rows(M)) > 0 and is_blurred(far))
+    if is_lost:
         raise ValueError(
             f"The rows of {name} lie too close together for float32 to hold at their size, from "
             f"any one origin. Treat each cluster apart, or {ENABLE_X64}"
@@ -144,10 +172,26 @@ def _as_matrix(M: Any) -> Any:
     return M if isinstance(M, np.ndarray) else M.tocsr()
 
 
-def _sample(M: Any, *, full_columns: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def _runs(count: int) -> np.ndarray:
+    starts = np.arange(RUNS) * max(count - RUN, 0) // (RUNS - 1)
+    return np.unique(np.minimum(starts[:, None] + np.arange(RUN), count - 1))
+
+
+def _outlying_rows(M: Any) -> np.ndarray:
+    """The rows that are far longer than most, which a sample could miss, in order of length."""
+    if isinstance(M, np.ndarray):
+        squares = np.einsum("ij,ij->i", M, M, dtype=float, casting="unsafe")
+    else:
+        squares = np.ravel(M.astype(float).power(2).sum(1))
+    rows = np.flatnonzero(squares > 2**8 * np.median(squares[_runs(len(squares))]))
+    return rows[np.argsort(squares[rows])]
+
+
+def _sample(
+    M: Any, among: np.ndarray | None = None, *, full_columns: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """The columns that a few rows use, and those rows. Runs show how close sorted rows are."""
-    starts = np.arange(RUNS) * max(M.shape[0] - RUN, 0) // (RUNS - 1)
-    rows = M[np.unique(np.minimum(starts[:, None] + np.arange(RUN), M.shape[0] - 1))]
+    rows = M[_runs(M.shape[0]) if among is None else among[_runs(len(among))]]
     places = np.arange(M.shape[1])
     if not isinstance(M, np.ndarray):
         places, counts = np.unique(rows.indices, return_counts=True)
@@ -170,9 +214,13 @@ def _rounding(values: np.ndarray) -> np.ndarray:
 
 def _spacings(sample: np.ndarray) -> np.ndarray:
     """The distance from each row to the nearest that differs from it."""
+    return _distances(sample).min(1)
+
+
+def _distances(sample: np.ndarray) -> np.ndarray:
     distances = cdist(sample, sample)
     differs = distances > NOISE * np.linalg.norm(sample, axis=1, keepdims=True)
-    return distances.min(1, where=differs, initial=np.inf)
+    return np.where(differs, distances, np.inf)
 
 
 def _origin(places: np.ndarray, columns: np.ndarray) -> Origin:

@@ -53,6 +53,41 @@ def test_queries_keep_their_fractions():
         assert indices.tolist() == [[11], [51]] and distances.tolist() == [[0.25], [0.25]]
 
 
+def test_float32_queries_serve_where_their_rounding_is_small_beside_the_spacing():
+    rng = np.random.default_rng(0)
+    for points in 1990 + i / 12, 100 + i / 1000, 1.7e9 + 3e6 * np.sort(rng.random(100)):
+        indices, _ = jcs.nearest(points[:, None], np.float32(points[[10, 50], None]), 1)
+        assert indices.tolist() == [[10], [50]]
+    crowded = 1.7e9 + 3e6 * rng.random((10**5, 1))
+    with refused():
+        jcs.nearest(crowded, np.float32(crowded[:2]), 1)
+
+
+def test_float32_queries_serve_where_their_rounding_is_small_beside_the_length():
+    years = 1990 + i[:, None] / 12
+    found = jcs.gaussian_kernel(0.1)(np.float32(years), years)
+    assert_close(found, np.exp(-50 * (years - years.T) ** 2), 1e-3)
+    for length, points in (1e-3, years), (1e4, T):
+        with refused():
+            jcs.gaussian_kernel(length)(np.float32(points), points)
+
+
+@pytest.mark.parametrize("width", [1, 3])
+def test_a_small_far_cluster_is_noticed_among_shuffled_points(width):
+    rng = np.random.default_rng(width)
+    points = rng.permutation(np.r_[rng.random((20000, width)), T * np.ones(width)])
+    for call in lambda: jcs.nearest(points, points[:2], 1), lambda: KERNEL(points[:2], points):
+        with refused():
+            call()
+
+
+@pytest.mark.parametrize("missing", [i == 0, i % 2 == 1], ids=["one", "half"])
+def test_rows_of_no_weight_do_not_hide_an_offset(missing):
+    X = np.where(missing[:, None], 0, FAR)
+    model = jcs.fit_ridge(X, y, l2=0, intercept=True, sample_weight=1.0 - missing)
+    assert_close(jcs.check(model).predict(FAR), y, 1e-5)
+
+
 def test_ridge_keeps_its_origin_in_files_and_in_few_bits(tmp_path):
     for given in FAR, scipy.sparse.coo_array(FAR), FAR.tolist():
         model = jcs.check(jcs.fit_ridge(given, y, l2=0, intercept=True))
@@ -145,6 +180,8 @@ def test_ordinary_data_raises_no_alarm():
         np.c_[shares, np.exp(-1000 * shares), 1 / (1 + np.exp(-500 * (shares - 0.01)))],
         np.r_[shares[:9], shares[:9] * 3 / 3],
         np.linspace(0, 1, 10**6)[:, None],
+        rng.lognormal(0, 3, (10**4, 1)),
+        np.c_[shares, np.where(shares[:, 0] > 0.3, 999_999_999, shares[:, 1])],
         scipy.sparse.random_array((500, 500), rng=rng),
         scipy.sparse.csr_array((5, 5)),
     ):

@@ -41,6 +41,13 @@ def test_with_x64_they_are_kept(x64):
     assert_close(jcs.check(jcs.omp(TIMES, STEPS, 2)).x[1], 1.0, 1e-6)
 
 
+def test_a_nearly_flat_signal_is_served_alone_and_in_a_batch():
+    signals = np.random.default_rng(0).standard_normal((50, 100))
+    signals[7] = 1 + 1e-6 * signals[7]
+    assert_close(as_system(EYE, signals[7])[1], signals[7])
+    assert_close(jcs.omp(jcs.dct(100), signals, 1).x[7], 10 * EYE[0])
+
+
 def test_ordinary_float64_passes():
     rng = np.random.default_rng(0)
     blur = np.exp(-((STEPS[:, None] - STEPS) ** 2) / 8)

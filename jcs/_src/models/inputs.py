@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import scipy.sparse
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
@@ -22,6 +23,8 @@ from jcs._src.columns import Names, aligned
 from jcs._src.kernels.target import DENSE_ENTRIES
 from jcs._src.precision import (
     Origin,
+    is_rounded,
+    lenient,
     origin_of_columns,
     origin_of_points,
     require_held,
@@ -31,7 +34,9 @@ from jcs._src.precision import (
 from jcs._src.sparse import Matrix, SparseMatrix, as_matrix, as_sparse, is_sparse
 
 
-def near_origin(X: Any, intercept: bool, kernel: Any = None) -> tuple[Any, Origin]:
+def near_origin(
+    X: Any, intercept: bool, kernel: Any = None, sample_weight: Any = None
+) -> tuple[Any, Origin]:
     """X less any offset that float32 could not hold and the model can do without; and that offset.
 
     Only a model with an intercept or a kernel is the same wherever its origin lies.
@@ -39,15 +44,27 @@ def near_origin(X: Any, intercept: bool, kernel: Any = None) -> tuple[Any, Origi
     X = X if is_sparse(X) else as_array(X, "X")
     if len(X.shape) != 2 or is_complex(X.dtype) or not (intercept or kernel is not None):
         return X, None
-    origin = origin_of_columns(X)
+    counted = _counted_rows(X, sample_weight)
+    origin = origin_of_columns(counted)
     if kernel is None:
         return shifted(X, origin, "X"), origin
     length = getattr(kernel, "length", None)
     length = None if length is None or is_traced(length) or length.ndim else float(length)
-    origin = tuple((dict(origin or ()) | dict(origin_of_points(X, length) or ())).items()) or None
+    both = dict(origin or ()) | dict(origin_of_points(counted, length) or ())
+    origin = lenient(tuple(both.items()) or None, counted, length)
     X = shifted(X, origin, "X")
-    require_resolved(X, "X", length)
+    require_resolved(_counted_rows(X, sample_weight), "X", length)
     return X, origin
+
+
+def _counted_rows(X: Any, sample_weight: Any) -> Any:
+    """Host data less any rows that are known to have no weight, and so may hold anything."""
+    if sample_weight is None or not is_rounded(X):
+        return X
+    weights = as_array(sample_weight, "sample_weight")
+    if is_traced(weights) or weights.shape != X.shape[:1] or np.all(np.asarray(weights)):
+        return X
+    return (X if isinstance(X, np.ndarray) else X.tocsr())[np.flatnonzero(np.asarray(weights))]
 
 
 def as_features(X: Any, function: str, *beside: DTypeLike, densify: bool = False) -> Matrix:

@@ -186,7 +186,7 @@ def fit_compressed_labels(
         True
     """
     Y = Y if is_sparse(Y) else as_label_matrix(Y)
-    names, (X, origin) = column_names(X), near_origin(X, intercept, kernel)
+    names, (X, origin) = column_names(X), near_origin(X, intercept, kernel, sample_weight)
     X, Y = as_training_data(X, Y, "fit_compressed_labels", densify=True)
     code = as_code(A, Y)
     options = RidgeOptions.of(

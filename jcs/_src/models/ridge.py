@@ -94,7 +94,7 @@ def fit_ridge(
         >>> round(float(model.weights[0]), 4), round(float(model.intercept), 4)
         (2.0, 1.0)
     """
-    names, (X, origin) = column_names(X), near_origin(X, intercept, kernel)
+    names, (X, origin) = column_names(X), near_origin(X, intercept, kernel, sample_weight)
     X, Y = as_training_data(X, Y, "fit_ridge", densify=True)
     options = RidgeOptions.of(
         X, l2, sketch, precondition, kernel, intercept, sample_weight, rtol, max_steps

@@ -17,7 +17,7 @@ from jcs._src.checks import (
 )
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import to_operator
-from jcs._src.precision import MAX_ROUNDING, is_rounded, origin_of_columns, require_held
+from jcs._src.precision import MAX_BLUR, MAX_ROUNDING, is_rounded, origin_of_columns, require_held
 
 
 class Batch(NamedTuple):
@@ -47,13 +47,13 @@ def as_system(A: Any, y: Any, real_for: str | None = None) -> tuple[Operator, Ar
 
 
 def _require_signals_held(signals: np.ndarray) -> None:
-    """Two entries clear an ordinary signal, so that a large batch is hardly read."""
+    """Refuses a signal whose variation is all but lost. Two entries clear an ordinary one."""
     first, other = (signals[:, j] * 1.0 for j in (0, signals.shape[1] // 2))
     with np.errstate(invalid="ignore"):
         flat = signals[np.abs(first - other) < MAX_ROUNDING * np.abs(first)]
-    for signal, _ in origin_of_columns(flat.T) or ():
-        require_held(flat[signal], "A signal in y")
-    require_held(signals.ravel(), "y")
+    for signal, _ in origin_of_columns(flat.T, share=MAX_BLUR) or ():
+        require_held(flat[signal], "A signal in y", share=MAX_BLUR)
+    require_held(signals.ravel(), "y", share=MAX_BLUR)
 
 
 def as_rows(

@@ -17,7 +17,14 @@ from jcs._src.kernels.nearest import nearest_indices
 from jcs._src.kernels.programs import jit
 from jcs._src.kernels.target import DENSE_ENTRIES, Budget
 from jcs._src.linalg import central_row, norm, power_of_two_scale, spaced_rows
-from jcs._src.precision import is_on_host, is_rounded, origin_of_points, require_resolved, shifted
+from jcs._src.precision import (
+    is_on_host,
+    is_rounded,
+    lenient,
+    origin_of_points,
+    require_resolved,
+    shifted,
+)
 from jcs._src.sharding import Axes, first_row, is_explicitly_split, on_shards, total_rows
 from jcs._src.sparse import MatrixLike, as_sparse, is_sparse
 
@@ -71,6 +78,7 @@ def nearest(points: MatrixLike, queries: MatrixLike, k: int) -> Neighbors:
 def _rounded(points: Any, queries: Any) -> tuple[Array, Array]:
     """Both in one dtype, less any offset that would cost them digits on the way."""
     origin = origin_of_points(points, 0 if is_rounded(queries) else None, queries.dtype)
+    origin = origin if is_rounded(queries) else lenient(origin, points, None)
     points, queries = shifted(points, origin, "points"), shifted(queries, origin, "queries")
     require_resolved(points, "points", None, queries.dtype)
     points = as_inexact(points, "points", queries.dtype)

@@ -93,7 +93,7 @@ def fit_boosted_svm(
         >>> model.predict(X).tolist()
         [0, 1, 1, 0]
     """
-    names, (X, origin) = column_names(X), near_origin(X, intercept)
+    names, (X, origin) = column_names(X), near_origin(X, intercept, None, sample_weight)
     X = as_features(X, "fit_boosted_svm")
     y, known = as_labels(X, y, classes)
     m, max_m = one_count(m, max_m, "m")

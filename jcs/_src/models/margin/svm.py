@@ -57,7 +57,7 @@ def fit_svm(
         >>> model.weights.tolist(), model.predict(jnp.eye(2)).tolist()
         ([1.0, -1.0], ['yes', 'no'])
     """
-    names, (X, origin) = column_names(X), near_origin(X, intercept, kernel)
+    names, (X, origin) = column_names(X), near_origin(X, intercept, kernel, sample_weight)
     X = as_features(X, "fit_svm")
     y, known = as_labels(X, y, classes)
     settings = MarginSettings.checked(X, C, sample_weight, kernel, intercept, rtol, max_steps)
@@ -89,7 +89,7 @@ def fit_svr(
         >>> model.predict(jnp.eye(2)).tolist()
         [2.5, 0.0]
     """
-    names, (X, origin) = column_names(X), near_origin(X, intercept, kernel)
+    names, (X, origin) = column_names(X), near_origin(X, intercept, kernel, sample_weight)
     X, y = as_training_data(X, y, "fit_svr", "y")
     settings = MarginSettings.checked(X, C, sample_weight, kernel, intercept, rtol, max_steps)
     model = _fit_svr(X, y, as_level(epsilon, "epsilon", X.dtype), settings)
