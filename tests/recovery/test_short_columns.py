@@ -6,6 +6,7 @@ import pytest
 import scipy.fft
 import scipy.linalg
 import skimage
+from sklearn.linear_model import orthogonal_mp
 
 import jcs
 from jcs._src.operators.base import Product
@@ -23,11 +24,23 @@ def psnr(basis, found):
     return -10 * np.log10(np.mean((basis @ found.x.ravel() - PHOTO) ** 2))
 
 
-def test_a_product_that_ends_in_a_basis_needs_no_column_norms(monkeypatch):
+def test_rows_of_a_transform_times_a_basis_need_no_column_norms(monkeypatch):
     monkeypatch.setattr(Product, "column_norms", None)
     measure, basis = camera()
     found = jcs.check(jcs.omp(measure @ basis, measure @ PHOTO, 80))
     assert psnr(basis, found) == pytest.approx(23.7, abs=0.05)
+
+
+@pytest.mark.parametrize("basis", [jcs.wavelet, jcs.dct])
+def test_masks_that_make_one_column_of_a_basis_long_spoil_no_recovery(basis):
+    rng = np.random.default_rng(0)
+    A = jcs.as_operator(np.float32(rng.random((64, 256)) < 0.5)) @ basis(256)
+    X = np.float32(rng.random((100, 256)).argsort(1) < 8)
+    matrix = np.asarray(A.to_dense(), float)
+    lengths, Y = np.linalg.norm(matrix, axis=0), X @ matrix.T
+    theirs = orthogonal_mp(matrix / lengths, Y.T, n_nonzero_coefs=8).T / lengths
+    ours, peer = (np.abs(x - X).max(1) < 1e-3 for x in (jcs.omp(A, Y, 8).x, theirs))
+    assert peer.sum() > 50 and ours[peer].all()
 
 
 class Strongest(jcs.Decoder):
@@ -80,9 +93,11 @@ def test_a_batch_behind_a_blur_gets_the_answers_of_raw_correlations():
         for _ in range(6):
             support.append(np.abs((y - A @ x) @ A).argmax())
             x[support] = np.linalg.lstsq(A[:, support], y)[0]
-    assert_close(jcs.check(jcs.omp(jcs.as_operator(BLUR) @ jcs.dct(N), Y, 6)).x, expected, 1e-4)
-    errors = np.linalg.norm(jcs.check(jcs.omp(A, Y, 6)).x - X, axis=1)
-    assert errors.mean() < 1.2 * np.linalg.norm(expected - X, axis=1).mean()
+    product = jcs.as_operator(BLUR) @ jcs.dct(N)
+    assert_close(jcs.check(jcs.omp(product, Y, 6, normalize=False)).x, expected, 1e-4)
+    for form in A, product:
+        errors = np.linalg.norm(jcs.check(jcs.omp(form, Y, 6)).x - X, axis=1)
+        assert errors.mean() < 1.2 * np.linalg.norm(expected - X, axis=1).mean()
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,7 @@ def check_toolkit(mesh):
         lambda Y: jcs.joint_omp(A, Y, 2).x,
         lambda Y: jcs.randomized_svd(key, Y, 2).U,
         lambda Y: jcs.leverage_scores(key, Y),
+        lambda Y: jcs.nearest(Y, np.ones((3, Y.shape[1]), np.float32), 2).distances,
         lambda Y: jcs.nystrom(key, kernel, Y, 4)(Y),
     ):
         assert_close(fn(sharded), fn(Y), rtol=1e-4)

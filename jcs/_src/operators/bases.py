@@ -16,6 +16,7 @@ from jcs._src.operators.base import Operator, Product, RowwiseOperator, Scaled, 
 from jcs._src.operators.combined import RealParts, Rows, Stacked, Sum
 from jcs._src.operators.fourier import complex_by_default
 from jcs._src.operators.grid import Sides, as_axes, as_sides
+from jcs._src.operators.hadamard import HadamardRows
 from jcs._src.transforms.trigonometric import cosine_analysis, cosine_synthesis
 from jcs._src.transforms.wavelet import daubechies, wavelet_analysis, wavelet_synthesis
 
@@ -111,6 +112,18 @@ def ends_in_basis(A: Operator) -> bool:
         case Sum():
             return ends_in_basis(A.left) and ends_in_basis(A.right)
     return isinstance(A, Stacked) and all(map(ends_in_basis, A.parts))
+
+
+def samples_a_transform(A: Operator) -> bool:
+    """Whether A is some rows of an orthonormal transform, as `fourier(shape)[mask] @ basis` is."""
+    match A:
+        case Product():
+            return samples_a_transform(A.left) and _is_basis(A.right)
+        case Rows() | Scaled() | RealParts():
+            return samples_a_transform(A.operator)
+        case HadamardRows():
+            return A.signs is None
+    return _is_basis(A)
 
 
 def _is_basis(A: Operator) -> bool:

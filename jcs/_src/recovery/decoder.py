@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from jcs._src.kernels.pursuit.plan import takes_any_lengths
 from jcs._src.operators.base import Operator, OperatorLike
-from jcs._src.operators.bases import ends_in_basis
+from jcs._src.operators.bases import ends_in_basis, samples_a_transform
 from jcs._src.recovery.dictionary import Dictionary
 from jcs._src.recovery.equations import least_squares
 from jcs._src.recovery.result import Recovery
@@ -150,5 +150,6 @@ class Greedy(Decoder):
         return self.normalize is None
 
     def _suited_to(self, A: Operator) -> Decoder:
-        is_raw = self.normalize is None and ends_in_basis(A)
+        """Behind other operators a basis may have very long columns, as masks give the mean."""
+        is_raw = self.normalize is None and ends_in_basis(A) and samples_a_transform(A)
         return dataclasses.replace(self, normalize=False) if is_raw else self

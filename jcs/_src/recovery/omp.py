@@ -44,7 +44,7 @@ def omp(
         noise: Stop once ‖r‖ ≤ noise.
         nonnegative: Keep the coefficients non-negative. For real data only.
         normalize: True always divides by ‖aⱼ‖, and False never does. By default it does, except
-            where A ends in an orthonormal basis or its short columns prove to be barely measured.
+            for rows of a transform times a basis, or if short columns prove barely measured.
 
     Returns:
         A `Recovery`, with status RANK_DEFICIENT where a residual remains and A has no further
