@@ -163,6 +163,18 @@ def test_a_checkpoint_takes_results_that_are_only_rounding_as_the_same(tmp_path)
     np.testing.assert_array_equal(resumed, stored)
 
 
+@pytest.mark.parametrize("is_closed_over", [False, True])
+def test_a_checkpoint_notices_a_change_in_one_success_of_many(tmp_path, is_closed_over):
+    def run(failure):
+        failure = np.int32([failure]) if is_closed_over else failure
+        swept = jcs.sweep(lambda i: jnp.all(i != failure), batch_size=16, checkpoint=tmp_path)
+        return swept(np.arange(400, dtype=np.int32))
+
+    assert run(-1).all() and run(-2).all()
+    with pytest.raises(jcs.FileError, match="case 77 now gives another result"):
+        run(77)
+
+
 def test_a_checkpoint_takes_more_cases_and_works_out_few_of_the_old(tmp_path):
     seen, cases = [], np.arange(500, dtype=np.float32)
 

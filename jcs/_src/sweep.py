@@ -14,7 +14,6 @@ from jcs._src.checks import is_key, is_traced, on_host, static_int
 from jcs._src.io.checkpoint import Checkpoint
 from jcs._src.io.errors import StrPath
 from jcs._src.kernels.constants import call_unfolded
-from jcs._src.kernels.nudging import call_nudged
 from jcs._src.precision import require_held
 
 Result = TypeVar("Result")
@@ -57,7 +56,6 @@ def sweep(
         return call_unfolded(lambda case: fn(*case[0], **case[1]), case)
 
     run = jax.jit(jax.vmap(one)) if mesh is None else _on_mesh(jax.vmap(one), mesh)
-    nudged = jax.jit(lambda seed, case: call_nudged(one, seed, case))
     devices = 1 if mesh is None else mesh.size
 
     def swept(*args: Any, **kwargs: Any) -> Any:
@@ -87,7 +85,7 @@ def sweep(
                 raise TypeError(_NO_FILES)
             return chunk
 
-        store = None if checkpoint is None else Checkpoint(checkpoint, nudged, cases)
+        store = None if checkpoint is None else Checkpoint(checkpoint, one, cases)
         done, chunks = (0, []) if store is None else store.resume(results, size, mesh)
         with tqdm(total=total, initial=done, unit="case", disable=not progress) as bar:
             for start in range(done, total, size):

@@ -1,10 +1,12 @@
 """The folder in which a sweep keeps its finished chunks.
 
-`sweep.npz` says which cases the sweep has, and `cases-<first case>.npz` holds each chunk. All are
-files of `save`, so each is whole or absent.
+`sweep.npz` says which cases and program the sweep has, and `cases-<first case>.npz` holds each
+chunk. All are files of `save`, so each is whole or absent.
 """
 
 import hashlib
+import itertools
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,20 +17,25 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from jcs._src.checks import is_key
+from jcs._src.checks import is_key, is_traced
 from jcs._src.io.errors import FileError, StrPath, file_error
 from jcs._src.io.saving.archive import load, save
+from jcs._src.kernels.nudging import call_nudged
+from jcs._src.kernels.op import trace_closure
 
 SAMPLE = 16  # the fewest stored cases that are worked out again
+WIDE_SAMPLE = 1024  # if the program has changed, and so few results could agree by chance
 NUDGES = 8  # the most runs of a case that may show a difference to be rounding
 MARGIN = 4  # by how much a difference may exceed what those runs show
 
 
 class Checkpoint:
-    """The results for some of `cases`. `nudged(seed, case)` gives one with other rounding."""
+    """The results of `fn` for some of `cases`."""
 
-    def __init__(self, folder: StrPath, nudged: Callable[[int, Any], Any], cases: Any) -> None:
-        self.folder, self.nudged, self.cases = Path(folder), nudged, cases
+    def __init__(self, folder: StrPath, fn: Callable[[Any], Any], cases: Any) -> None:
+        self.folder, self.cases = Path(folder), cases
+        self.nudged = jax.jit(lambda seed, case: call_nudged(fn, seed, case))
+        self.program = _digest_of_program(fn, jax.tree.map(lambda x: x[0], cases))
         self.total = len(jax.tree.leaves(cases)[0])
 
     def resume(
@@ -45,23 +52,32 @@ class Checkpoint:
             chunks.append(jax.device_get(saved["results"]))
         claim = load(path) if (path := self.folder / "sweep.npz").exists() else {}
         done, is_sure = ends[-1], self._has_these_cases(claim, ends[-1])
+        is_unchanged = claim.get("program") == self.program
         if mesh is not None and mesh.is_multi_process:
             # Hosts with disks of their own may have been stopped a chunk apart.
-            facts = multihost_utils.process_allgather(np.array([done, is_sure], np.int32))
-            done, is_sure = facts.min(0).tolist()
+            facts = np.array([done, is_sure, is_unchanged], np.int32)
+            done, is_sure, is_unchanged = multihost_utils.process_allgather(facts).min(0).tolist()
         chunks, tree = chunks[: ends.index(done)], jax.tree.structure(None)
-        sample = _spread(size * -(-SAMPLE // size) if is_sure else done, done)
+        sample = _spread(max(size, WIDE_SAMPLE) if is_sure else done, done)
+        is_vague = not is_unchanged and _has_ties(chunks)
         for start in range(0, len(sample), size):
+            if start >= SAMPLE and is_sure and (is_unchanged or not is_vague):
+                break
             numbers = sample[start : start + size]
             fresh, tree = jax.tree.flatten(run(numbers))
             places = np.searchsorted(ends, numbers, "right") - 1
             for place in np.unique(places):
                 here = np.flatnonzero(places == place)
                 stored = [x[numbers[here] - ends[place]] for x in chunks[place]]
-                self._require_same(numbers[here], stored, [x[here] for x in fresh], is_sure)
-        if done < self.total and claim.get("count") != self.total:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            save(path, {"count": self.total, "arguments": self._digest(self.total)})
+                is_vague |= self._compare(numbers[here], stored, [x[here] for x in fresh], is_sure)
+        if (done and not is_unchanged) or claim.get("count") != self.total:
+            facts = {"count": self.total, "arguments": self._digest(self.total)}
+            try:
+                self.folder.mkdir(parents=True, exist_ok=True)
+                save(path, facts | {"program": self.program})
+            except OSError:
+                if done < self.total:  # a finished folder may be read-only
+                    raise
         return done, [tree.unflatten(chunk) for chunk in chunks]
 
     def add(self, start: int, count: int, chunk: Any) -> None:
@@ -70,7 +86,7 @@ class Checkpoint:
             saved = load(path)
             both = np.arange(min(count, saved["count"]))
             stored, fresh = ([x[both] for x in leaves] for leaves in (saved["results"], results))
-            self._require_same(start + both, stored, fresh)
+            self._compare(start + both, stored, fresh)
         save(path, {"count": count, "results": results})
 
     def _has_these_cases(self, claim: dict[str, Any], done: int) -> bool:
@@ -90,9 +106,10 @@ class Checkpoint:
             raise self._refusal("arguments")
         return False  # early files give no count, so these cases may go on from theirs
 
-    def _require_same(
+    def _compare(
         self, numbers: np.ndarray, stored: list[Any], fresh: list[Any], is_sure: bool = True
-    ) -> None:
+    ) -> bool:
+        """Raises if the results differ. Returns whether any had to be put down to rounding."""
         if [(x.shape, x.dtype) for x in stored] != [(x.shape, x.dtype) for x in fresh]:
             raise self._refusal("results, which have other shapes or dtypes")
         stored, fresh = ([_rows(x, len(numbers)) for x in leaves] for leaves in (stored, fresh))
@@ -103,6 +120,7 @@ class Checkpoint:
             if not self._is_rounding(numbers[i], [x[i] for x in stored], [x[i] for x in fresh]):
                 part = "function" if is_sure else "arguments or its function"
                 raise self._refusal(f"{part}: case {numbers[i]} now gives another result")
+        return bool(differs.any())
 
     def _is_rounding(self, number: int, stored: list[Any], fresh: list[Any]) -> bool:
         """Whether nudges move the result of a case as far as from `fresh` to `stored`."""
@@ -136,10 +154,30 @@ class Checkpoint:
 
 def _spread(count: int, total: int) -> np.ndarray:
     """The first and last number, and others at random, since a stride could miss part of a grid."""
-    if count >= total:
+    if total <= 2:
         return np.arange(total)
-    inner = 1 + np.random.default_rng(total).choice(total - 2, count - 2, replace=False)
-    return np.r_[0, total - 1, inner]
+    inner = np.random.default_rng(total).choice(total - 2, min(count, total) - 2, replace=False)
+    return np.r_[0, total - 1, 1 + inner]
+
+
+def _has_ties(chunks: list[Any]) -> bool:
+    """Whether a tenth of the cases repeat the result of another, as successes and counts do."""
+    rows = [
+        hash(b"".join(_rows(part, 1).tobytes() for part in case))
+        for chunk in chunks[:: 1 + len(chunks) // SAMPLE]
+        for case in itertools.islice(zip(*chunk, strict=True), WIDE_SAMPLE)
+    ]
+    return len(set(rows)) < 0.9 * len(rows)
+
+
+def _digest_of_program(fn: Callable[[Any], Any], case: Any) -> str:
+    """It only decides how many cases are compared: an upgrade changes it, and a callback hides."""
+    program, arrays = trace_closure(fn, case)
+    digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(program.jaxpr)).encode())
+    for array in arrays:
+        if not is_traced(array) and getattr(array, "is_fully_addressable", True):
+            digest.update(_rows(array, 1).tobytes())
+    return digest.hexdigest()
 
 
 def _rows(x: Any, count: int) -> np.ndarray:
