@@ -212,3 +212,10 @@ def test_a_ranking_counts_a_label_once_and_keeps_its_order_among_ties():
     assert (
         precision_at_k(truth, jcs.Ranking(jnp.array([[3, 1, 0]]), jnp.array([[1, 1, 2]])), 2) == 0.5
     )
+
+
+@pytest.mark.parametrize("metric", [jcs.metrics.micro_f1, jcs.metrics.hamming_loss])
+def test_numbers_of_classes_in_jax_arrays_give_nan(metric):
+    true, predicted = jax.numpy.array([0, 1, 2, 2]), jax.numpy.array([0, 2, 1, 1])
+    assert np.isnan(jax.jit(metric)(true, predicted))
+    assert np.isfinite(metric(true % 2, predicted % 2))

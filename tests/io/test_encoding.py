@@ -24,6 +24,7 @@ def lines_of(path):
     ("encoding", "values"),
     [
         ("cp1252", ("cœur", "5€", "more…")),
+        *(("cp1252", (word, "other")) for word in ("Genève", "Tromsø", "naïve", "µg", "£")),
         ("gbk", ("体育", "other")),
         ("cp932", ("野球", "other")),
         ("cp932", ("ドラマ", "スポーツ", "ボール", "政治経済")),  # with the bytes of |, { and }

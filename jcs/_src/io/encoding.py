@@ -8,6 +8,8 @@ from collections.abc import Iterator
 _MARKS = codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
 # Punctuation that cannot be the second byte of a character.
 _BETWEEN_WORDS = re.compile(rb"[\0-/:-?]|(?<![\x80-\xff])[{}]")
+# Lone accents, as in Genève, fit a dozen code pages equally well, of which cp1252 is the commonest.
+_MORE_THAN_ACCENTS = re.compile(rb"[\x80-\x9f]|[\xa0-\xff]{2}")
 
 
 def decoded(blocks: Iterator[bytes], encoding: str | None, errors: str = "strict") -> Iterator[str]:
@@ -44,5 +46,7 @@ def _detected(data: bytes) -> str:
         lines = b" ".join(line for line in data.splitlines() if not line.isascii())
         words = dict.fromkeys(_BETWEEN_WORDS.split(lines))
         data = b"".join(b" " + word for word in words if not word.isascii())
+        if not _MORE_THAN_ACCENTS.search(data):
+            return "cp1252"
     found = chardet.detect(data, encoding_era=chardet.EncodingEra.MODERN_WEB, prefer_superset=True)
     return found["encoding"] or "utf-8"

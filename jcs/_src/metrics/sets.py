@@ -3,10 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jcs._src.checks import tags_hint
+from jcs._src.checks import as_inexact, tags_hint
 from jcs._src.kernels.eager import quick_jit
 from jcs._src.linalg import reciprocal
 from jcs._src.metrics.labels import (
@@ -79,17 +80,23 @@ def macro_f1(Y: MatrixLike, predicted: ScoresLike) -> Float[Array, ""]:
 def _checked(Y: Any, predicted: Any) -> tuple[Matrix, Scores]:
     predicted, Y = as_scores(predicted, Y, "predicted"), truth(Y)
     is_column = len(Y.shape) == 1 or Y.shape[-1:] == (1,)
-    given = (
-        ("Y", Y, is_column),
-        ("predicted", predicted, host_entries(predicted).dtype.kind in "iu"),
-    )
-    for name, M, could_name_classes in given:
-        if could_name_classes and (top := host_entries(M).max(initial=0)) > 1:
-            raise ValueError(
-                f"{name} holds {top}, which looks like the number of a class. Give each class a "
-                f"column, as jax.nn.one_hot does; or if it counts, pass {name} > 0.{tags_hint(M)}"
-            )
+    is_whole = np.issubdtype(getattr(predicted, "dtype", float), np.integer)
+    Y = _without_classes(Y, "Y") if is_column else Y
+    predicted = _without_classes(predicted, "predicted") if is_whole else predicted
     return checked(Y, predicted, "predicted")
+
+
+def _without_classes(M: Any, name: str) -> Any:
+    """An entry over 1 looks like the number of a class. In a JAX array it becomes NaN."""
+    if (top := host_entries(M).max(initial=0)) > 1:
+        raise ValueError(
+            f"{name} holds {top}, which looks like the number of a class. Give each class a "
+            f"column, as jax.nn.one_hot does; or if it counts, pass {name} > 0.{tags_hint(M)}"
+        )
+    if not isinstance(M, Array):
+        return M
+    M = as_inexact(M, name)
+    return jnp.where(M > 1, jnp.nan, M)
 
 
 @quick_jit
