@@ -9,7 +9,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jcs._src.kernels import build
+from jcs._src.kernels import build, programs
 from jcs._src.kernels.target import PLATFORMS, forced, standard
 from tests.sampling import left_out
 from tests.support import EXHAUSTIVE
@@ -32,6 +32,9 @@ if jax.__version_info__ < (0, 11):
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 gc.set_threshold(200_000)  # tracing makes millions of small objects, and few of them are garbage
+# A worker meets more shapes than a user's script does, and comes back to them.
+programs.KEPT_BYTES *= 4
+programs.KEPT_STRAYS *= 8
 
 # Writing the Python stack into every operation is a good part of lowering. Errors keep theirs.
 jax.config.update("jax_traceback_in_locations_limit", 0)
