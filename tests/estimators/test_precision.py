@@ -77,6 +77,16 @@ def test_neither_the_flag_nor_a_pickle_changes_an_answer(estimator, labels, meth
         np.testing.assert_array_equal(answer(other), expected, strict=True)
 
 
+def test_a_model_whose_weights_cancel_is_not_handed_out_in_float32():
+    ridge = Ridge(alpha=0).fit(TWINS, y)
+    with pytest.raises(ValueError, match="x64"):
+        ridge.model_.predict(TWINS)
+    with jax.enable_x64():
+        assert_close(ridge.model_.predict(TWINS), y, 1e-6)
+    smooth = Ridge(alpha=1).fit(TWINS, a)
+    assert_close(smooth.model_.predict(TWINS), smooth.predict(TWINS))
+
+
 def test_targets_that_need_float64_get_it():
     features = X.astype(np.float32)
     assert_close(Ridge(0).fit(features, 1.7e9 + target).coef_, [1, -1, 0.5, 0], 1e-5)

@@ -88,6 +88,23 @@ def test_rows_of_no_weight_do_not_hide_an_offset(missing):
     assert_close(jcs.check(model).predict(FAR), y, 1e-5)
 
 
+@pytest.mark.parametrize("longest", [60, 1, 1e-3])
+def test_a_fit_that_rests_on_a_lost_difference_is_refused(longest):
+    rng = np.random.default_rng(0)
+    start, duration = 1.7e9 + 3e7 * rng.random(100), longest * rng.random(100)
+    X, trend = np.c_[start, start + duration], (start - 1.7e9) / 3e7
+    for given, intercept in (X, True), (X, False), (np.c_[rng.random((100, 40)), X], True):
+        with refused():
+            jcs.fit_ridge(given, duration, l2=0, intercept=intercept)
+    sparse = jcs.SparseMatrix.from_scipy(scipy.sparse.csr_array(duration[:, None]))
+    with refused():
+        jcs.fit_ridge(X, sparse, l2=0, intercept=True)
+    assert_close(jcs.fit_ridge(X, trend, l2=1, intercept=True).predict(X), trend, 1e-3)
+    for _ in range(20):
+        noisy = jcs.fit_ridge(X, trend + rng.standard_normal(100), l2=1, intercept=True)
+        assert np.isfinite(noisy.weights).all()
+
+
 def test_ridge_keeps_its_origin_in_files_and_in_few_bits(tmp_path):
     for given in FAR, scipy.sparse.coo_array(FAR), FAR.tolist():
         model = jcs.check(jcs.fit_ridge(given, y, l2=0, intercept=True))

@@ -18,6 +18,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jcs._src.checks import ENABLE_X64, common_dtype, nonnegative, on_host, require_real
 from jcs._src.columns import remembering
+from jcs._src.models.linear import LinearModel
+from jcs._src.models.rounding import survives_rounding
 from jcs._src.operators.base import Operator
 from jcs._src.precision import require_held
 from jcs._src.status import SolveError, Status, check
@@ -94,6 +96,8 @@ class Estimator(BaseEstimator):
     def _named(self, model: T, *data: Any) -> T:
         """`model` of this `data`, which can then be given a data frame too."""
         self._needs_float64 = not all(map(_fits_float32, data))
+        if isinstance(model, LinearModel) and data[0].dtype == np.float64:
+            self._needs_float64 |= not survives_rounding(data[0], np.asarray(model.weights))
         names = getattr(self, "feature_names_in_", None)
         return remembering(model, None if names is None else tuple(names))
 

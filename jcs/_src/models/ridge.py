@@ -21,6 +21,7 @@ from jcs._src.models.inputs import (
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.models.moments import for_quantizing, moments
+from jcs._src.models.rounding import require_fit_held
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.sharding import Axes, first_row, jit_on_any_mesh, least_of, on_row_shards, total_rows
 from jcs._src.solvers.centred import Centred
@@ -94,11 +95,13 @@ def fit_ridge(
         >>> round(float(model.weights[0]), 4), round(float(model.intercept), 4)
         (2.0, 1.0)
     """
-    names, (X, origin) = column_names(X), near_origin(X, intercept, kernel, sample_weight)
-    X, Y = as_training_data(X, Y, "fit_ridge", densify=True)
+    names, (given, origin) = column_names(X), near_origin(X, intercept, kernel, sample_weight)
+    X, Y = as_training_data(given, Y, "fit_ridge", densify=True)
     options = RidgeOptions.of(
         X, l2, sketch, precondition, kernel, intercept, sample_weight, rtol, max_steps
     )
+    if kernel is None:
+        require_fit_held(given, Y, options.l2, options.sample_weight, options.intercept)
     return remembering(fit_checked(X, Y, None, options), names, origin)
 
 
