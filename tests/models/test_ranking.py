@@ -84,6 +84,19 @@ def test_quantizing_far_from_the_origin_costs_no_more_than_near_it():
     assert np.linalg.norm(np.asarray(model.predict(X + 1000)) - Y) < 0.13 * np.linalg.norm(Y)
 
 
+@pytest.mark.parametrize(("usual", "count"), [(0, 50), (7, 20)])
+def test_a_rare_feature_survives_quantizing(usual, count):
+    rng = np.random.default_rng(0)
+    Z = np.c_[rng.standard_normal((50000, 2)), np.full(50000, usual)].astype(np.float32)
+    rare = rng.choice(len(Z), count, replace=False)
+    Z[rare, 2] += 1000
+    targets = Z[:, :2] + Z[:, 2:] * np.float32([1, 1e-3])
+    model = jcs.fit_ridge(Z, targets, l2=1e-3)
+    np.testing.assert_allclose(model.feature_moments[1, 2], Z[:, 2].std(dtype=float), rtol=1e-3)
+    errors = model.quantize(8).predict(Z[rare]) - targets[rare]
+    assert np.abs(errors).max() < 0.2
+
+
 def test_weights_that_cancel_are_refused_with_the_bits_that_they_need():
     rng = np.random.default_rng(0)
     rest = rng.standard_normal((50, 30), np.float32)

@@ -6,7 +6,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jcs._src.linalg import matmul, power_of_two_scale, reciprocal, safe_sqrt
 from jcs._src.operators.probes import patternless
@@ -21,7 +21,10 @@ def moments(X: Matrix, weights: Array | None, axes: Axes = ()) -> Float[Array, "
     X, weights = lax.stop_gradient((X, weights))
     if isinstance(X, SparseMatrix):
         return _of_sparse(X, jnp.ones(X.shape[0], X.dtype) if weights is None else weights, axes)
-    sample = _sample(X)
+    return _of_rows(X, _sample(X), weights, axes)
+
+
+def _of_rows(X: Array, sample: np.ndarray | slice, weights: Array | None, axes: Axes) -> Array:
     a, b, c = X[0], X[len(X) // 2], X[-1]
     # From the median of three rows, and in units not far from it, the squares keep their digits.
     origin = largest_of(jnp.clip(a, jnp.minimum(b, c), jnp.maximum(b, c)), axes)
@@ -35,6 +38,22 @@ def moments(X: Matrix, weights: Array | None, axes: Axes = ()) -> Float[Array, "
     total, first, second = lax.psum(sums, axes)
     first, second = first * reciprocal(total), second * reciprocal(total)
     return jnp.stack([origin + unit * first, unit * jnp.sqrt(jnp.maximum(second - first**2, 0))])
+
+
+def _read_whole(
+    X: Matrix, weights: Array | None, axes: Axes, found: Array, chosen: Bool[Array, " cols"]
+) -> Float[Array, "2 cols"]:
+    """The moments `found`, with those of the chosen columns taken from every row."""
+    if isinstance(X, SparseMatrix) or len(_sample(X)) == len(X):
+        return found
+    order = lax.top_k(chosen.astype(X.dtype), len(chosen))[1]
+
+    def read(place: Array, found: Array) -> Array:
+        column = lax.dynamic_slice_in_dim(X, order[place], 1, axis=1)
+        exact = _of_rows(column, slice(None), weights, axes)
+        return lax.dynamic_update_slice_in_dim(found, exact, order[place], axis=1)
+
+    return lax.fori_loop(0, chosen.astype(jnp.int32).sum(), read, found)
 
 
 def _sample(X: Array) -> np.ndarray:
@@ -75,11 +94,21 @@ def _covariance(X: Matrix, weights: Array | None, mean: Array, axes: Axes, v: Ar
     return lax.psum(image, axes) * reciprocal(lax.psum(weights.sum(), axes))
 
 
-def for_quantizing(X: Matrix, Y: Matrix, weights: Array | None, axes: Axes) -> dict[str, Array]:
-    """The fields of a `LinearModel` that `quantize` reads. It keeps a lone target exactly."""
+def for_quantizing(
+    X: Matrix, Y: Matrix, weights: Array | None, axes: Axes, is_used: Array | bool = True
+) -> dict[str, Array]:
+    """The fields of a `LinearModel` that `quantize` reads. It keeps a lone target exactly.
+
+    `is_used` marks the features that have a weight, which spares reading the empty ones.
+    """
     if Y.shape[1] == 1:
         return {}
-    X, weights = lax.stop_gradient((X, weights))
+    X, Y, weights = lax.stop_gradient((X, Y, weights))
     of_x, of_y = moments(X, weights, axes), moments(Y, weights, axes)
+    # A sample can miss a rare feature, and with it most of the variation of the targets.
+    is_unseen = (of_x[1] == 0) & is_used
+    of_x = _read_whole(X, weights, axes, of_x, is_unseen)
+    was_missed = (is_unseen & (of_x[1] > 0)).any()
+    of_y = _read_whole(Y, weights, axes, of_y, jnp.full(Y.shape[1], was_missed))
     of_x = with_loadings(of_x, partial(_covariance, X, weights, of_x[0], axes))
     return {"feature_moments": of_x, "target_moments": of_y}

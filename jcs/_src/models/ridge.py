@@ -208,7 +208,7 @@ def _fit(
         targets = Centred.of(Y, axes, centre=options.intercept, weights=weights)
         if options.kernel is None:
             W, offset, status = solve_ridge(X, targets, weights, options, axes, with_fallback)
-            model = partial(LinearModel, **for_quantizing(X, Y, weights, axes))
+            model = partial(LinearModel, **for_quantizing(X, Y, weights, axes, (W != 0).any(1)))
             if with_fallback and not (options.intercept or isinstance(X, SparseMatrix)):
                 count = total_rows(X, axes) if weights is None else lax.psum(weights.sum(), axes)
                 is_hidden = _offsets_hide_a_column(moments(X, weights, axes), options.l2 / count)
