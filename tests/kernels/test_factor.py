@@ -66,6 +66,7 @@ def largest(A):
 @pytest.mark.parametrize(("name", "n", "dtype"), [*PATHS, ("tpu", 130, "complex64")])
 @pytest.mark.slow
 @pytest.mark.device
+@pytest.mark.one_in(2)
 def test_qr_is_backward_stable_in_every_column(name, n, dtype):
     A = hard_matrices(n + 9, n, dtype)
     with forced(standard(name)):

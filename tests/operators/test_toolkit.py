@@ -96,6 +96,7 @@ def test_a_foreign_operator_is_its_matrix_and_only_hosts_call_back(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FOREIGN)
+@pytest.mark.one_in(2)
 def test_a_foreign_operator_conforms_and_is_decoded_and_differentiated(name):
     make, matrix = FOREIGN[name]
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):

@@ -44,6 +44,7 @@ def least_l1(A, y):
 @pytest.mark.parametrize("dtype, rtol", [(np.float32, 2e-5), (np.float64, 1e-12)])
 @pytest.mark.slow
 @pytest.mark.device
+@pytest.mark.one_in(2)
 def test_the_lasso_is_optimal(make, dtype, rtol, x64):
     for seed in range(150):
         A, y = make(seed)

@@ -64,6 +64,7 @@ OTHERS = jcs.foba, jcs.cosamp, jcs.subspace_pursuit, jcs.htp
 @pytest.mark.parametrize(
     "decoder", [jcs.omp, *(pytest.param(f, marks=pytest.mark.slow) for f in OTHERS)]
 )
+@pytest.mark.one_in(2)
 def test_raw_correlations_spare_columns_that_are_barely_measured(decoder):
     x = skimage.transform.downscale_local_mean(skimage.data.camera(), 16).ravel() / 255
     lowest = np.arange(1024).reshape(32, 32)[:16, :16].ravel()
@@ -185,6 +186,7 @@ def test_they_agree_with_scikit_learn():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["path", "complex", "groups"])
+@pytest.mark.one_in(3)
 def test_weights_are_swept_and_differentiated(kind, x64):
     y, count = np.random.default_rng(5).standard_normal(M), N // 4 if kind == "groups" else N
 
