@@ -31,6 +31,7 @@ KEPT_STRAYS = 192  # programs of single operations, which JAX compiles for us ou
 PROGRAM_BYTES, CHARACTER_BYTES = 1.3e6, 80
 TRACED_CHARACTERS = 50_000  # assumed under a bare `vmap` or `grad`, which hide what they lower
 
+_CONFIG: Any = jax.config  # whose options are not typed
 _IS_NESTED = contextvars.ContextVar("is_nested", default=False)
 
 
@@ -65,7 +66,7 @@ def jit(fn: Function, *, waits: bool = True, **settings: Any) -> Function:
     @functools.wraps(fn)
     def call(*args: Any, **options: Any) -> Any:
         arrays, layout = split((args, options))
-        if _IS_NESTED.get() or jax.config.values["jax_disable_jit"]:
+        if _IS_NESTED.get() or _CONFIG.jax_disable_jit:
             results, layout = nested(arrays, layout)
             return layout.filled(results)
         key = run, layout, *((x.shape, x.dtype) for x in arrays)
