@@ -72,8 +72,8 @@ def test_equal_constants_of_other_types_are_other_programs():
 def test_a_loop_over_shapes_keeps_within_its_memory():
     """A thousand shapes take ten minutes, so the usual run has a share of them, and of the room."""
     share = 1 if EXHAUSTIVE else 16
+    # `getrusage` would give the peak of the process that started this one.
     script = f"""
-import resource
 import numpy as np
 import jcs
 from jcs._src.kernels import programs
@@ -83,8 +83,8 @@ for i in range(1000 // {share}):
     A = np.random.default_rng(i).standard_normal((20 + i, 50))
     assert jcs.omp(A, A[:, 7], 1).indices[0] == 7
     if i in (0, 1000 // {share} - 1):
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+        print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
     done = subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE)
-    first, last = map(int, done.stdout.split())
+    first, last = (1024 * int(kilobytes) for kilobytes in done.stdout.split())
     assert last - first < (1.5e9 - first) / share

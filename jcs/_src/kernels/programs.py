@@ -145,7 +145,8 @@ class Kept:
 
     def _sweep(self) -> None:
         """`jax.clear_caches`, but sparing our programs and all that the user has compiled."""
-        kind, ours = type(jax.jit(abs)), {id(program.run) for program in self.programs.values()}
+        kind: Any = type(jax.jit(abs))
+        ours = {id(program.run) for program in self.programs.values()}
         for function in [x for x in gc.get_objects() if type(x) is kind and id(x) not in ours]:
             if str(function.__module__).startswith(("jax.", "jcs._src.kernels.")):
                 function.clear_cache()
