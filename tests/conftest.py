@@ -17,6 +17,16 @@ from tests.support import EXHAUSTIVE
 # What a device can get wrong, without what is slow or only lowers. `-m device` selects it.
 DEVICE_SUITES = "contracts/", "kernels/", "recovery/", "transforms/test_fwht", "golden/"
 
+# Quick one by one, but too much together for the README's command.
+SLOW_SUITES = (
+    "theorems/",
+    "theory/",
+    "estimators/",
+    "cli/test_comparison.py",
+    *(f"models/test_{name}.py" for name in ("svm", "labels", "weights_and_folds")),
+    *(f"recovery/test_{name}.py" for name in ("amp", "convex", "structure", "total_variation")),
+)
+
 # The suite compiles thousands of small programs, and these flags make that six times as quick.
 # Setting XLA_FLAGS, even to nothing, tests the optimised code instead.
 QUICK_COMPILE = {
@@ -83,6 +93,8 @@ def pytest_collection_modifyitems(config, items):
         in_suite = item.nodeid.removeprefix("tests/").startswith(DEVICE_SUITES)
         if in_suite and not is_apart and "lowers_for_accelerators" not in item.name:
             item.add_marker("device")
+        if item.nodeid.removeprefix("tests/").startswith(SLOW_SUITES):
+            item.add_marker("slow")
     yield  # to -m and -k
     if not EXHAUSTIVE and config.getoption("device") == "cpu":
         dropped = set(left_out(items, config.getoption("one_in")))
