@@ -14,7 +14,7 @@ import jax
 
 from benchmarks import harness, report
 from benchmarks.peers.blas import best_for_spams
-from jcs._src.kernels.target import forced, standard
+from jcs._src.kernels.runtime.target import forced, standard
 
 HERE = Path(__file__).parent
 # The first three would slow the peers; the last would hide our compile time.

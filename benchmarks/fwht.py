@@ -9,7 +9,7 @@ import numpy as np
 import jcs
 from benchmarks.harness import Race, Study, benchmark, measure
 from jcs._src.kernels import build
-from jcs._src.kernels.target import Target, forced
+from jcs._src.kernels.runtime.target import Target, forced
 
 
 def signals(*shape: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from jcs._src.kernels import build
-from jcs._src.kernels.target import standard
+from jcs._src.kernels.runtime.target import standard
 
 Row = dict[str, Any]
 MARKER = "<!-- Everything below is written by `python -m benchmarks`. -->"

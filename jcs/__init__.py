@@ -41,24 +41,24 @@ from jcs._src.operators.random import gaussian, poisson, rademacher
 from jcs._src.operators.sampling import variable_density
 from jcs._src.operators.sparse_columns import devore, expander, sparse_sign
 from jcs._src.operators.stored import as_operator
-from jcs._src.recovery.amp import amp
-from jcs._src.recovery.basis_pursuit import basis_pursuit
-from jcs._src.recovery.block_omp import block_omp
-from jcs._src.recovery.correlation import correlation_decode
-from jcs._src.recovery.cosamp import cosamp, subspace_pursuit
-from jcs._src.recovery.decode import decode
-from jcs._src.recovery.decoder import Decoder
-from jcs._src.recovery.foba import foba
-from jcs._src.recovery.htp import htp
-from jcs._src.recovery.joint_omp import joint_omp
-from jcs._src.recovery.lasso import group_lasso, lasso, lasso_lars
-from jcs._src.recovery.omp import omp
-from jcs._src.recovery.path import LassoPath, lasso_path
-from jcs._src.recovery.ranking import Ranking
-from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.sparsity import choose_sparsity
-from jcs._src.recovery.ssmp import ssmp
-from jcs._src.recovery.total_variation import total_variation
+from jcs._src.recovery.amp.decoder import amp
+from jcs._src.recovery.convex.basis_pursuit import basis_pursuit
+from jcs._src.recovery.convex.lasso import group_lasso, lasso, lasso_lars
+from jcs._src.recovery.convex.path import LassoPath, lasso_path
+from jcs._src.recovery.convex.total_variation import total_variation
+from jcs._src.recovery.core.decode import decode
+from jcs._src.recovery.core.decoder import Decoder
+from jcs._src.recovery.core.ranking import Ranking
+from jcs._src.recovery.core.result import Recovery
+from jcs._src.recovery.greedy.block_omp import block_omp
+from jcs._src.recovery.greedy.correlation import correlation_decode
+from jcs._src.recovery.greedy.cosamp import cosamp, subspace_pursuit
+from jcs._src.recovery.greedy.foba import foba
+from jcs._src.recovery.greedy.htp import htp
+from jcs._src.recovery.greedy.joint_omp import joint_omp
+from jcs._src.recovery.greedy.omp import omp
+from jcs._src.recovery.greedy.sparsity import choose_sparsity
+from jcs._src.recovery.greedy.ssmp import ssmp
 from jcs._src.solvers.nearest import Neighbors, nearest
 from jcs._src.sparse import DenseLike, MatrixLike, SparseMatrix
 from jcs._src.status import SolveError, Status, check

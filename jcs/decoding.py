@@ -1,12 +1,12 @@
 """What a `jcs.Decoder` is written with. The built-in decoders are made of the same parts."""
 
 from jcs._src.kernels.follow import Followed
-from jcs._src.recovery.active_set import ActiveSet
-from jcs._src.recovery.dictionary import Dictionary
-from jcs._src.recovery.estimate import Estimate
-from jcs._src.recovery.refit import refit
-from jcs._src.recovery.shortcuts import follow
-from jcs._src.recovery.signal import SearchResult, Signal
+from jcs._src.recovery.core.active_set import ActiveSet
+from jcs._src.recovery.core.dictionary import Dictionary
+from jcs._src.recovery.core.estimate import Estimate
+from jcs._src.recovery.core.refit import refit
+from jcs._src.recovery.core.shortcuts import follow
+from jcs._src.recovery.core.signal import SearchResult, Signal
 
 __all__ = [
     "ActiveSet",

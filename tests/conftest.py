@@ -9,8 +9,9 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jcs._src.kernels import build, programs
-from jcs._src.kernels.target import PLATFORMS, forced, standard
+from jcs._src.kernels import build
+from jcs._src.kernels.runtime import programs
+from jcs._src.kernels.runtime.target import PLATFORMS, forced, standard
 from tests.sampling import left_out
 from tests.support import EXHAUSTIVE
 

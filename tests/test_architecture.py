@@ -77,7 +77,7 @@ def test_only_the_kernel_layer_asks_where_it_runs():
         r"|optimization_barrier|\bffi\b|pallas|JCS_PORTABLE|JCS_CUDA"
     )
     askers = mentions(asking, SOURCE.rglob("*.py"))
-    assert "kernels/target.py" in askers
+    assert "kernels/runtime/target.py" in askers
     assert {path: names for path, names in askers.items() if not path.startswith("kernels/")} == {}
 
 
@@ -88,7 +88,7 @@ def test_no_function_keeps_a_program_for_every_shape():
 
 def test_one_file_reaches_down_to_primitives():
     assert set(mentions(r"jax\.(?:core|extend|interpreters)", SOURCE.rglob("*.py"))) == {
-        "kernels/op.py"
+        "kernels/runtime/op.py"
     }
 
 

@@ -19,7 +19,7 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 import jcs
-from jcs._src.kernels.target import Target, forced, standard
+from jcs._src.kernels.runtime.target import Target, forced, standard
 from tests.golden import checkpoints as golden
 from tests.support import assert_close
 

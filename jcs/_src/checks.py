@@ -11,8 +11,8 @@ import scipy.sparse
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32
 
-from jcs._src.kernels.op import is_traced as is_traced
-from jcs._src.kernels.programs import on_device
+from jcs._src.kernels.runtime.op import is_traced as is_traced
+from jcs._src.kernels.runtime.programs import on_device
 
 ENCODE_TAGS = "If its rows are lists of tags, make a label matrix with jcs.data.encode_tags."
 ENABLE_X64 = "enable x64 first: jax.config.update('jax_enable_x64', True)."

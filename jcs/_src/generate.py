@@ -16,7 +16,7 @@ from jcs._src.checks import (
     side_length,
     static_int,
 )
-from jcs._src.kernels.eager import quick_jit
+from jcs._src.kernels.runtime.eager import quick_jit
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import matmul
 from jcs._src.operators.random import draw_signs

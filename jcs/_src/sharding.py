@@ -13,9 +13,9 @@ from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Array
 
 from jcs._src.checks import is_traced
-from jcs._src.kernels.eager import quick_jit
-from jcs._src.kernels.opaque import call_opaquely
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.eager import quick_jit
+from jcs._src.kernels.runtime.opaque import call_opaquely
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.sparse import Matrix, SparseMatrix, is_sparse, take_rows
 
 Axes = tuple[str, ...]

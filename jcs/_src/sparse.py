@@ -21,8 +21,8 @@ from jcs._src.checks import (
     side_length,
     static_int,
 )
-from jcs._src.kernels.loops import Size, map_rows
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.loops import Size, map_rows
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.kernels.sparse_product import sum_by, times
 from jcs._src.linalg import matmul, next_power_of_two
 from jcs._src.precision import is_rounded, require_held

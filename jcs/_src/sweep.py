@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from jcs._src.checks import is_key, is_traced, on_host, static_int
 from jcs._src.io.checkpoint import Checkpoint
 from jcs._src.io.errors import StrPath
-from jcs._src.kernels.constants import call_unfolded
+from jcs._src.kernels.runtime.folding import call_unfolded
 from jcs._src.precision import require_held
 
 Result = TypeVar("Result")

@@ -12,7 +12,7 @@ from jcs._src.kernels import build
 from jcs._src.kernels.build import compiler
 from jcs._src.kernels.hadamard import sampled_op
 from jcs._src.kernels.pursuit import pursuit_op
-from jcs._src.kernels.target import Target, forced
+from jcs._src.kernels.runtime.target import Target, forced
 
 
 def array(*shape, dtype=np.float32):

@@ -15,7 +15,7 @@ from jcs._src.kernels import build
 from jcs._src.kernels.build import compiler
 from jcs._src.kernels.hadamard import sampled_hadamard
 from jcs._src.kernels.pursuit import pursuit_op
-from jcs._src.kernels.target import Target, forced
+from jcs._src.kernels.runtime.target import Target, forced
 from tests.support import assert_close
 from tests.transforms import reference
 from tests.transforms.reference import along, draw, draw_sampling, matrix

@@ -15,7 +15,7 @@ import scipy.linalg
 import jcs
 from jcs._src.kernels import factor
 from jcs._src.kernels.factor import jacobi
-from jcs._src.kernels.target import forced, standard
+from jcs._src.kernels.runtime.target import forced, standard
 from tests.support import assert_close
 
 EPS = np.finfo(np.float32).eps

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jcs._src.kernels.fourier import fft
-from jcs._src.kernels.target import forced, standard
+from jcs._src.kernels.runtime.target import forced, standard
 from tests.support import assert_close
 
 

@@ -12,7 +12,7 @@ import pytest
 
 import jcs
 from jcs._src.kernels.hadamard import sampled_hadamard, spread_hadamard, tpu
-from jcs._src.kernels.target import Target, forced, standard
+from jcs._src.kernels.runtime.target import Target, forced, standard
 from tests.support import assert_close
 from tests.transforms import reference
 from tests.transforms.reference import along, draw, draw_sampling, matrix

@@ -17,13 +17,13 @@ from jcs._src.kernels.follow import follow_op
 from jcs._src.kernels.gram import gram_op
 from jcs._src.kernels.hadamard import fwht_op, sampled_op
 from jcs._src.kernels.nearest import nearest_op
-from jcs._src.kernels.op import Op
 from jcs._src.kernels.optimality import optimality_op
 from jcs._src.kernels.pursuit import dyadic, pursuit_op
+from jcs._src.kernels.runtime.op import Op
+from jcs._src.kernels.runtime.target import Target, forced
 from jcs._src.kernels.select import by_magnitude_op
 from jcs._src.kernels.sparse_product import times_op
 from jcs._src.kernels.support import fit_op, widen_op
-from jcs._src.kernels.target import Target, forced
 from tests.support import assert_close
 from tests.transforms.reference import draw, draw_sampling
 

@@ -11,7 +11,7 @@ import pytest
 
 from jcs._src.kernels import build
 from jcs._src.kernels.build import compiler
-from jcs._src.kernels.target import Target
+from jcs._src.kernels.runtime.target import Target
 from tests.support import needs_kernel
 
 BUILT = compiler.LIBRARY

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jcs
-from jcs._src.kernels import programs
+from jcs._src.kernels.runtime import programs
 from tests.support import EXHAUSTIVE, assert_compiles_nothing
 
 CALLS = {
@@ -76,7 +76,7 @@ def test_a_loop_over_shapes_keeps_within_its_memory():
     script = f"""
 import numpy as np
 import jcs
-from jcs._src.kernels import programs
+from jcs._src.kernels.runtime import programs
 programs.KEPT_BYTES /= {share}
 programs.KEPT_STRAYS //= {share}
 for i in range(1000 // {share}):

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import jcs
 from jcs._src.kernels.gram import gram_matrix
-from jcs._src.kernels.target import Target, forced
+from jcs._src.kernels.runtime.target import Target, forced
 from jcs._src.solvers.centred import as_is
 from jcs._src.solvers.ridge.certificate import RidgeSolution, closes_gap, is_minimum
 from tests.oracles import svm

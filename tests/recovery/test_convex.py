@@ -8,8 +8,9 @@ import scipy.optimize
 from sklearn.linear_model import lars_path
 
 import jcs
-from jcs._src.recovery import halpern, shortcuts
-from jcs._src.recovery.certificate import Answer
+from jcs._src.recovery.convex import saddle
+from jcs._src.recovery.convex.certificate import Answer
+from jcs._src.recovery.core import shortcuts
 from tests.hostile import oracles
 from tests.hostile.oracles import least_objective, objective
 from tests.support import assert_close, assert_gradient_matches, assert_lowers_for_accelerators
@@ -297,7 +298,7 @@ def test_the_residual_norm_is_that_of_the_values_returned():
 @pytest.mark.slow
 @pytest.mark.device
 def test_a_derivative_is_right_or_nan(linear_steps, monkeypatch, x64):
-    monkeypatch.setattr(halpern, "LINEAR_STEPS", linear_steps)
+    monkeypatch.setattr(saddle, "LINEAR_STEPS", linear_steps)
     rng = np.random.default_rng(0)
     A = (rng.standard_normal((100, 256)) + 1j * rng.standard_normal((100, 256))) / 200**0.5
     x = rng.standard_normal(256) / np.arange(1, 257) + 0j

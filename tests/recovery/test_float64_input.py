@@ -7,7 +7,7 @@ import scipy.fft
 import scipy.sparse
 
 import jcs
-from jcs._src.recovery.arguments import as_system
+from jcs._src.recovery.core.arguments import as_system
 from tests.support import assert_close
 
 STEPS = np.arange(100.0)

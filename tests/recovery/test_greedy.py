@@ -7,7 +7,7 @@ import scipy.optimize
 from sklearn.linear_model import orthogonal_mp
 
 import jcs
-from jcs._src.kernels.target import forced, standard
+from jcs._src.kernels.runtime.target import forced, standard
 from tests.support import assert_close, assert_gradient_matches
 
 

@@ -8,10 +8,10 @@ from sklearn.linear_model import lars_path, orthogonal_mp
 import jcs
 from jcs._src.kernels import build
 from jcs._src.kernels.follow import follow_op
+from jcs._src.kernels.runtime.target import Target, forced
 from jcs._src.kernels.select import by_magnitude_op
 from jcs._src.kernels.support import fit_op, widen_op
-from jcs._src.kernels.target import Target, forced
-from jcs._src.recovery import decode
+from jcs._src.recovery.core import decode
 from tests.support import assert_close, needs_kernel
 
 M, N, K, SIGNALS = 37, 139, 18, 120  # no multiple of any vector, and two threads get work

@@ -1,7 +1,7 @@
 import pytest
 
 from jcs._src.kernels import build
-from jcs._src.kernels.target import Target, forced
+from jcs._src.kernels.runtime.target import Target, forced
 
 
 @pytest.fixture(params=["native", "portable"])

@@ -13,12 +13,12 @@ import scipy.sparse
 
 from jcs._src.cli import methods
 from jcs._src.cli.task import Task, generated_task, read_task
-from jcs._src.kernels.target import DENSE_ENTRIES
+from jcs._src.kernels.runtime.target import DENSE_ENTRIES
 from jcs._src.linalg import default_rtol
 from jcs._src.metrics.ranked import precision_at_k
 from jcs._src.models.labels import fit_compressed_labels
 from jcs._src.models.ridge import fit_ridge
-from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.core.result import Recovery
 from jcs._src.solvers.ridge.solve import MAX_SUMMARY_ORDER
 
 RANKS = (1, 3, 5)

@@ -14,15 +14,15 @@ from jcs._src.operators.diagonal import Diagonal
 from jcs._src.operators.hadamard import hadamard_rows, srht
 from jcs._src.operators.random import gaussian, rademacher
 from jcs._src.operators.sparse_columns import expander, sparse_sign
-from jcs._src.recovery.amp import amp
-from jcs._src.recovery.correlation import correlation_decode
-from jcs._src.recovery.cosamp import cosamp, subspace_pursuit
-from jcs._src.recovery.foba import foba
-from jcs._src.recovery.htp import htp
-from jcs._src.recovery.lasso import lasso_lars
-from jcs._src.recovery.omp import omp
-from jcs._src.recovery.result import Recovery
-from jcs._src.recovery.ssmp import ssmp
+from jcs._src.recovery.amp.decoder import amp
+from jcs._src.recovery.convex.lasso import lasso_lars
+from jcs._src.recovery.core.result import Recovery
+from jcs._src.recovery.greedy.correlation import correlation_decode
+from jcs._src.recovery.greedy.cosamp import cosamp, subspace_pursuit
+from jcs._src.recovery.greedy.foba import foba
+from jcs._src.recovery.greedy.htp import htp
+from jcs._src.recovery.greedy.omp import omp
+from jcs._src.recovery.greedy.ssmp import ssmp
 from jcs._src.status import Status, check
 
 RANDOM_CODES: dict[str, Callable[..., Operator]] = {

@@ -18,7 +18,7 @@ from jcs._src.io.errors import file_error
 from jcs._src.io.read import read_with
 from jcs._src.io.saving.archive import load, save
 from jcs._src.models.labels import CompressedLabels
-from jcs._src.recovery.ranking import Ranking
+from jcs._src.recovery.core.ranking import Ranking
 
 BLOCK_ROWS = 2**13  # between two reports of progress
 

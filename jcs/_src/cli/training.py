@@ -14,7 +14,7 @@ from jcs._src.cli.features import are_counts, inverse_frequencies, prepared
 from jcs._src.cli.task import held_out
 from jcs._src.metrics.ranked import precision_at_k
 from jcs._src.models.labels import FEW_LABELS, CompressedLabels, depth_for, fit_compressed_labels
-from jcs._src.recovery.ranking import Ranking, best_first
+from jcs._src.recovery.core.ranking import Ranking, best_first
 
 RTOL = 0.02  # a closer fit ranks no better
 LABEL_POWER = 0.3  # rows with many labels would be most of the noise in a random code

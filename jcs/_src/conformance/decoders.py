@@ -15,8 +15,8 @@ from jcs._src.conformance.support import (
     require,
     run_all,
 )
-from jcs._src.recovery.decoder import Decoder
-from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.core.decoder import Decoder
+from jcs._src.recovery.core.result import Recovery
 from jcs._src.status import Status, check
 
 M, N, BATCH = 24, 32, 4

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from jcs._src.checks import common_dtype, real_dtype
 from jcs._src.conformance.support import assert_close, require, run_all
-from jcs._src.kernels.target import DENSE_ENTRIES
+from jcs._src.kernels.runtime.target import DENSE_ENTRIES
 from jcs._src.operators.adjoint import check_adjoint
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.stored import to_operator

@@ -17,7 +17,7 @@ from jcs._src.estimators.centring import centred, mean_row
 from jcs._src.estimators.padding import narrowed, padded
 from jcs._src.linalg import next_power_of_two
 from jcs._src.models.ridge import fit_ridge
-from jcs._src.recovery.omp import omp
+from jcs._src.recovery.greedy.omp import omp
 
 
 class LinearRegressor(MultiOutputMixin, RegressorMixin, Estimator):

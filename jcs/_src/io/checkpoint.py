@@ -20,8 +20,8 @@ from jax.sharding import Mesh
 from jcs._src.checks import is_key, is_traced
 from jcs._src.io.errors import FileError, StrPath, file_error
 from jcs._src.io.saving.archive import load, save
-from jcs._src.kernels.nudging import call_nudged
-from jcs._src.kernels.op import trace_closure
+from jcs._src.kernels.runtime.nudging import call_nudged
+from jcs._src.kernels.runtime.op import trace_closure
 
 SAMPLE = 16  # the fewest stored cases that are worked out again
 WIDE_SAMPLE = 1024  # if the program has changed, and so few results could agree by chance

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jcs._src.kernels.loops import Size, fold_rows
-from jcs._src.kernels.programs import jit
-from jcs._src.kernels.target import Target, by_target
+from jcs._src.kernels.runtime.loops import Size, fold_rows
+from jcs._src.kernels.runtime.programs import jit
+from jcs._src.kernels.runtime.target import Target, by_target
 from jcs._src.kernels.tiled import suits_tiles, tiled_product
 
 # The terms that are left to one product, before a reduction takes over.

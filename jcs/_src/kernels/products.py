@@ -6,8 +6,8 @@ import jax
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jcs._src.kernels.op import Op
-from jcs._src.kernels.target import Target
+from jcs._src.kernels.runtime.op import Op
+from jcs._src.kernels.runtime.target import Target
 from jcs._src.linalg import matmul
 
 SERIAL_ROWS = 2**8

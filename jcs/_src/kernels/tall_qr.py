@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jcs._src.kernels.factor import qr
-from jcs._src.kernels.target import by_target
+from jcs._src.kernels.runtime.target import by_target
 from jcs._src.linalg import matmul
 
 LEAF_ROWS = 2**12

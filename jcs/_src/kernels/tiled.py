@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from jcs._src.kernels.programs import jit
-from jcs._src.kernels.target import Target, candidates, forced
+from jcs._src.kernels.runtime.programs import jit
+from jcs._src.kernels.runtime.target import Target, candidates, forced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

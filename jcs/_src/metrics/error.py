@@ -17,11 +17,11 @@ from jcs._src.checks import (
     require_scalar,
 )
 from jcs._src.columns import aligned, column_names
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.linalg import norm
 from jcs._src.metrics.labels import require_same_shape
 from jcs._src.precision import is_rounded
-from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.core.result import Recovery
 from jcs._src.sparse import DenseLike
 
 WIDEST_UNIT_IMAGE = 1.5  # resampling overshoots the range from 0 to 1 a little

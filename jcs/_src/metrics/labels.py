@@ -20,9 +20,9 @@ from jcs._src.checks import (
     tags_hint,
 )
 from jcs._src.columns import aligned, column_names
-from jcs._src.kernels.eager import quick_jit
-from jcs._src.recovery.ranking import Ranking
-from jcs._src.recovery.result import Recovery
+from jcs._src.kernels.runtime.eager import quick_jit
+from jcs._src.recovery.core.ranking import Ranking
+from jcs._src.recovery.core.result import Recovery
 from jcs._src.sharding import on_row_shards
 from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, as_sparse, is_sparse
 from jcs._src.status import is_fatal

@@ -17,7 +17,7 @@ from jcs._src.checks import (
     require_real,
 )
 from jcs._src.columns import aligned, column_names
-from jcs._src.kernels.eager import quick_jit
+from jcs._src.kernels.runtime.eager import quick_jit
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import reciprocal
 from jcs._src.metrics.labels import (
@@ -34,8 +34,8 @@ from jcs._src.metrics.labels import (
     without_repeats,
 )
 from jcs._src.precision import is_rounded
-from jcs._src.recovery.ranking import Ranking, best_first
-from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.core.ranking import Ranking, best_first
+from jcs._src.recovery.core.result import Recovery
 from jcs._src.sparse import DenseLike, Matrix, MatrixLike, SparseMatrix, as_matrix
 
 

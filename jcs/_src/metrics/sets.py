@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jcs._src.checks import as_inexact, tags_hint
-from jcs._src.kernels.eager import quick_jit
+from jcs._src.kernels.runtime.eager import quick_jit
 from jcs._src.linalg import reciprocal
 from jcs._src.metrics.labels import (
     Scores,
@@ -25,7 +25,7 @@ from jcs._src.metrics.labels import (
     values,
     without_repeats,
 )
-from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.core.result import Recovery
 from jcs._src.sharding import Axes, on_row_shards
 from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jcs._src.kernels.loops import map_rows, replace_if, rows_per_block
+from jcs._src.kernels.runtime.loops import map_rows, replace_if, rows_per_block
 from jcs._src.linalg import central_row, matmul
 from jcs._src.sharding import whole_beyond
 from jcs._src.solvers.centred import dense_if_small, origin_of_sparse, row_squares, shifted_sparse

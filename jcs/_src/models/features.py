@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 from jcs._src.checks import as_array, as_key, common_dtype, is_traced, side_length
 from jcs._src.columns import Placed, column_names, remembering
 from jcs._src.kernels.factor import inverse_cholesky
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.linalg import scale
 from jcs._src.models.inputs import (
     all_finite,

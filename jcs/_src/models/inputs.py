@@ -20,7 +20,7 @@ from jcs._src.checks import (
     require_real,
 )
 from jcs._src.columns import Names, aligned
-from jcs._src.kernels.target import DENSE_ENTRIES
+from jcs._src.kernels.runtime.target import DENSE_ENTRIES
 from jcs._src.precision import (
     Origin,
     is_rounded,

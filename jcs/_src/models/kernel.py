@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jcs._src.checks import as_inexact, common_dtype, nonnegative, require_scalar
 from jcs._src.columns import column_names
-from jcs._src.kernels.loops import rows_per_block
+from jcs._src.kernels.runtime.loops import rows_per_block
 from jcs._src.linalg import matmul, power_of_two_scale
 from jcs._src.models.distances import Points, squared_distances
 from jcs._src.models.inputs import as_features, as_queries, near_origin

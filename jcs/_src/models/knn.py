@@ -17,8 +17,8 @@ from jcs._src.checks import (
     static_int,
 )
 from jcs._src.columns import column_names, remembering
-from jcs._src.kernels.loops import map_rows, rows_per_block
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.linalg import norm, reciprocal
 from jcs._src.models.inputs import as_training_data, near_origin
 from jcs._src.models.linear import LinearModel

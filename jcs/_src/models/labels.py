@@ -17,9 +17,9 @@ from jcs._src.checks import (
     static_int,
 )
 from jcs._src.columns import column_names, remembering
-from jcs._src.kernels.eager import quick_jit
-from jcs._src.kernels.loops import map_rows, rows_per_block
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.eager import quick_jit
+from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.models.inputs import all_finite, as_features, as_training_data, near_origin
 from jcs._src.models.kernel import GaussianKernel
 from jcs._src.models.principal import PrincipalCode
@@ -27,13 +27,13 @@ from jcs._src.models.projection import projection_decode
 from jcs._src.models.ridge import RidgeOptions, fit_checked
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.stored import to_operator
-from jcs._src.recovery.amp import amp
-from jcs._src.recovery.basis_pursuit import basis_pursuit
-from jcs._src.recovery.lasso import lasso
-from jcs._src.recovery.omp import omp
-from jcs._src.recovery.path import lasso_path
-from jcs._src.recovery.ranking import Ranking, best_first
-from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.amp.decoder import amp
+from jcs._src.recovery.convex.basis_pursuit import basis_pursuit
+from jcs._src.recovery.convex.lasso import lasso
+from jcs._src.recovery.convex.path import lasso_path
+from jcs._src.recovery.core.ranking import Ranking, best_first
+from jcs._src.recovery.core.result import Recovery
+from jcs._src.recovery.greedy.omp import omp
 from jcs._src.sharding import on_shards
 from jcs._src.solvers.sketching import as_real_operator
 from jcs._src.sparse import DenseLike, Matrix, MatrixLike, SparseMatrix, is_sparse, map_dense_rows

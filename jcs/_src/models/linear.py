@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
 from jcs._src.columns import Placed
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.models.affine import Affine
 from jcs._src.models.inputs import as_queries, require_one_model
 from jcs._src.models.kernel import GaussianKernel, kernel_times

@@ -10,12 +10,12 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_array, as_key, static_int
-from jcs._src.kernels.eager import is_eager
 from jcs._src.kernels.factor import inverse_cholesky, svd
 from jcs._src.kernels.gram import gram_matrix
-from jcs._src.kernels.loops import replace_if
 from jcs._src.kernels.products import inner
-from jcs._src.kernels.programs import jit, on_device
+from jcs._src.kernels.runtime.eager import is_eager
+from jcs._src.kernels.runtime.loops import replace_if
+from jcs._src.kernels.runtime.programs import jit, on_device
 from jcs._src.kernels.tall_qr import tall_qr
 from jcs._src.linalg import abs2, matmul, norm, reciprocal, scale
 from jcs._src.models.inputs import all_finite, as_features, near_origin
@@ -25,9 +25,9 @@ from jcs._src.operators.sparse_columns import sparse_sign
 from jcs._src.operators.stored import Dense, to_operator
 from jcs._src.precision import require_held
 from jcs._src.sharding import Axes, first_row, jit_on_any_mesh, on_shards
-from jcs._src.solvers.krylov import STEPS, Products, leading_triplets
 from jcs._src.solvers.offsets import Rests, may_lie_far
 from jcs._src.solvers.sketching import sketch_rows
+from jcs._src.solvers.svd import STEPS, Products, leading_triplets
 from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, matrix_times
 from jcs._src.status import Status, flag
 

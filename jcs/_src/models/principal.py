@@ -14,9 +14,9 @@ from jcs._src.operators.padding import Size
 from jcs._src.operators.stored import Dense
 from jcs._src.sharding import Axes, jit_on_any_mesh, on_row_shards
 from jcs._src.solvers.centred import Centred, dense_if_small
-from jcs._src.solvers.krylov import Products, leading_triplets
 from jcs._src.solvers.ridge.solve import MAX_SUMMARY_ORDER
 from jcs._src.solvers.summaries import cross_products
+from jcs._src.solvers.svd import Products, leading_triplets
 from jcs._src.sparse import Matrix, MatrixLike, as_matrix, is_sparse
 
 

@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int32, UInt8
 
 from jcs._src.checks import is_traced, static_int
-from jcs._src.kernels.eager import quick_jit
-from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
+from jcs._src.kernels.runtime.eager import quick_jit
+from jcs._src.kernels.runtime.loops import fold_rows, map_rows, rows_per_block
+from jcs._src.kernels.runtime.target import Budget
 from jcs._src.kernels.sparse_product import columns_per_block
-from jcs._src.kernels.target import Budget
 from jcs._src.linalg import matmul, norm, power_of_two_scale, reciprocal
 from jcs._src.models.affine import Affine
 from jcs._src.models.inputs import require_one_model

@@ -12,10 +12,10 @@ import scipy.sparse
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32
 
 from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, real_dtype
-from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.loops import fold_rows, map_rows, rows_per_block
+from jcs._src.kernels.runtime.programs import jit
+from jcs._src.kernels.runtime.target import DENSE_ENTRIES
 from jcs._src.kernels.sparse_product import times_rows
-from jcs._src.kernels.target import DENSE_ENTRIES
 from jcs._src.linalg import norm, scale
 from jcs._src.operators.masks import refuse_mask
 from jcs._src.sharding import is_explicitly_split, on_shards

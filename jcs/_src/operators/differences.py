@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
 from jcs._src.checks import float_dtype, side_length
-from jcs._src.kernels.loops import each
+from jcs._src.kernels.runtime.loops import each
 from jcs._src.operators.base import Operator, RowwiseOperator
 from jcs._src.operators.grid import Sides, as_axes, as_sides
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jcs._src.checks import common_dtype
-from jcs._src.kernels.host import HostMatrix
+from jcs._src.kernels.runtime.host import HostMatrix
 from jcs._src.operators.base import Operator
 from jcs._src.operators.functions import Functions
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Inexact, Int32, PRNGKeyArray
 from jcs._src.checks import as_key, float_dtype, is_complex, real_dtype
 from jcs._src.kernels.fourier import fft
 from jcs._src.kernels.fourier.xla import product_modulo
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.linalg import norm, safe_sqrt, scale
 from jcs._src.operators.base import Operator, RowwiseOperator
 from jcs._src.operators.hadamard import draw_distinct

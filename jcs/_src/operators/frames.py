@@ -8,7 +8,7 @@ from jaxtyping import Array, Inexact, Int
 
 from jcs._src.checks import is_complex, real_dtype, side_length
 from jcs._src.kernels.hadamard.xla import hadamard_entries
-from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
 from jcs._src.linalg import scale
 from jcs._src.operators.base import Operator, RowwiseOperator
 from jcs._src.operators.fourier import complex_by_default

@@ -13,8 +13,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from jcs._src.checks import common_dtype, float_dtype, is_complex, is_traced, side_length
-from jcs._src.kernels.loops import each
-from jcs._src.kernels.op import trace_closure
+from jcs._src.kernels.runtime.loops import each
+from jcs._src.kernels.runtime.op import trace_closure
 from jcs._src.linalg import full_precision
 from jcs._src.operators.base import Operator, RowwiseOperator
 from jcs._src.operators.probes import NEVER_ROUNDING, adjoint_error

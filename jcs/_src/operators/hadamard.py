@@ -12,8 +12,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, float_dtype, side_length
-from jcs._src.kernels.eager import quick_jit
 from jcs._src.kernels.hadamard import sampled_hadamard, spread_hadamard
+from jcs._src.kernels.runtime.eager import quick_jit
 from jcs._src.kernels.select import top_k
 from jcs._src.linalg import next_power_of_two, norm, scale
 from jcs._src.operators.base import Operator

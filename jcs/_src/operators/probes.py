@@ -6,7 +6,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from jcs._src.checks import common_dtype, real_dtype
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.linalg import full_precision, matmul, norm, reciprocal
 from jcs._src.operators.base import Operator
 from jcs._src.sharding import jit_on_any_mesh

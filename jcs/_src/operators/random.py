@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jcs._src.checks import as_key, is_traced, nonnegative, require_scalar
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.operators.base import Operator
 from jcs._src.operators.padding import Size
 from jcs._src.operators.stored import Dense

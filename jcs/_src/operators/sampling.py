@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, as_level, static_int
-from jcs._src.kernels.eager import quick_jit
+from jcs._src.kernels.runtime.eager import quick_jit
 from jcs._src.kernels.select import top_k
 from jcs._src.operators.grid import Sides, as_sides
 from jcs._src.operators.hadamard import natural_rows, require_powers_of_two

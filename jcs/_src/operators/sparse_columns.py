@@ -11,10 +11,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, float_dtype, is_traced, side_length, static_int
-from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.loops import fold_rows, map_rows, rows_per_block
+from jcs._src.kernels.runtime.programs import jit
+from jcs._src.kernels.runtime.target import Budget
 from jcs._src.kernels.sparse_product import sum_by, times
-from jcs._src.kernels.target import Budget
 from jcs._src.linalg import norm, scale
 from jcs._src.operators.base import Operator
 from jcs._src.operators.padding import Size

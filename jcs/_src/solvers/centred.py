@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jcs._src.kernels.products import inner
-from jcs._src.kernels.target import DENSE_ENTRIES
+from jcs._src.kernels.runtime.target import DENSE_ENTRIES
 from jcs._src.linalg import matmul, power_of_two_scale
 from jcs._src.sharding import Axes, largest_of, least_of, total_rows
 from jcs._src.sparse import Matrix, SparseMatrix, matrix_times, row_block

@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jcs._src.checks import as_array, as_inexact, require_real, static_int
 from jcs._src.columns import aligned, column_names
-from jcs._src.kernels.eager import quick_first
-from jcs._src.kernels.loops import map_rows, rows_per_block
 from jcs._src.kernels.nearest import nearest_indices
-from jcs._src.kernels.programs import jit
-from jcs._src.kernels.target import DENSE_ENTRIES, Budget
+from jcs._src.kernels.runtime.eager import quick_first
+from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
+from jcs._src.kernels.runtime.programs import jit
+from jcs._src.kernels.runtime.target import DENSE_ENTRIES, Budget
 from jcs._src.linalg import central_row, norm, power_of_two_scale, spaced_rows
 from jcs._src.precision import (
     is_on_host,

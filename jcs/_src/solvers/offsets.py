@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.linalg import central_row, matmul, reciprocal, spaced_rows
 from jcs._src.sharding import Axes, largest_of, on_shards
 from jcs._src.solvers.centred import origin_of_sparse, shifted_sparse

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jcs._src.checks import is_complex
 from jcs._src.kernels.hadamard import sampled_hadamard
 from jcs._src.kernels.hadamard.xla import hadamard_entries
-from jcs._src.kernels.loops import map_rows, rows_per_block
+from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
 from jcs._src.linalg import next_power_of_two, scale
 from jcs._src.operators.base import Operator, Scaled
 from jcs._src.operators.combined import RealParts

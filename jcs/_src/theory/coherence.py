@@ -5,8 +5,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int32
 
 from jcs._src.checks import one_count
-from jcs._src.kernels.loops import map_rows, rows_per_block
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.linalg import reciprocal, safe_sqrt, scale
 from jcs._src.operators.adjoint import probed
 from jcs._src.operators.base import Operator, OperatorLike

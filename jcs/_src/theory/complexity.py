@@ -12,8 +12,8 @@ from jcs._src.checks import (
     require_real,
     static_int,
 )
-from jcs._src.kernels.loops import map_rows, rows_per_block
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.linalg import matmul, norm
 from jcs._src.operators.random import draw_signs
 from jcs._src.sparse import Matrix, MatrixLike

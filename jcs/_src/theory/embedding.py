@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jcs._src.checks import as_array, common_dtype
-from jcs._src.kernels.loops import map_rows, rows_per_block
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.linalg import matmul, norm, reciprocal
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.stored import to_operator

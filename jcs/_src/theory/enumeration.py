@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jcs._src.checks import static_int
-from jcs._src.kernels.loops import Size, map_rows
+from jcs._src.kernels.runtime.loops import Size, map_rows
 
 MAX_SUPPORTS = 10**6
 INT32_MAX = 2**31 - 1

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jcs._src.checks import is_traced, real_dtype
-from jcs._src.kernels.loops import rows_per_block
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.loops import rows_per_block
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.operators.base import Operator, OperatorLike, Scaled
 from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.operators.stored import Dense, to_operator

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float, Inexact, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, static_int
 from jcs._src.kernels.factor import eigh, eigvalsh
-from jcs._src.kernels.loops import map_rows, rows_per_block
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
+from jcs._src.kernels.runtime.programs import jit
+from jcs._src.kernels.runtime.target import DENSE_ENTRIES, Budget
 from jcs._src.kernels.select import argmax, top_k
-from jcs._src.kernels.target import DENSE_ENTRIES, Budget
 from jcs._src.linalg import abs2, matmul, norm, reciprocal, scale
 from jcs._src.operators.adjoint import probed
 from jcs._src.operators.base import Operator, OperatorLike

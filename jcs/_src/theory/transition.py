@@ -7,7 +7,7 @@ from jax import lax
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.theory.arguments import at_most, positive
 
 

@@ -32,9 +32,9 @@ from jcs._src.operators.functions import Functions
 from jcs._src.operators.hadamard import HadamardRows
 from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.operators.stored import Dense, Sparse
-from jcs._src.recovery.path import LassoPath
-from jcs._src.recovery.ranking import Ranking
-from jcs._src.recovery.result import Recovery
+from jcs._src.recovery.convex.path import LassoPath
+from jcs._src.recovery.core.ranking import Ranking
+from jcs._src.recovery.core.result import Recovery
 from jcs._src.solvers.nearest import Neighbors
 from jcs._src.sparse import SparseMatrix
 from jcs._src.theory.embedding import Distortion

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jcs._src.kernels.op import Op
+from jcs._src.kernels.runtime.op import Op
 
 
 def _no_steps(*operands: Array, width: int, **_: Any) -> tuple[Array, ...]:

@@ -15,7 +15,7 @@ import jax
 from jaxtyping import Array
 
 from jcs._src.kernels.build import cache, compiler
-from jcs._src.kernels.target import Target
+from jcs._src.kernels.runtime.target import Target
 
 _TARGETS = {
     "cpu": (

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Inexact
 from jcs._src.checks import common_dtype
 from jcs._src.kernels.factor import xla
 from jcs._src.kernels.factor.blocked import adjoint
-from jcs._src.kernels.op import Op, mapped_first
+from jcs._src.kernels.runtime.op import Op, mapped_first
 from jcs._src.linalg import matmul, reciprocal
 
 MAX_CPU_ORDER = 1024  # the kernel factorises on one thread

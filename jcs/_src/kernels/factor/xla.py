@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from jcs._src.kernels.factor import blocked, columnwise, jacobi
 from jcs._src.kernels.factor.blocked import adjoint
-from jcs._src.kernels.target import Target
+from jcs._src.kernels.runtime.target import Target
 from jcs._src.linalg import matmul, norm
 
 MAX_SMALL_ORDER = 64

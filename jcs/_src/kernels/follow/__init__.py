@@ -20,7 +20,7 @@ import numpy as np
 
 from jcs._src.kernels.follow import xla
 from jcs._src.kernels.follow.xla import Followed
-from jcs._src.kernels.op import Op, rows_like
+from jcs._src.kernels.runtime.op import Op, rows_like
 
 
 def _results(*operands: Any, width: int, **_: Any) -> Any:

@@ -8,8 +8,8 @@ from jaxtyping import Array, Complex, Inexact
 
 from jcs._src.checks import common_dtype
 from jcs._src.kernels.fourier import xla
-from jcs._src.kernels.op import Op, mapped_first
-from jcs._src.kernels.target import by_target
+from jcs._src.kernels.runtime.op import Op, mapped_first
+from jcs._src.kernels.runtime.target import by_target
 
 
 def fft(x: Inexact[Array, "*batch n"]) -> Complex[Array, "*batch n"]:

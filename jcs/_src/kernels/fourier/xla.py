@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jcs._src.kernels.target import Target
+from jcs._src.kernels.runtime.target import Target
 from jcs._src.linalg import matmul, next_power_of_two, scale
 
 RADIX = 128  # the side of a TPU's matrix unit

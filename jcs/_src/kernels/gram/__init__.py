@@ -5,7 +5,7 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from jcs._src.kernels.gram import xla
-from jcs._src.kernels.op import Op
+from jcs._src.kernels.runtime.op import Op
 
 MAX_CPU_ORDER = 1024  # the kernel sums on one thread for each p rows
 

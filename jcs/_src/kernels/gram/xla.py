@@ -2,7 +2,7 @@
 
 from jaxtyping import Array
 
-from jcs._src.kernels.target import Target
+from jcs._src.kernels.runtime.target import Target
 from jcs._src.linalg import matmul
 
 

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, Inexact, Int32
 
 from jcs._src.checks import real_dtype
 from jcs._src.kernels.hadamard import cuda, tpu, xla
-from jcs._src.kernels.op import Op
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.op import Op
+from jcs._src.kernels.runtime.programs import jit
 
 
 def sampled_hadamard(

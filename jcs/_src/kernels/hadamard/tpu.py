@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from jcs._src.kernels import build
 from jcs._src.kernels.hadamard import xla
-from jcs._src.kernels.target import Target
+from jcs._src.kernels.runtime.target import Target
 
 SUBLANES, LANES = 8, 128  # the shape of a vector register
 # Two tiles on their way in, two on their way out and the work between fit in 16 MB of fast memory.

@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array
 
 from jcs._src.checks import is_complex
-from jcs._src.kernels.loops import map_rows
-from jcs._src.kernels.target import Budget, Target
+from jcs._src.kernels.runtime.loops import map_rows
+from jcs._src.kernels.runtime.target import Budget, Target
 from jcs._src.linalg import matmul, next_power_of_two, scale
 
 SMALLEST_BLOCK = 1024

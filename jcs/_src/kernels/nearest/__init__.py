@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
 from jcs._src.kernels.nearest import xla
-from jcs._src.kernels.op import Op
+from jcs._src.kernels.runtime.op import Op
 
 
 def nearest_indices(

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from jcs._src.kernels.loops import map_rows, replace_if, rows_per_block
-from jcs._src.kernels.target import Budget, Target
+from jcs._src.kernels.runtime.loops import map_rows, replace_if, rows_per_block
+from jcs._src.kernels.runtime.target import Budget, Target
 from jcs._src.linalg import matmul
 
 CPU_QUERY_BLOCK = 256

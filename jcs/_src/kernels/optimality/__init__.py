@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from jcs._src.kernels.op import Op
 from jcs._src.kernels.optimality import xla
+from jcs._src.kernels.runtime.op import Op
 
 
 class Optimality(NamedTuple):

@@ -7,8 +7,8 @@ indices, inverse factor and coordinates of an active set, and the path's signed 
 With `positive=True`, OMP takes only atoms whose correlation is positive.
 """
 
-from jcs._src.kernels.op import Op
 from jcs._src.kernels.pursuit import cuda, xla
+from jcs._src.kernels.runtime.op import Op
 
 pursuit_op = Op("pursuit", xla.pursuit, shared=2)
 pursuit_op.implement("cuda", supports=cuda.supports)

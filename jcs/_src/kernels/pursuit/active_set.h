@@ -1,4 +1,4 @@
-// Least squares on a few atoms. The names are those of recovery/active_set.py.
+// Least squares on a few atoms. The names are those of recovery/core/active_set.py.
 #pragma once
 
 #include "pursuit/atoms.h"

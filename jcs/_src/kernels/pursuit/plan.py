@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jcs._src.kernels import build
 from jcs._src.kernels.pursuit import dyadic
 from jcs._src.kernels.pursuit.rows import rows_written_out
-from jcs._src.kernels.target import Budget, current
+from jcs._src.kernels.runtime.target import Budget, current
 
 MAX_GRAM_WIDTH = 48  # a step reads this many rows of the Gram matrix at most
 

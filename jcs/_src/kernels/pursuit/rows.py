@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, Int32
 
+from jcs._src.kernels.runtime.target import Target, current
 from jcs._src.kernels.select import take
-from jcs._src.kernels.target import Target, current
 from jcs._src.linalg import matmul
 
 # A v5e does about this many multiplications at full precision while it gathers one entry.

@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from jcs._src.kernels.pursuit.rows import combine_rows
+from jcs._src.kernels.runtime.target import Target
 from jcs._src.kernels.select import argmax
-from jcs._src.kernels.target import Target
 
 STAGES = 4  # each reads only the rows that can be in use by its end
 

@@ -7,8 +7,8 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int32
 
 from jcs._src.checks import is_complex
-from jcs._src.kernels.op import Op, rows_like
-from jcs._src.kernels.target import by_target
+from jcs._src.kernels.runtime.op import Op, rows_like
+from jcs._src.kernels.runtime.target import by_target
 
 
 def take(x: Array, index: Array) -> Array:

@@ -8,13 +8,13 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int32
 
 from jcs._src.checks import is_complex
-from jcs._src.kernels.loops import Size, map_rows, rows_per_block
-from jcs._src.kernels.op import Op, mapped_first
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.loops import Size, map_rows, rows_per_block
+from jcs._src.kernels.runtime.op import Op, mapped_first
+from jcs._src.kernels.runtime.programs import jit
+from jcs._src.kernels.runtime.target import Budget
 from jcs._src.kernels.sparse_product import xla
 from jcs._src.kernels.sparse_product.xla import Entries
 from jcs._src.kernels.sparse_product.xla import times_rows as times_rows
-from jcs._src.kernels.target import Budget
 
 
 @jit

@@ -13,8 +13,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact, Int32
 
-from jcs._src.kernels.loops import fold_rows, map_rows, rows_per_block
-from jcs._src.kernels.target import Budget, Target, by_target
+from jcs._src.kernels.runtime.loops import fold_rows, map_rows, rows_per_block
+from jcs._src.kernels.runtime.target import Budget, Target, by_target
 from jcs._src.linalg import next_power_of_two, scale
 
 Indices = Int32[Array, " entries"]

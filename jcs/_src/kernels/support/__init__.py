@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from jcs._src.kernels.op import Op, rows_like
+from jcs._src.kernels.runtime.op import Op, rows_like
 from jcs._src.kernels.support import xla
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_key, one_count, static_int
 from jcs._src.columns import column_names, remembering
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.models.affine import Affine
 from jcs._src.models.inputs import as_features, near_origin, require_one_model
 from jcs._src.models.linear import LinearModel

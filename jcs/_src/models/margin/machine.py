@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jcs._src.checks import as_level, static_int
-from jcs._src.kernels.eager import quick_first
+from jcs._src.kernels.runtime.eager import quick_first
 from jcs._src.linalg import default_rtol, matmul, reciprocal, sum_of_squares
 from jcs._src.models.inputs import all_finite, are_levels, as_sample_weight
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix

@@ -4,7 +4,7 @@ from jaxtyping import Array, ArrayLike
 
 from jcs._src.checks import as_level
 from jcs._src.columns import column_names, remembering
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.models.inputs import as_features, as_training_data, near_origin
 from jcs._src.models.kernel import GaussianKernel
 from jcs._src.models.margin.classes import as_labels

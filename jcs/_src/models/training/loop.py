@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from jcs._src.kernels.loops import map_rows
+from jcs._src.kernels.runtime.loops import map_rows
 from jcs._src.linalg import full_precision
 from jcs._src.models.inputs import all_finite, are_levels
 from jcs._src.models.margin.classes import Classes

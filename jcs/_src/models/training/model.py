@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int32, PyTree
 
 from jcs._src.checks import common_dtype
 from jcs._src.columns import Named, Names
-from jcs._src.kernels.loops import map_rows, rows_per_block
-from jcs._src.kernels.programs import jit
+from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
+from jcs._src.kernels.runtime.programs import jit
 from jcs._src.linalg import full_precision
 from jcs._src.models.inputs import as_queries, require_one_model
 from jcs._src.models.margin.classes import Classes, Labels

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from jcs._src.checks import as_key, as_level, static_int
 from jcs._src.columns import Names, aligned, column_names
-from jcs._src.kernels.eager import is_eager
+from jcs._src.kernels.runtime.eager import is_eager
 from jcs._src.models.inputs import as_features, as_training_data
 from jcs._src.models.margin.classes import Classes, as_labels
 from jcs._src.models.training.loop import Data, Loss, TrainingPlan, concluded, is_over, run

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from jcs._src.kernels.loops import each, map_rows, rows_per_block
-from jcs._src.kernels.target import Budget
-from jcs._src.kernels.turns import in_turns
+from jcs._src.kernels.runtime.loops import each, map_rows, rows_per_block
+from jcs._src.kernels.runtime.target import Budget
+from jcs._src.kernels.runtime.turns import in_turns
 from jcs._src.solvers.box_dual.ascent import ascend
 from jcs._src.solvers.box_dual.design import MAX_FEATURE_FACTOR, MAX_GRAM_FACTOR, Design
 from jcs._src.solvers.box_dual.interior import direction, evaluate, follow_path, linearise

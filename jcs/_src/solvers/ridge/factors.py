@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jcs._src.kernels.factor import inverse_cholesky, qr, solve_triangular, svd
-from jcs._src.kernels.loops import replace_if
+from jcs._src.kernels.runtime.loops import replace_if
 from jcs._src.linalg import matmul, norm, reciprocal, sum_of_squares
 
 MAX_GRAM_CONDITION = 2**12  # the normal equations may cost this factor in accuracy

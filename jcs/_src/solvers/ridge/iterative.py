@@ -7,14 +7,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jcs._src.kernels.gram.whitened import whitened_gram
-from jcs._src.kernels.loops import replace_if
+from jcs._src.kernels.runtime.loops import replace_if
 from jcs._src.linalg import default_rtol, matmul, power_of_two_scale, reciprocal
 from jcs._src.sharding import Axes
 from jcs._src.solvers.centred import Centred, as_is
+from jcs._src.solvers.krylov.lsqr import DampedMatrix, LsqrState, column_squares, lsqr
 from jcs._src.solvers.ridge.certificate import BACKWARD_ERROR, RidgeSolution
 from jcs._src.solvers.ridge.derivatives import Linear, as_zero_of, conjugate_gradients
 from jcs._src.solvers.ridge.factors import apply_inverse, factor_by_cholesky
-from jcs._src.solvers.ridge.lsqr import DampedMatrix, LsqrState, column_squares, lsqr
 from jcs._src.solvers.ridge.rough import solve_roughly
 from jcs._src.sparse import SparseMatrix
 

@@ -7,9 +7,9 @@ from jaxtyping import Array, Bool, Float
 from jcs._src.kernels.factor import cholesky, solve_cholesky
 from jcs._src.linalg import matmul, power_of_two_scale
 from jcs._src.operators.base import Operator
+from jcs._src.solvers.krylov.lsqr import column_squares
 from jcs._src.solvers.ridge.certificate import is_negligible
 from jcs._src.solvers.ridge.derivatives import as_zero_of
-from jcs._src.solvers.ridge.lsqr import column_squares
 
 MAX_REFINEMENTS = 4
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from jcs._src.kernels.loops import map_rows
+from jcs._src.kernels.runtime.loops import map_rows
 from jcs._src.kernels.sparse_product import columns_per_block
 from jcs._src.linalg import power_of_two_scale, reciprocal
 from jcs._src.sharding import Axes, largest_of
 from jcs._src.solvers.centred import Centred, row_squares
-from jcs._src.solvers.ridge.lsqr import column_squares
+from jcs._src.solvers.krylov.lsqr import column_squares
 
 
 class Descent(NamedTuple):

@@ -1,0 +1,1 @@
+"""What chooses, compiles and runs the operations."""

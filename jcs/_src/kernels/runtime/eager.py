@@ -1,0 +1,63 @@
+"""Compiling what a user calls outside `jit`, where most of the time goes to the compiler."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax
+
+from jcs._src.kernels.runtime.programs import Function, is_eager, jit
+
+# On a CPU these halve the time to compile many small loops, which then run about as quickly. XLA
+# refuses an option that it no longer knows, so each comes with the first JAX that may lack it.
+QUICK_COMPILE = {
+    "xla_cpu_use_fusion_emitters": (False, (0, 11)),
+    "xla_backend_optimization_level": (1, (0, 12)),
+    "xla_llvm_disable_expensive_passes": (True, (0, 12)),
+}
+LONG_RUN = 2**22  # entries, beyond which the quarter that those loops can lose matters more
+
+
+def quick_jit(fn: Function, entries: Callable[..., int] = lambda *_: 0) -> Function:
+    """`jit`, which compiles an eager call more quickly. Others take no options.
+
+    `entries(*args)` says how many XLA's own loops will pass over again and again, if that is known.
+    """
+    nested = jit(fn)
+    outermost = functools.cache(lambda: jit(fn, **_options()))
+
+    @functools.wraps(fn)
+    def call(*args: Any, **options: Any) -> Any:
+        is_brief = entries(*args) <= LONG_RUN and is_eager(args, options)
+        return (outermost() if is_brief else nested)(*args, **options)
+
+    return cast(Function, call)
+
+
+def _options() -> dict[str, Any]:
+    is_cpu, chosen = jax.default_backend() == "cpu", os.environ.get("XLA_FLAGS", "")
+    options = {
+        name: value
+        for name, (value, until) in QUICK_COMPILE.items()
+        if is_cpu and jax.__version_info__ < until and name not in chosen
+    }
+    return {"compiler_options": options}
+
+
+def quick_first(quick: Function, full: Function, holds: Callable[[Any], bool]) -> Function:
+    """`full`, which is compiled only once the result of `quick` fails `holds` at these shapes.
+
+    Wherever it holds, the two must give the same result.
+    """
+    compiled = set()
+
+    def call(*args: Any) -> Any:
+        if is_eager(args):
+            shapes = tuple(getattr(x, "shape", None) for x in jax.tree.leaves(args))
+            if shapes not in compiled and holds(result := quick(*args)):
+                return result
+            compiled.add(shapes)
+        return full(*args)
+
+    return cast(Function, call)

@@ -1,0 +1,1 @@
+"""The decoders that minimise a convex objective, and prove that they did."""

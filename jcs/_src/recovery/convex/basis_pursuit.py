@@ -1,0 +1,90 @@
+"""Basis pursuit."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jcs._src.checks import is_complex
+from jcs._src.linalg import reciprocal
+from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.recovery.convex.certificate import gap_allowed, is_least_norm
+from jcs._src.recovery.convex.homotopy import Homotopy, follow, on_segment
+from jcs._src.recovery.convex.penalty import Penalty
+from jcs._src.recovery.convex.primal_dual import PATH_LIMIT, IterativePursuit
+from jcs._src.recovery.convex.saddle import Stop
+from jcs._src.recovery.core import shortcuts
+from jcs._src.recovery.core.arguments import as_system, optional_int
+from jcs._src.recovery.core.decode import decode
+from jcs._src.recovery.core.result import Recovery
+from jcs._src.recovery.core.signal import Index, Scalar, SearchResult, Signal, length
+from jcs._src.sparse import DenseLike
+from jcs._src.status import Status, flag, gravest
+
+
+def basis_pursuit(
+    A: OperatorLike,
+    y: DenseLike,
+    *,
+    noise: ArrayLike = 0.0,
+    rtol: float | None = None,
+    max_steps: int | None = None,
+) -> Recovery:
+    """The x of least ‖x‖₁ with ‖y − Ax‖ ≤ noise (Chen, Donoho and Saunders 1998).
+
+    A real problem with min(m, n) ≤ 1024 is solved exactly, by following the lasso path. A larger
+    or a complex one is solved by iterating, with products with A alone.
+
+    Args:
+        A: An m×n operator, or anything that `as_operator` takes.
+        y: One signal of length m, or a batch of shape (..., m).
+        noise: The bound on the residual's norm: one number, or one for each signal. It may be
+            traced.
+        rtol: The relative duality gap and excess residual at which iterating stops. By default,
+            3e-5 in single precision and 1e-9 in double.
+        max_steps: The most knots (by default 16·min(m, n) + 1024) or iterations (20,000).
+
+    Returns:
+        A `Recovery`. If no x meets the bound, the status is RANK_DEFICIENT, and x is the
+        least-squares solution of least ℓ1 norm.
+
+    Examples:
+        >>> A = jcs.gaussian(jax.random.key(0), 20, 50)
+        >>> x = jnp.zeros(50).at[7].set(2.0).at[30].set(-1.0)
+        >>> bool(jnp.allclose(jcs.basis_pursuit(A, A @ x).x, x, atol=1e-5))
+        True
+    """
+    A, y = as_system(A, y)
+    stop, rank = Stop.of(y.dtype, rtol, max_steps), min(A.shape)
+    if rank > PATH_LIMIT or is_complex(y.dtype):
+        return decode(IterativePursuit(stop, Penalty()), A, y, A.shape[1], noise=noise)
+    return decode(BasisPursuit(optional_int(max_steps, "max_steps")), A, y, rank, noise=noise)
+
+
+class BasisPursuit(Homotopy):
+    def shortcut(self, signal: Signal, k: Index) -> SearchResult:
+        end = shortcuts.follow(signal, "lasso", signal.max_k, k, noise=signal.noise)
+        is_settled = (end.boundary == signal.D.n) & is_least_norm(signal, end, signal.noise)
+        return shortcuts.result(end, is_settled, on_path=True)
+
+    def search(self, signal: Signal, k: Index) -> SearchResult:
+        end = follow(signal, signal.max_k, k, self.max_steps, noise=signal.noise)
+        answer = end.answer(signal)
+        # At λ = 0 the residual vanishes, but the dual point of the last knot still serves.
+        penalty = jnp.where(end.penalty > 0, end.penalty, end.previous)
+        # That knot may be mere rounding, and the residual then swamps its part in the dual point.
+        pull, rest = length(end.direction), end.active.residual_norm(signal)
+        is_swamped = penalty * pull < gap_allowed(rest) * rest
+        penalty = jnp.where(is_swamped, length(signal.y) * reciprocal(pull), penalty)
+        is_solved = end.arrived & answer.solves_basis_pursuit(signal, signal.noise, penalty)
+        is_infeasible = end.arrived & (
+            end.active.residual_norm(signal) > answer.bound(signal.noise)
+        )
+        status = gravest(
+            flag(~is_solved, Status.MAX_STEPS),
+            flag(is_infeasible | end.is_blocked, Status.RANK_DEFICIENT),
+        )
+        return end.result(answer, status)
+
+    def equations(
+        self, A: Operator, y: Array, noise: Scalar, penalty: Scalar, found: SearchResult
+    ) -> SearchResult:
+        return on_segment(A, y, found, noise=noise)[0]

@@ -1,0 +1,211 @@
+"""ℓ1 minimisation by products with A alone, for complex, grouped or very large problems.
+
+The answer is a saddle point of cost(x) + Re⟨u, Ax − y⟩ − noise·‖u‖ − penalty·‖u‖²/2.
+"""
+
+import abc
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from jcs._src.checks import real_dtype
+from jcs._src.kernels.products import combine, overlaps
+from jcs._src.linalg import norm, power_of_two_scale, reciprocal, safe_sqrt, scale
+from jcs._src.operators.base import Operator
+from jcs._src.operators.diagonal import Diagonal
+from jcs._src.operators.spectral import spectral_bound
+from jcs._src.operators.stored import Dense, Sparse
+from jcs._src.recovery.convex.penalty import Penalty, are_weights, shrink
+from jcs._src.recovery.convex.saddle import Point, Stop, find_saddle, implicit_step
+from jcs._src.recovery.core.active_set import BasisSet, active_set_of
+from jcs._src.recovery.core.decoder import Decoder
+from jcs._src.recovery.core.dictionary import Dictionary, tolerance
+from jcs._src.recovery.core.signal import UNSET, Flag, Index, Scalar, SearchResult, Signal, length
+from jcs._src.solvers.krylov.cgls import Linear, cgls
+from jcs._src.status import Status, flag, gravest
+
+PATH_LIMIT = 1024  # up to this rank, following the lasso path is exact and affordable
+
+
+class PrimalDual(Decoder):
+    stop: Stop
+    cost: Penalty
+
+    @property
+    def is_valid(self) -> Flag:
+        return are_weights(self.cost.weights)
+
+    @abc.abstractmethod
+    def goal(self, signal: Signal) -> tuple[Signal, Flag]:
+        """The signal to iterate on, and whether the problem has no solution."""
+
+    def dictionary(self, A: Operator, dtype: DTypeLike, gram: bool) -> Dictionary:
+        """Atoms whose matrix has a norm a little below 1."""
+        norms = jnp.full(A.shape[1], spectral_bound(A, dtype))
+        return Dictionary(A, norms, weights=self.cost.weights)
+
+    def search(self, signal: Signal, k: Index) -> SearchResult:
+        D, (goal, is_infeasible) = signal.D, self.goal(signal)
+        y, weights = goal.y, D.penalty_weights
+        across, completed, is_blurred = self._without_free_columns(goal)
+
+        def update(point: Point, balance: Scalar) -> Point:
+            x = point.x - scale(D.correlate(point.u), 1 / balance)
+            x = self.cost.proximal(x, weights / balance)
+            u = across(point.u + scale(D.synthesize(2 * x - point.x) - y, balance))
+            u = shrink(u, length(u), balance * goal.noise)
+            return Point(x, scale(u, 1 / (1 + balance * goal.penalty)))
+
+        error = functools.partial(self._error, goal)
+        origin = Point(jnp.zeros(D.n, y.dtype), jnp.zeros_like(y))
+        balance = len(y) ** 0.5 / jnp.where(length(y) > 0, length(y), 1)
+        end = find_saddle(
+            update,
+            lambda point: error(Point(completed(point.x), point.u)),
+            origin,
+            balance,
+            self.stop,
+        )
+        x, u = completed(end.answer.x), end.answer.u
+        # Thousands of values that are each negligible can add up to more than `rtol`.
+        denoised = signal.denoised(x)
+        is_harmless = error(Point(denoised, u)) <= self.stop.rtol
+        x = jnp.where(is_harmless, denoised, x)
+        status = gravest(
+            flag(~(is_harmless | (end.error <= self.stop.rtol)), Status.MAX_STEPS),
+            flag(is_infeasible | is_blurred, Status.RANK_DEFICIENT),
+        )
+        residual_norm = length(signal.y - D.synthesize(x)) if signal.max_k >= D.n else UNSET
+        indices = jnp.arange(D.n, dtype=jnp.int32)
+        return SearchResult(indices, x, residual_norm, end.steps, status, extra=u)
+
+    def _without_free_columns(self, signal: Signal) -> tuple[Linear, Linear, Flag]:
+        """The projection across the unpenalised columns, the map that fits them given the rest of
+        x, and whether one is too nearly dependent to be fitted, though it adds a direction.
+
+        The steps alone would neither fit coherent ones nor notice that they had not.
+        """
+        D, room = signal.D, self.cost.free_room
+        if not room:
+            return (lambda u: u), (lambda x: x), jnp.bool_(False)
+        scores = jnp.where(D.penalty_weights < 0.5, 0 * D.norms, -jnp.inf)
+        indices = D.strongest(scores, jnp.int32(room), room)
+        free, _ = active_set_of(signal, indices)
+        assert isinstance(free, BasisSet)
+
+        def across(u: Array) -> Array:
+            return u - combine(overlaps(free.basis, u), free.basis)
+
+        def completed(x: Array) -> Array:
+            along = overlaps(free.basis, signal.y - D.synthesize(x))
+            return x.at[free.indices].add(combine(along, free.inverse_factor), mode="drop")
+
+        atoms = D.atoms(indices).astype(signal.y.dtype)
+        is_new = norm(jax.vmap(across)(atoms)) > tolerance(atoms.dtype) / 2 * norm(atoms)
+        return across, completed, is_new.any() & (length(free.residual) > signal.negligible)
+
+    def _in_range(self, signal: Signal, max_steps: Index | int = 2000) -> tuple[Signal, Scalar]:
+        """y less the part that no x can explain, which u would chase for ever; and its norm."""
+        D, enough = signal.D, self.stop.rtol * length(signal.y)
+        fit = cgls(D.synthesize, D.correlate, signal.y, enough, max_steps)
+        outside = jnp.where(fit.is_done & (length(fit.residual) > enough), fit.residual, 0)
+        return dataclasses.replace(signal, y=signal.y - outside), length(outside)
+
+    def _error(self, signal: Signal, point: Point) -> Scalar:
+        """The relative duality gap, or the excess of the residual if that is more."""
+        D, y, noise, penalty = signal.D, signal.y, signal.noise, signal.penalty
+        residual = length(y - D.synthesize(point.x))
+        cost = self.cost.cost(point.x, D.penalty_weights) + residual**2 / 2 * reciprocal(penalty)
+        u = self._feasible(D, point)
+        bound = -(u.conj() * y).sum().real - noise * length(u) - penalty * length(u) ** 2 / 2
+        gap = jnp.abs(cost - bound) * reciprocal(cost)
+        # Unpenalised columns may explain all of y, and the minimum is then zero.
+        gap = jnp.where(cost < signal.negligible**2 / 2 * reciprocal(penalty), 0, gap)
+        return jnp.maximum(gap, jnp.where(penalty > 0, 0, residual - noise) * reciprocal(length(y)))
+
+    def _feasible(self, D: Dictionary, point: Point) -> Array:
+        """The dual point, moved so that no group's correlation with it exceeds its weight."""
+        u, limits = point.u, D.penalty_weights
+        if self.cost.weights is not None:
+            is_free = limits < 0.5
+            is_bound = is_free & ((point.x != 0) | (self.cost.allowed(-D.correlate(u)) != 0))
+            only = functools.partial(jnp.where, is_bound)
+            u = cgls(
+                lambda x: D.synthesize(only(x, 0)), lambda r: only(D.correlate(r), 0), u, 0.0, 200
+            ).residual
+            limits = jnp.where(is_free, 2 * tolerance(u.dtype) * length(point.u), limits)
+        pulls = self.cost.magnitudes(self.cost.allowed(-D.correlate(u)))
+        return scale(u, 1 / jnp.maximum((pulls * reciprocal(limits)).max(), 1))
+
+    def equations(
+        self, A: Operator, y: Array, noise: Scalar, penalty: Scalar, found: SearchResult
+    ) -> SearchResult:
+        """Differentiates the optimality conditions, on the scale of the search."""
+        still = self.dictionary(A, y.dtype, False)
+        norms, unit = lax.stop_gradient((still.norms, still.penalty_unit))
+        size, cost = power_of_two_scale(jnp.abs(y).max()), self.cost
+        A, y = A @ Diagonal(reciprocal(norms)), scale(y, 1 / size)
+        noise, penalty = noise / size, penalty / size * reciprocal(unit)
+        weights = unit * reciprocal(norms)
+        weights = weights if cost.weights is None else scale(weights, cost.weights)
+        x = jnp.zeros(A.shape[1], y.dtype).at[found.indices].set(found.values, mode="drop")
+        x = scale(x, norms / size)
+        support = cost.magnitudes(x) != 0
+        # Working with u/‖u‖ puts all the blocks of the Jacobian on one scale.
+        stretch = jnp.where(support.any() & (length(found.extra) > 0), length(found.extra), 1)
+        u = scale(found.extra, 1 / stretch)
+
+        # A small group turns quickly, so its steps across its direction are shortened to match.
+        direction = scale(x, reciprocal(cost.magnitudes(x)))
+        stiffness = lax.stop_gradient(weights) * reciprocal(cost.magnitudes(x) * stretch)
+        across = jnp.where(support, lax.rsqrt(jnp.maximum(stiffness, 1)), 0)
+
+        def balanced(v: Array) -> Array:
+            along = scale(direction, cost.totals((direction.conj() * v).real))
+            return along + scale(v - along, across)
+
+        def conditions(step: Point) -> Point:
+            moved = Point(x + balanced(step.x), u + step.u)
+            safe = jnp.where(support, moved.x, 1)
+            signs = scale(safe, weights / (cost.magnitudes(safe) * stretch))
+            slack = penalty * stretch + noise * reciprocal(norm(moved.u))
+            return Point(balanced(A.H @ moved.u + signs), A @ moved.x - y - scale(moved.u, slack))
+
+        moved = x + balanced(implicit_step(conditions, Point(x, u), self.stop, _least_squares).x)
+        values = scale(moved, size * reciprocal(norms)).at[found.indices]
+        return found._replace(
+            values=values.get(mode="fill", fill_value=0), residual_norm=norm(y - A @ moved) * size
+        )
+
+
+class IterativePursuit(PrimalDual):
+    def goal(self, signal: Signal) -> tuple[Signal, Flag]:
+        goal, miss = self._in_range(signal)
+        goal = dataclasses.replace(goal, noise=safe_sqrt(signal.noise**2 - miss**2))
+        return goal, miss > signal.noise
+
+
+class IterativeLasso(PrimalDual):
+    def goal(self, signal: Signal) -> tuple[Signal, Flag]:
+        return self._in_range(signal, jnp.where(signal.penalty > 0, 0, 2000))[0], jnp.bool_(False)
+
+    def dictionary(self, A: Operator, dtype: DTypeLike, gram: bool) -> Dictionary:
+        """The groups of a stored matrix are first brought to one size, which speeds the steps."""
+        if not isinstance(A, Dense | Sparse):
+            return super().dictionary(A, dtype, gram)
+        norms = A.column_norms().astype(real_dtype(dtype))
+        size = power_of_two_scale(norms.max())
+        sizes = self.cost.magnitudes(norms / size) * size
+        norms = sizes * spectral_bound(A @ Diagonal(reciprocal(sizes)), dtype)
+        return Dictionary(A, norms, weights=self.cost.weights)
+
+
+def _least_squares(jacobian: Linear, b: Array, max_steps: int) -> tuple[Array, Flag]:
+    """Without noise, a change in y may have no solution on the support."""
+    fit = cgls(jacobian, jacobian, b, tolerance(b.dtype), max_steps)
+    return fit.x, fit.is_done

@@ -1,0 +1,144 @@
+"""Finding a saddle point by the primal-dual hybrid gradient method (Chambolle and Pock 2011).
+
+Halpern averaging, with restarts that balance the two step sizes (Lu and Yang 2024), makes it
+converge linearly in practice.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
+from jaxtyping import Array, Inexact, PyTree
+
+from jcs._src.checks import is_complex, is_traced
+from jcs._src.linalg import abs2, norm, reciprocal, scale
+from jcs._src.recovery.core.arguments import optional_int
+from jcs._src.recovery.core.signal import Flag, Index, Scalar
+
+ROUND = 25  # iterations between looks at the duality gap
+WARM_UP = 100  # iterations that are only over-relaxed, which is quicker far from the answer
+LINEAR_STEPS = 20_000  # for the derivative's linear system, unless `max_steps` is more
+
+SymmetricSolver = Callable[[Callable[[Array], Array], Array, int], tuple[Array, Flag]]
+
+
+class Stop(eqx.Module):
+    rtol: float = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        dtype: DTypeLike,
+        rtol: float | None,
+        max_steps: int | None,
+        defaults: tuple[float, float] = (3e-5, 1e-9),
+    ) -> "Stop":
+        """`defaults` are those of `rtol` in single and in double precision."""
+        rtol = defaults[jnp.finfo(dtype).bits == 64] if rtol is None else rtol
+        if is_traced(rtol) or not 0 < rtol < 1:
+            raise ValueError(f"rtol must lie between 0 and 1 and not be traced, but is {rtol}.")
+        return cls(float(rtol), optional_int(max_steps, "max_steps") or 20_000)
+
+
+class Point(NamedTuple):
+    x: Inexact[Array, " n"]
+    u: PyTree
+
+
+class SaddleState(NamedTuple):
+    point: Point
+    anchor: Point  # where the last restart was
+    answer: Point
+    balance: Scalar  # the dual step size, and the inverse of the primal one
+    anchor_motion: Scalar
+    age: Index  # iterations since the last restart
+    steps: Index
+    error: Scalar
+
+
+def find_saddle(
+    update: Callable[[Point, Scalar], Point],
+    error: Callable[[Point], Scalar],
+    origin: Point,
+    balance: Scalar,
+    stop: Stop,
+) -> SaddleState:
+    """Repeats `update(point, balance)`, a step for an operator of norm below 1."""
+
+    def one_round(state: SaddleState) -> SaddleState:
+        is_early = state.steps < WARM_UP
+
+        def halpern(age: Index, point: Point) -> Point:
+            share = jnp.where(is_early, 0.1, 1 / (age + 2).astype(balance.dtype))
+            return jax.tree.map(
+                lambda new, old, anchor: (
+                    scale(2 * new - old, 1 - share) + scale(jnp.where(is_early, old, anchor), share)
+                ),
+                *(update(point, state.balance), point, state.anchor),
+            )
+
+        count = jnp.minimum(ROUND, stop.max_steps - state.steps)
+        age, steps = state.age + count, state.steps + count
+        point = lax.fori_loop(state.age, age, halpern, state.point)
+        answer = update(point, state.balance)
+        dx, du = _distances(answer, point)
+        motion = jnp.sqrt(state.balance * dx**2 + du**2 / state.balance)
+        kept = state._replace(point=point, answer=answer, age=age, steps=steps, error=error(answer))
+
+        dx, du = _distances(answer, state.anchor)
+        ratio = jnp.where((dx > 0) & (du > 0), du * reciprocal(dx), state.balance)
+        ratio = jnp.clip(ratio, state.balance / 16, state.balance * 16)
+        fresh = kept._replace(point=answer, anchor=answer, anchor_motion=motion, age=jnp.int32(0))
+        fresh = fresh._replace(balance=jnp.sqrt(state.balance * ratio))
+        restarts = (motion < 0.2 * state.anchor_motion) | (3 * age >= steps) | is_early
+        return jax.tree.map(lambda a, b: jnp.where(restarts, a, b), fresh, kept)
+
+    def goes_on(state: SaddleState) -> Flag:
+        return (state.error > stop.rtol) & (state.steps < stop.max_steps)
+
+    infinity, none = jnp.full_like(balance, jnp.inf), jnp.int32(0)
+    start = SaddleState(origin, origin, origin, balance, infinity, none, none, infinity)
+    return lax.while_loop(goes_on, one_round, start)
+
+
+def _distances(a: Point, b: Point) -> list[Scalar]:
+    squares = jax.tree.map(lambda a, b: abs2(a - b).sum(), a, b)
+    return [jnp.sqrt(sum(jax.tree.leaves(part))) for part in squares]
+
+
+def implicit_step(
+    conditions: Callable[[Point], Point], like: Point, stop: Stop, solve: SymmetricSolver
+) -> Point:
+    """A step of zero, with the derivative that keeps `conditions(step)` at zero.
+
+    Their Jacobian must be symmetric, but may be singular. The derivative is NaN if `solve`
+    fails.
+    """
+    flat, unravel = ravel_pytree(like)
+
+    # The conditions are not holomorphic, so they are solved as one real system.
+    def as_reals(point: Point) -> Array:
+        flat = ravel_pytree(point)[0]
+        return jnp.stack([flat.real, flat.imag]) if is_complex(flat.dtype) else flat
+
+    def as_point(reals: Array) -> Point:
+        return unravel(lax.complex(*reals) if is_complex(flat.dtype) else reals)
+
+    def inverse(jacobian: Any, b: Array) -> Array:
+        size, limit = norm(b.ravel()), max(stop.max_steps, LINEAR_STEPS)
+        x, is_solved = solve(jacobian, b * reciprocal(size), limit)
+        return jnp.where(is_solved, x * size, jnp.nan)
+
+    root = lax.custom_root(
+        lambda reals: as_reals(conditions(as_point(reals))),
+        jnp.zeros_like(as_reals(like)),
+        lambda _, guess: guess,
+        lambda jacobian, b: lax.custom_linear_solve(jacobian, b, inverse, symmetric=True),
+    )
+    return as_point(root)

@@ -1,0 +1,1 @@
+"""What every decoder is made of, and what runs it."""

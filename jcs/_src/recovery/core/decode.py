@@ -1,0 +1,160 @@
+"""What all decoders share: checks, batches, statuses, and derivatives on the support found."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from jcs._src.checks import real_dtype
+from jcs._src.kernels.runtime.eager import is_eager, quick_jit
+from jcs._src.kernels.runtime.loops import each
+from jcs._src.operators.adjoint import probe_adjoints
+from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.operators.hadamard import is_dyadic
+from jcs._src.operators.stored import Dense
+from jcs._src.recovery.core.arguments import Batch, as_rows, as_system
+from jcs._src.recovery.core.decoder import Decoder
+from jcs._src.recovery.core.result import Recovery
+from jcs._src.recovery.core.schedule import STAGES, search_all
+from jcs._src.recovery.core.signal import Flag, SearchResult, merged
+from jcs._src.sharding import on_shards, whole_beyond
+from jcs._src.sparse import DenseLike
+from jcs._src.status import Status, flag, gravest, is_fatal
+
+DENSE_STEPS = 512  # about how often a search for a dense x passes over it
+
+
+def decode(
+    decoder: Decoder,
+    A: OperatorLike,
+    y: DenseLike,
+    k: ArrayLike,
+    *,
+    max_k: int | None = None,
+    noise: ArrayLike | None = None,
+    penalty: ArrayLike | None = None,
+) -> Recovery:
+    """Runs a `Decoder` on every signal. Every decoder of y ≈ Ax in jcs is a call of this.
+
+    `noise` and `penalty`, like k, are one number or one for each signal. They reach the search as
+    `signal.noise` and `signal.penalty`. The other arguments are those of `omp`.
+    """
+    if not isinstance(decoder, Decoder):
+        raise TypeError(
+            f"decoder must be an instance of a subclass of jcs.Decoder, but is {decoder!r}. "
+            "Call a function such as jcs.omp directly."
+        )
+    A, y = as_system(A, y, type(decoder).__name__ if decoder.is_real else None)
+    if y.ndim < 1 + decoder.has_channels or 0 in y.shape[-1 - decoder.has_channels :]:
+        raise ValueError(f"Y has shape {y.shape}, but needs the shape (..., channels, m).")
+    batch = y.shape[: -1 - decoder.has_channels]
+    decoder = decoder._suited_to(A)
+    rows, validity, max_k = as_rows(y, batch, k, max_k, noise=noise, penalty=penalty)
+    problem = Problem(decoder, A, rows, validity + probe_adjoints(A), max_k)
+    if not is_eager(problem):
+        return decoder.finish(_solve(problem, None, None)[0], A.shape[1])
+    # An eager call compiles a stage only once it is needed.
+    found, is_done = _solve(problem, 0, None)
+    for stage in range(1, STAGES):
+        if not is_done:
+            found, is_done = _solve(problem, stage, found)
+    return decoder.finish(found, A.shape[1])
+
+
+class Problem(NamedTuple):
+    decoder: Decoder
+    A: Operator
+    rows: Batch
+    validity: list[Array]
+    max_k: int
+
+
+def _entries_without_a_table(problem: Problem, *_: Any) -> int:
+    decoder, A, rows = problem[:3]
+    entries = rows.y.size // A.shape[0] * A.shape[1]
+    if not decoder.has_shortcut and problem.max_k >= A.shape[1]:
+        return entries * DENSE_STEPS
+    return 0 if isinstance(A, Dense) or (is_dyadic(A) and decoder._has_shortcut_on(A)) else entries
+
+
+@functools.partial(quick_jit, entries=_entries_without_a_table)
+def _solve(
+    problem: Problem, stage: int | None, earlier: SearchResult | None
+) -> tuple[SearchResult, Flag]:
+    """Searches each signal on the device that holds it, and says whether all are settled."""
+    decoder, A, (y, *settings), validity, max_k = problem
+    rank = y.ndim - 1 - decoder.has_channels
+    batch, y = y.shape[:rank], whole_beyond(y, rank)
+
+    def flat(x: Array) -> Array:
+        return jnp.broadcast_to(x, batch).ravel()
+
+    rows = Batch(y.reshape(-1, *y.shape[rank:]), *jax.tree.map(flat, settings))
+    valid = functools.reduce(jnp.logical_and, map(flat, [decoder.is_valid, *validity]))
+    pending = jnp.bool_(True) if earlier is None else ~earlier.is_settled
+    found = on_shards(
+        lambda local, shared, _: _solve_rows(shared, max_k, stage, *local),
+        (rows, valid, flat(pending)),
+        (decoder, A),
+        summary=False,
+    )
+    found = jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), found)
+    found = found if earlier is None else merged(pending, found, earlier)
+    return found, jnp.all(found.is_settled)
+
+
+def _solve_rows(
+    shared: tuple[Decoder, Operator],
+    max_k: int,
+    stage: int | None,
+    rows: Batch,
+    valid: Array,
+    pending: Array,
+) -> SearchResult:
+    valid &= (rows.k >= 0) & (rows.k <= max_k)
+    rows = Batch(rows.y, *jax.tree.map(lambda x: jnp.where(valid, x, 0), rows[1:]))
+    arrays, static = eqx.partition(shared, eqx.is_array)
+    found = search_all(static, *lax.stop_gradient((arrays, rows)), max_k, stage, pending)
+    is_settled = found.is_settled | ~valid
+    status = gravest(found.status, flag(~valid, Status.INVALID_ARGUMENT))
+
+    def blank(filler: float, tree: Any) -> Any:
+        def replace(x: Array) -> Array:
+            is_bad = jnp.expand_dims(is_fatal(status), range(1, x.ndim))
+            return jnp.where(is_bad, jnp.array(filler, x.dtype), x)
+
+        return jax.tree.map(replace, tree)
+
+    # A bad signal counts as zero from here on, so that it cannot spoil the gradient of A.
+    found = blank(0, found)._replace(indices=blank(shared[1].shape[1], found.indices))
+    zeros = jnp.zeros(valid.shape, real_dtype(rows.y.dtype))
+    levels = [zeros if level is None else level for level in rows[2:]]
+    numbers = _differentiable(static, arrays, (blank(0, rows.y), *levels), found)
+    found = eqx.combine(blank(jnp.nan, numbers), found)
+    return found._replace(status=status, is_settled=is_settled)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiable(static: Any, arrays: Any, rows: Any, found: SearchResult) -> SearchResult:
+    """The numbers that were found, with the derivative of the decoder's equations.
+
+    A support is locally constant, so this is the exact derivative almost everywhere, and reverse
+    mode never meets the search's loops.
+    """
+    return eqx.filter(found, eqx.is_inexact_array)
+
+
+@_differentiable.defjvp
+def _derivative(static: Any, primals: Any, tangents: Any) -> Any:
+    def equations(arrays: Any, rows: Any) -> Any:
+        decoder, A = eqx.combine(arrays, static)
+        found = each(functools.partial(decoder.equations, A), *rows, primals[2])
+        return eqx.filter(found, eqx.is_inexact_array)
+
+    with jax.default_matmul_precision("highest"):  # for the products inside JAX's own rules
+        _, derivative = jax.jvp(equations, primals[:2], tangents[:2])
+    return _differentiable(static, *primals), derivative

@@ -1,0 +1,1 @@
+"""The decoders that choose atoms by their correlations."""

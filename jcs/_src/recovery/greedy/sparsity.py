@@ -1,0 +1,83 @@
+"""Choosing the number of non-zeros from the data."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import log_ndtr
+from jaxtyping import Array
+
+from jcs._src.checks import is_complex, static_int
+from jcs._src.linalg import abs2
+from jcs._src.operators.base import OperatorLike
+from jcs._src.recovery.core.active_set import GramSet
+from jcs._src.recovery.core.decode import decode
+from jcs._src.recovery.core.refit import refit
+from jcs._src.recovery.core.result import Recovery
+from jcs._src.recovery.core.signal import Index, SearchResult, Signal, length
+from jcs._src.recovery.greedy.omp import OMP
+from jcs._src.sparse import DenseLike
+
+MARGIN = 3.5  # beyond the evidence that the best of the columns left would get from noise
+
+
+def choose_sparsity(
+    A: OperatorLike, y: DenseLike, *, max_k: int, normalize: bool | None = None
+) -> Recovery:
+    """`omp` at the k that the data supports, for white noise of unknown level.
+
+    It takes the steps of `omp` once, and keeps those up to the least of an extended Bayesian
+    information criterion (after Chen and Chen 2008). The result's `steps` is that k, which may be
+    0. Its status is MAX_STEPS if the data supports more than `max_k`. Now and then it keeps a
+    column that fits only noise, as the fourth does below. The other arguments are those of `omp`.
+
+    Examples:
+        >>> A = jcs.gaussian(jax.random.key(0), 60, 100)
+        >>> noise = 0.02 * jax.random.normal(jax.random.key(1), (60,))
+        >>> y = A @ jnp.zeros(100).at[:3].set(1.0) + noise
+        >>> found = jcs.choose_sparsity(A, y, max_k=20)
+        >>> int(found.steps), [round(value, 1) for value in found.x.tolist() if value]
+        (4, [1.0, 1.0, 1.0, 0.1])
+    """
+    max_k = static_int(max_k, "max_k")
+    return decode(ChosenOMP(is_noisy=False, normalize=normalize), A, y, max_k)
+
+
+class ChosenOMP(OMP):
+    @property
+    def has_shortcut(self) -> bool:
+        return False
+
+    def search(self, signal: Signal, k: Index) -> SearchResult:
+        D, dtype = signal.D, signal.negligible.dtype
+        rows, columns = D.count_rows(), D.usable.sum(dtype=dtype)
+        # One step more shows whether there was room enough. The last row would fit anything.
+        most = jnp.minimum(k + 1, rows.astype(jnp.int32) - 1)
+        end = self.pursue(signal, most, signal.max_k + 1)
+        gains, last = abs2(end.active.coordinates), end.active.solution(signal)[1]
+        before = lax.cumsum(gains, reverse=True) + last**2 + signal.negligible**2
+        after = jnp.append(before[1:], last**2 + signal.negligible**2)
+
+        # For a column at random, a step's evidence is χ². It has two degrees if phases can vary.
+        step = jnp.arange(1, len(gains) + 1, dtype=dtype)
+        evidence = (rows - step) * jnp.log1p(gains / jnp.where(after > 0, after, 1))
+        # As the rows run out, the columns left can fit anything, so choice among them costs more.
+        choice = 2 * jnp.log(jnp.maximum((columns - step + 1) / step, 1))
+        price = choice * (1 + 2 * (step / jnp.maximum(rows, 1)) ** 2) + MARGIN
+        if is_complex(signal.y.dtype):
+            has_phases = length(signal.correlations.imag) > signal.negligible * D.n**0.5
+            evidence *= jnp.where(has_phases, 2, 1).astype(dtype)
+            price = jnp.where(has_phases, _with_two_degrees(price), price)
+        totals = jnp.where(end.active.in_use, jnp.cumsum(evidence - price), -jnp.inf)
+        best = lax.argmax(jnp.pad(totals, (1, 0)), 0, jnp.int32)
+
+        chosen = jnp.minimum(best, k)
+        indices = jnp.where(step <= chosen.astype(dtype), end.active.indices, D.n)
+        found = refit(signal, indices[: signal.max_k], chosen, chosen, ran_out=best > k)
+        is_suspect = end.is_stuck & (last > signal.negligible) & isinstance(end.active, GramSet)
+        return found._replace(is_settled=~is_suspect)
+
+
+def _with_two_degrees(level: Array) -> Array:
+    """What χ² with two degrees exceeds as rarely as χ² with one exceeds `level`."""
+    return -2 * (log_ndtr(-jnp.sqrt(level)) + math.log(2))
