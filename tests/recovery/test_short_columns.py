@@ -9,7 +9,7 @@ import skimage
 from sklearn.linear_model import orthogonal_mp
 
 import jcs
-from jcs._src.operators.base import Product
+from jcs._src.operators.algebra import Product
 from tests.support import assert_close
 
 PHOTO = skimage.transform.downscale_local_mean(skimage.data.camera(), 16).ravel() / 255

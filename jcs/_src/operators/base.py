@@ -1,4 +1,4 @@
-"""The `Operator` type and its algebra: transposes, products and scalar multiples."""
+"""The `Operator` type, and its products with arrays."""
 
 import abc
 from collections.abc import Callable
@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32
 
-from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, real_dtype
+from jcs._src.checks import as_array, as_inexact, is_traced, real_dtype
 from jcs._src.kernels.runtime.loops import fold_rows, map_rows, rows_per_block
 from jcs._src.kernels.runtime.programs import jit
 from jcs._src.kernels.runtime.target import DENSE_ENTRIES
 from jcs._src.kernels.sparse_product import times_rows
-from jcs._src.linalg import norm, scale
+from jcs._src.linalg import norm
 from jcs._src.operators.masks import refuse_mask
 from jcs._src.sharding import is_explicitly_split, on_shards
 from jcs._src.sparse import (
@@ -91,12 +91,12 @@ class Operator(eqx.Module):
     @property
     def T(self) -> "Operator":
         """The transpose."""
-        return Transposed(self, conjugate=False)
+        return _algebra().Transposed(self, conjugate=False)
 
     @property
     def H(self) -> "Operator":
         """The conjugate transpose."""
-        return Transposed(self, conjugate=True)
+        return _algebra().Transposed(self, conjugate=True)
 
     @_yielding
     def true_rows(self) -> int | Int32[Array, ""]:
@@ -121,7 +121,7 @@ class Operator(eqx.Module):
         size = rows_per_block(max(m, n))
         if n <= m or self._has_cheap_atoms:
             return map_rows(lambda j: norm(self._atoms(j)), jnp.arange(n, dtype=jnp.int32), size)
-        A = self._probed()
+        A = _probed(self)
 
         def add(norms: Array, i: Array) -> Array:
             rows = A._rmatvec(_one_hot(i, m, self.dtype))
@@ -133,23 +133,17 @@ class Operator(eqx.Module):
     def to_dense(self) -> Inexact[Array, "m n"]:
         """The operator written out as a matrix."""
         by_columns = self.shape[1] <= self.shape[0] or self._has_cheap_atoms
-        return _to_dense(self if by_columns else self._probed(), by_columns)
+        return _to_dense(self if by_columns else _probed(self), by_columns)
 
     def to_scipy(self) -> "scipy.sparse.linalg.LinearOperator":
         """The operator as a SciPy `LinearOperator`, for SciPy's solvers and for PyLops."""
-        from jcs._src.operators.exported import ScipyOperator
-
-        return ScipyOperator(self)
+        return _exported(self)
 
     def __getitem__(self, index: "Index | tuple[Index, Index]") -> "Operator":
-        from jcs._src.operators.combined import indexed
-
-        return indexed(self, index)
+        return _algebra().indexed(self, index)
 
     def __add__(self, other: "Operator") -> "Operator":
-        from jcs._src.operators.combined import added
-
-        return added(self, other)
+        return _algebra().added(self, other)
 
     def __radd__(self, other: "Operator | int") -> "Operator":
         return self if isinstance(other, int) and other == 0 else self + other  # pyright: ignore[reportOperatorIssue]
@@ -185,28 +179,15 @@ class Operator(eqx.Module):
         return _apply(self.T, x, -1)
 
     def __mul__(self, factor: ArrayLike) -> "Operator":
-        return Scaled(self, self._scalar(factor))
+        return _algebra().scaled(self, factor)
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: ArrayLike) -> "Operator":
-        return Scaled(self, 1 / self._scalar(divisor))
+        return _algebra().scaled(self, divisor, divide=True)
 
     def __neg__(self) -> "Operator":
         return self * -1
-
-    def _probed(self) -> "Operator":
-        from jcs._src.operators.adjoint import probed
-
-        return probed(self)
-
-    def _scalar(self, value: Any) -> Array:
-        if isinstance(value, Operator) or np.ndim(value):
-            raise TypeError("An operator can only be scaled by one number. Use @ for products.")
-        number = as_inexact(value, "the factor", self.dtype)
-        # As with Python's numbers, a factor may make the operator complex but not wider.
-        kind = np.complex64 if jnp.iscomplexobj(number) else np.float32
-        return number.astype(common_dtype(self.dtype, kind))
 
     # The hooks below work on one vector a row. Operators override them where that is quicker.
 
@@ -227,7 +208,7 @@ class Operator(eqx.Module):
 
     def _after(self, left: "Operator") -> "Operator":
         """`left @ self`."""
-        return Product(left, self)
+        return _algebra().Product(left, self)
 
     def _atoms(self, indices: Int32[Array, " b"]) -> Inexact[Array, "b m"]:
         """The columns at `indices`, which are in range."""
@@ -285,117 +266,6 @@ class RowwiseOperator(Operator):
 
     @abc.abstractmethod
     def _rmatvec(self, y: Array) -> Array: ...
-
-
-class Transposed(Operator):
-    operator: Operator
-    conjugate: bool = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.operator.shape[1], self.operator.shape[0]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.operator.dtype
-
-    @property
-    def T(self) -> Operator:
-        return super().T if self.conjugate else self.operator
-
-    @property
-    def H(self) -> Operator:
-        return self.operator if self.conjugate else super().H
-
-    def _mirror(self, x: Array) -> Array:
-        # Aᵀx is the conjugate of Aᴴ applied to the conjugate of x.
-        return x if self.conjugate else x.conj()
-
-    def matmat(self, X: Array) -> Array:
-        return self._mirror(self.operator.rmatmat(self._mirror(X)))
-
-    def rmatmat(self, Y: Array) -> Array:
-        return self._mirror(self.operator.matmat(self._mirror(Y)))
-
-    def _matvec(self, x: Array) -> Array:
-        return self._mirror(self.operator._rmatvec(self._mirror(x)))
-
-    def _rmatvec(self, y: Array) -> Array:
-        return self._mirror(self.operator._matvec(self._mirror(y)))
-
-
-class Product(Operator):
-    left: Operator
-    right: Operator
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.left.shape[0], self.right.shape[1]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return common_dtype(self.left.dtype, self.right.dtype)
-
-    def matmat(self, X: Array) -> Array:
-        return self.left.matmat(self.right.matmat(X))
-
-    def rmatmat(self, Y: Array) -> Array:
-        return self.right.rmatmat(self.left.rmatmat(Y))
-
-    def _matvec(self, x: Array) -> Array:
-        return self.left._matvec(self.right._matvec(x))
-
-    def _rmatvec(self, y: Array) -> Array:
-        return self.right._rmatvec(self.left._rmatvec(y))
-
-    def _atoms(self, indices: Array) -> Array:
-        return self.left._matvec(self.right._atoms(indices).astype(self.dtype))
-
-    @property
-    def _rows_in_use(self) -> Array | None:
-        return self.left._rows_in_use_after(self.right)
-
-
-class Scaled(Operator):
-    operator: Operator
-    factor: Inexact[Array, ""]
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.operator.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.factor.dtype
-
-    def matmat(self, X: Array) -> Array:
-        return scale(self.operator.matmat(X), self.factor)
-
-    def rmatmat(self, Y: Array) -> Array:
-        return scale(self.operator.rmatmat(Y), self.factor.conj())
-
-    def column_norms(self) -> Array:
-        return self.operator.column_norms() * jnp.abs(self.factor)
-
-    def _matvec(self, x: Array) -> Array:
-        return scale(self.operator._matvec(x), self.factor)
-
-    def _rmatvec(self, y: Array) -> Array:
-        return scale(self.operator._rmatvec(y), self.factor.conj())
-
-    def _matvec_sparse(self, S: SparseMatrix) -> Array:
-        return scale(self.operator._matvec_sparse(S), self.factor)
-
-    def _atoms(self, indices: Array) -> Array:
-        return self.operator._atoms(indices).astype(self.dtype) * self.factor
-
-    @property
-    def _has_cheap_atoms(self) -> bool:
-        return self.operator._has_cheap_atoms
-
-    @property
-    def _rows_in_use(self) -> Array | None:
-        return self.operator._rows_in_use
 
 
 def _require_match(left: tuple[int, ...], right: tuple[int, ...], inner: int, outer: int) -> None:
@@ -461,3 +331,24 @@ def _to_dense(A: Operator, by_columns: bool) -> Array:
     if by_columns:
         return map_rows(A._atoms, jnp.arange(n, dtype=jnp.int32), size).T
     return map_rows(A.T._atoms, jnp.arange(m, dtype=jnp.int32), size)
+
+
+# These modules are built on `Operator`, so its methods can only import them when called.
+
+
+def _algebra():  # noqa: ANN202 (a type checker infers the module, and so sees its names)
+    from jcs._src.operators import algebra
+
+    return algebra
+
+
+def _probed(A: Operator) -> Operator:
+    from jcs._src.operators.adjoint import probed
+
+    return probed(A)
+
+
+def _exported(A: Operator) -> "scipy.sparse.linalg.LinearOperator":
+    from jcs._src.operators.exported import ScipyOperator
+
+    return ScipyOperator(A)

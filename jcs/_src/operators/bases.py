@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 
 from jcs._src.checks import float_dtype, is_complex, real_dtype, static_int
 from jcs._src.kernels.fourier import along_each_axis, fftn
-from jcs._src.operators.base import Operator, Product, RowwiseOperator, Scaled, Transposed
-from jcs._src.operators.combined import RealParts, Rows, Stacked, Sum
+from jcs._src.operators.algebra import Product, Rows, Scaled, Sum, Transposed
+from jcs._src.operators.base import Operator, RowwiseOperator
+from jcs._src.operators.combined import RealParts, Stacked
 from jcs._src.operators.fourier import complex_by_default
 from jcs._src.operators.grid import Sides, as_axes, as_sides
 from jcs._src.operators.hadamard import HadamardRows

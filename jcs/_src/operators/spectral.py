@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from jcs._src.checks import real_dtype
 from jcs._src.linalg import next_power_of_two, norm, reciprocal, scale
-from jcs._src.operators.base import Operator, Product, Transposed
+from jcs._src.operators.algebra import Product, Rows, Transposed
+from jcs._src.operators.base import Operator
 from jcs._src.operators.bases import Basis
-from jcs._src.operators.combined import RealParts, Rows
+from jcs._src.operators.combined import RealParts
 from jcs._src.operators.hadamard import HadamardRows
 
 

@@ -12,7 +12,8 @@ from jcs._src.kernels.hadamard import sampled_hadamard
 from jcs._src.kernels.hadamard.xla import hadamard_entries
 from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
 from jcs._src.linalg import next_power_of_two, scale
-from jcs._src.operators.base import Operator, Scaled
+from jcs._src.operators.algebra import Scaled
+from jcs._src.operators.base import Operator
 from jcs._src.operators.combined import RealParts
 from jcs._src.operators.hadamard import HadamardRows
 from jcs._src.operators.sparse_columns import SparseColumns

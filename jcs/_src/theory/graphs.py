@@ -6,7 +6,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jcs._src.checks import is_traced, real_dtype
 from jcs._src.kernels.runtime.loops import rows_per_block
 from jcs._src.kernels.runtime.programs import jit
-from jcs._src.operators.base import Operator, OperatorLike, Scaled
+from jcs._src.operators.algebra import Scaled
+from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.operators.stored import Dense, to_operator
 from jcs._src.theory.arguments import at_most, positive, support_size

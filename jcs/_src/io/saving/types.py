@@ -21,9 +21,9 @@ from jcs._src.models.principal import PrincipalCode
 from jcs._src.models.quantized import QuantizedModel
 from jcs._src.models.streaming import Summary
 from jcs._src.models.training.model import TrainedClassifier, TrainedModel, TrainingState
-from jcs._src.operators.base import Product, Scaled, Transposed
+from jcs._src.operators.algebra import Product, Rows, Scaled, Sum, Transposed
 from jcs._src.operators.bases import Cosine, Fourier, Wavelet
-from jcs._src.operators.combined import RealParts, Rows, Stacked, Sum
+from jcs._src.operators.combined import RealParts, Stacked
 from jcs._src.operators.diagonal import Diagonal, ScaledColumns
 from jcs._src.operators.differences import Differences
 from jcs._src.operators.fourier import FourierRows
