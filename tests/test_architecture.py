@@ -10,7 +10,17 @@ import jcs
 
 SOURCE = Path(jcs.__file__).parent / "_src"
 FLOORS = [
-    {"checks", "columns", "precision", "status", "linalg", "sharding", "sparse", "kernels"},
+    {
+        "tag_lists",
+        "checks",
+        "columns",
+        "precision",
+        "status",
+        "linalg",
+        "sharding",
+        "sparse",
+        "kernels",
+    },
     {"transforms"},
     {"operators"},
     {"recovery", "solvers", "generate"},

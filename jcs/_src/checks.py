@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32
 
 from jcs._src.kernels.runtime.op import is_traced as is_traced
 from jcs._src.kernels.runtime.programs import on_device
+from jcs._src.tag_lists import ENCODE_TAGS, tags_hint
 
-ENCODE_TAGS = "If its rows are lists of tags, make a label matrix with jcs.data.encode_tags."
 ENABLE_X64 = "enable x64 first: jax.config.update('jax_enable_x64', True)."
 
 
@@ -24,6 +24,11 @@ def is_key(value: Any) -> bool:
 
 def is_sparse_of_jax(value: Any) -> bool:
     return type(value).__module__.startswith("jax.experimental.sparse")
+
+
+def is_built_in(value: Any) -> bool:
+    """Whether the class of `value` is one of the package's own, rather than a user's."""
+    return type(value).__module__.startswith("jcs._src.")
 
 
 def is_complex(dtype: DTypeLike) -> bool:
@@ -146,49 +151,6 @@ def _marked_missing(value: Any, array: np.ndarray) -> Any:
     if hasattr(value, "itercolumns") and array.size:
         return np.stack([np.asarray(column.is_null()) for column in value.itercolumns()], 1)
     return np.asarray(value.is_null()) if hasattr(value, "num_chunks") else False
-
-
-def tags_hint(Y: Any) -> str:
-    """A sentence to end an error about Y with, if its rows could be lists of tags."""
-    if not isinstance(Y, np.ndarray) or not Y.size:
-        return ""
-    if Y.dtype.kind in "iu":
-        could_be = Y.ndim == 2 and Y.max() > 1
-    elif Y.dtype.kind == "U":
-        could_be = Y.ndim == 2
-    else:
-        could_be = any(isinstance(row, list | tuple | set | np.ndarray) for row in Y.flat[:100])
-    return f" {ENCODE_TAGS}" if could_be else ""
-
-
-def as_label_matrix(Y: Any, name: str = "Y") -> Array | np.ndarray:
-    """Dense labels as an array, unless they are lists of tags that happen to be of one length.
-
-    As a matrix, those would give every label to every row, and no two labels the same value.
-    """
-    Y = as_array(Y, name)
-    if tags_hint(Y) and Y.min() > 0 and Y.max() > Y.shape[1] > 1 and np.diff(np.sort(Y)).all():
-        raise ValueError(
-            f"{name} has rows such as {Y[0, :5].tolist()}, which would make every label true. "
-            f"{ENCODE_TAGS} "
-            f"If they are grades, pass {name} > 0, or use ndcg_at_k with graded=True."
-        )
-    return Y
-
-
-def refuse_tag_lists(Y: Any, name: str) -> None:
-    """Refuses as targets many lists of Python integers that recur, but never within one list."""
-    if not (isinstance(Y, list | tuple) and len(Y) >= 16 and isinstance(Y[0], list | tuple)):
-        return
-    if {type(item) for item in Y[0]} != {int} or not tags_hint(M := as_array(Y, name)):
-        return
-    used, M = np.unique(M), np.asarray(M)
-    columns_share = sum(len(np.unique(column)) for column in M.T) > len(used)
-    if used[0] >= 0 and 2 * len(used) <= M.size and columns_share and np.diff(np.sort(M)).all():
-        raise ValueError(
-            f"{name} has rows such as {Y[0][:5]}. {ENCODE_TAGS} "
-            f"If they are numbers to predict, pass numpy.array({name})."
-        )
 
 
 def as_inexact(value: Any, name: str, *beside: DTypeLike) -> Inexact[Array, "..."]:

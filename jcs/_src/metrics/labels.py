@@ -10,15 +10,7 @@ import scipy.sparse
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from jcs._src.checks import (
-    as_array,
-    as_inexact,
-    as_label_matrix,
-    common_dtype,
-    is_traced,
-    require_real,
-    tags_hint,
-)
+from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, require_real
 from jcs._src.columns import aligned, column_names
 from jcs._src.kernels.runtime.eager import quick_jit
 from jcs._src.recovery.core.ranking import Ranking
@@ -26,6 +18,7 @@ from jcs._src.recovery.core.result import Recovery
 from jcs._src.sharding import on_row_shards
 from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, as_sparse, is_sparse
 from jcs._src.status import is_fatal
+from jcs._src.tag_lists import tags_hint, unless_tag_lists
 
 Scores = Matrix | Recovery
 ScoresLike = MatrixLike | Recovery | Ranking
@@ -42,7 +35,7 @@ def require_same_shape(name: str, shape: Any, other_name: str, other: Any, hint:
 def truth(Y: Any, graded: bool | None = False) -> Any:
     """Y, unless it holds what is no label. Fractions are grades, unless `graded` is False."""
     if not is_sparse(Y):
-        Y = as_array(Y, "Y") if graded else as_label_matrix(Y)
+        Y = as_array(Y, "Y") if graded else unless_tag_lists(as_array(Y, "Y"))
     entries = host_entries(Y)
     if graded is False and entries.dtype.kind == "f" and (is_part := is_fraction(entries)).any():
         raise ValueError(

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jcs._src.checks import as_inexact, tags_hint
+from jcs._src.checks import as_inexact
 from jcs._src.kernels.runtime.eager import quick_jit
 from jcs._src.linalg import reciprocal
 from jcs._src.metrics.labels import (
@@ -28,6 +28,7 @@ from jcs._src.metrics.labels import (
 from jcs._src.recovery.core.result import Recovery
 from jcs._src.sharding import Axes, on_row_shards
 from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix
+from jcs._src.tag_lists import tags_hint
 
 
 def hamming_loss(Y: MatrixLike, predicted: ScoresLike) -> Float[Array, "*batch"]:

@@ -16,7 +16,6 @@ from jcs._src.checks import (
     is_complex,
     is_traced,
     nonnegative,
-    refuse_tag_lists,
     require_real,
 )
 from jcs._src.columns import Names, aligned
@@ -32,6 +31,7 @@ from jcs._src.precision import (
     shifted,
 )
 from jcs._src.sparse import Matrix, SparseMatrix, as_matrix, as_sparse, is_sparse
+from jcs._src.tag_lists import refuse_tag_lists
 
 
 def near_origin(
@@ -82,8 +82,8 @@ def as_training_data(
     X: Any, Y: Any, function: str, name: str = "Y", *, densify: bool = False
 ) -> tuple[Matrix, Matrix]:
     """Features and numeric targets in one real dtype. Dense targets may be a vector."""
-    refuse_tag_lists(Y, name)
-    Y = Y if is_sparse(Y) else as_array(Y, name)
+    given, Y = Y, Y if is_sparse(Y) else as_array(Y, name)
+    refuse_tag_lists(given, Y, name)
     require_real(Y.dtype, name, function)
     X = as_features(X, function, Y.dtype, densify=densify)
     require_targets(X, Y.shape, name)

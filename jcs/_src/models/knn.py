@@ -8,14 +8,7 @@ import numpy as np
 import scipy.sparse.linalg
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, Shaped
 
-from jcs._src.checks import (
-    ENCODE_TAGS,
-    as_array,
-    is_traced,
-    nonnegative,
-    require_scalar,
-    static_int,
-)
+from jcs._src.checks import as_array, is_traced, nonnegative, require_scalar, static_int
 from jcs._src.columns import column_names, remembering
 from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
 from jcs._src.kernels.runtime.programs import jit
@@ -30,6 +23,7 @@ from jcs._src.sharding import jit_on_any_mesh, on_shards
 from jcs._src.solvers.nearest import neighbors_of
 from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix, as_matrix, is_sparse
 from jcs._src.status import Status, flag, gravest, is_fatal
+from jcs._src.tag_lists import ENCODE_TAGS
 
 METRICS = ("euclidean", "cosine")
 

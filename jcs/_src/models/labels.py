@@ -10,12 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 
-from jcs._src.checks import (
-    ENCODE_TAGS,
-    as_label_matrix,
-    one_count,
-    static_int,
-)
+from jcs._src.checks import as_array, one_count, static_int
 from jcs._src.columns import column_names, remembering
 from jcs._src.kernels.runtime.eager import quick_jit
 from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
@@ -38,6 +33,7 @@ from jcs._src.sharding import on_shards
 from jcs._src.solvers.sketching import as_real_operator
 from jcs._src.sparse import DenseLike, Matrix, MatrixLike, SparseMatrix, is_sparse, map_dense_rows
 from jcs._src.status import Status, flag
+from jcs._src.tag_lists import ENCODE_TAGS, unless_tag_lists
 
 DecoderFunction = Callable[..., Recovery]
 
@@ -185,7 +181,7 @@ def fit_compressed_labels(
         >>> bool(jcs.metrics.precision_at_k(Y, top, 1).mean() > 0.95)
         True
     """
-    Y = Y if is_sparse(Y) else as_label_matrix(Y)
+    Y = Y if is_sparse(Y) else unless_tag_lists(as_array(Y, "Y"))
     names, (X, origin) = column_names(X), near_origin(X, intercept, kernel, sample_weight)
     X, Y = as_training_data(X, Y, "fit_compressed_labels", densify=True)
     code = as_code(A, Y)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jcs._src.checks import as_label_matrix, require_real
+from jcs._src.checks import as_array, require_real
 from jcs._src.kernels.factor import eigh
 from jcs._src.linalg import matmul
 from jcs._src.models.inputs import all_finite, dense_if_cheap
@@ -18,6 +18,7 @@ from jcs._src.solvers.ridge.solve import MAX_SUMMARY_ORDER
 from jcs._src.solvers.summaries import cross_products
 from jcs._src.solvers.svd import Products, leading_triplets
 from jcs._src.sparse import Matrix, MatrixLike, as_matrix, is_sparse
+from jcs._src.tag_lists import unless_tag_lists
 
 
 class PrincipalCode(Dense):
@@ -43,7 +44,7 @@ def principal_code(Y: MatrixLike, m: ArrayLike, *, max_m: int | None = None) -> 
         >>> [round(x, 3) for x in jcs.principal_code(Y, 1).to_dense()[0].tolist()[:2]]
         [0.707, 0.707]
     """
-    Y = Y if is_sparse(Y) else as_label_matrix(Y)
+    Y = Y if is_sparse(Y) else unless_tag_lists(as_array(Y, "Y"))
     Y = as_matrix(dense_if_cheap(Y), "Y")
     require_real(Y.dtype, "Y", "principal_code")
     size = Size.of(m, max(Y.shape[1], 1), max_m, Y.dtype)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jcs._src.checks import as_key, is_traced, real_dtype
+from jcs._src.checks import as_key, is_built_in, is_traced, real_dtype
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.functions import Functions
 from jcs._src.operators.probes import adjoint_error, adjoint_fault
@@ -68,6 +68,4 @@ def probed(A: Operator) -> Operator:
 
 
 def _is_users(node: Any) -> bool:
-    return isinstance(node, Functions) or (
-        isinstance(node, Operator) and not type(node).__module__.startswith("jcs._src.")
-    )
+    return isinstance(node, Functions) or (isinstance(node, Operator) and not is_built_in(node))

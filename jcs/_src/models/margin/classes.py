@@ -9,13 +9,14 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int32, Shaped
 
-from jcs._src.checks import as_array, is_traced, on_host, require_real, tags_hint
+from jcs._src.checks import as_array, is_traced, on_host, require_real
 from jcs._src.kernels.runtime.eager import quick_jit
 from jcs._src.kernels.runtime.programs import jit
 from jcs._src.kernels.select import argmax
 from jcs._src.models.inputs import require_targets
 from jcs._src.sparse import Matrix, SparseMatrix, is_sparse
 from jcs._src.status import Status, flag, gravest
+from jcs._src.tag_lists import tags_hint
 
 Labels = Array | np.ndarray  # the second for labels that JAX cannot hold, such as strings
 
