@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
 from jcs._src.checks import common_dtype, is_complex
-from jcs._src.kernels.long_sums import product
+from jcs._src.kernels.matmul import product
 
 
 def matmul(a: Array, b: Array) -> Array:

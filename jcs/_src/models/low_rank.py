@@ -11,12 +11,12 @@ from jaxtyping import Array, Float, Inexact, Int32, PRNGKeyArray
 
 from jcs._src.checks import as_array, as_key, static_int
 from jcs._src.kernels.factor import inverse_cholesky, svd
+from jcs._src.kernels.factor.tall import tall_qr
 from jcs._src.kernels.gram import gram_matrix
 from jcs._src.kernels.products import inner
 from jcs._src.kernels.runtime.eager import is_eager
 from jcs._src.kernels.runtime.loops import replace_if
 from jcs._src.kernels.runtime.programs import jit, on_device
-from jcs._src.kernels.tall_qr import tall_qr
 from jcs._src.linalg import abs2, matmul, norm, reciprocal, scale
 from jcs._src.models.inputs import all_finite, as_features, near_origin
 from jcs._src.operators.adjoint import probed

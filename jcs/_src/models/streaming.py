@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
 
 from jcs._src.checks import as_level, is_traced, one_count
 from jcs._src.columns import Named, Names, aligned, column_names, order_of, remembering
-from jcs._src.kernels.long_sums import RunningSum
+from jcs._src.kernels.runtime.sums import RunningSum
 from jcs._src.linalg import matmul, norm
 from jcs._src.models.inputs import all_finite, as_training_data, require_one_model
 from jcs._src.models.labels import CompressedLabels, as_code

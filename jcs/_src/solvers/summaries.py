@@ -8,11 +8,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jcs._src.kernels.factor import qr
+from jcs._src.kernels.factor.tall import tall_qr
 from jcs._src.kernels.gram import gram_matrix
-from jcs._src.kernels.long_sums import RunningSum
 from jcs._src.kernels.runtime.loops import rows_per_block, with_block
+from jcs._src.kernels.runtime.sums import RunningSum
 from jcs._src.kernels.runtime.target import Budget
-from jcs._src.kernels.tall_qr import tall_qr
 from jcs._src.linalg import matmul, norm
 from jcs._src.sharding import Axes, first_row
 from jcs._src.solvers.centred import Centred, as_is

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
 from jcs._src.kernels.factor import cholesky, qr, svd
-from jcs._src.kernels.tall_qr import tall_qr
+from jcs._src.kernels.factor.tall import tall_qr
 from jcs._src.linalg import matmul, norm, reciprocal, scale
 from jcs._src.sharding import Axes
 from jcs._src.solvers.ridge.derivatives import conjugate_gradients

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jcs._src.kernels.long_sums import sum_rows
 from jcs._src.kernels.runtime.op import Op
+from jcs._src.kernels.runtime.sums import sum_rows
 from jcs._src.kernels.runtime.target import Budget, Target
 from jcs._src.linalg import matmul
 

@@ -16,8 +16,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jcs._src.kernels.factor import cholesky, solve_cholesky, solve_triangular
-from jcs._src.kernels.long_sums import sum_rows
 from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
+from jcs._src.kernels.runtime.sums import sum_rows
 from jcs._src.linalg import matmul
 from jcs._src.sharding import Axes
 from jcs._src.solvers.centred import dense_if_small, magnitudes, row_squares

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jcs._src.kernels.matmul.tiled import with_many_products
 from jcs._src.kernels.runtime.loops import replace_if
-from jcs._src.kernels.tiled import with_many_products
 from jcs._src.linalg import matmul, norm
 from jcs._src.sharding import Axes
 from jcs._src.solvers.centred import Centred, as_is

@@ -1,22 +1,19 @@
-"""Sums whose error does not grow with the number of their terms.
+"""The matrix product, with an error that does not grow with the inner axis.
 
-XLA's reductions, such as `jnp.sum`, add in a tree. Its products and its loops add one term after
-another, and in float32 ten million positive terms then lose every digit.
+XLA's reductions, such as `jnp.sum`, add in a tree. Its products add one term after another, and in
+float32 ten million positive terms then lose every digit.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jcs._src.kernels.runtime.loops import Size, fold_rows
+from jcs._src.kernels.matmul.tiled import suits_tiles, tiled_product
 from jcs._src.kernels.runtime.programs import jit
 from jcs._src.kernels.runtime.target import Target, by_target
-from jcs._src.kernels.tiled import suits_tiles, tiled_product
 
 # The terms that are left to one product, before a reduction takes over.
 VECTOR_RUN = 2**12
@@ -68,22 +65,3 @@ def _long_product(a: Array, b: Array) -> Array:
         return runs.sum(0) + _dot(*part(count * run, rest)) if rest else runs.sum(0)
 
     return by_target(plan, in_runs)
-
-
-class RunningSum(NamedTuple):
-    """A sum of pytrees that carries what rounding has dropped so far (Kahan 1965)."""
-
-    value: Any
-    dropped: Any
-
-    def plus(self, term: Any) -> "RunningSum":
-        term = jax.tree.map(jnp.add, term, self.dropped)
-        value = jax.tree.map(jnp.add, self.value, term)
-        dropped = jax.tree.map(lambda t, new, old: t - (new - old), term, value, self.value)
-        return RunningSum(value, dropped)
-
-
-def sum_rows(fn: Callable[[Any], Any], zeros: Any, rows: Any, size: Size) -> Any:
-    """The sum of `fn(block)` over blocks of `size` rows."""
-    start = RunningSum(zeros, zeros)
-    return fold_rows(lambda total, block: total.plus(fn(block)), start, rows, size).value
