@@ -137,11 +137,12 @@ CASES = {
 }
 
 
-def test_every_operation_with_a_kernel_is_listed():
+def test_every_operation_has_a_kernel_and_is_listed():
     # The ascent only proposes a point, and tests/models/test_svm_sparse.py holds it to the optimum.
     # The pursuit's one kernel is in test_cuda_kernels.py.
     listed = {case[0] for case in CASES.values()} | {ascent_op, pursuit_op}
-    assert {op for op in Op.ALL if op.kernels} == listed
+    assert set(Op.ALL) == listed
+    assert all(op.kernels for op in Op.ALL), "Without a kernel, use by_target or Deferred."
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Inexact
 from jcs._src.checks import common_dtype
 from jcs._src.kernels.factor import xla
 from jcs._src.kernels.factor.blocked import adjoint
-from jcs._src.kernels.runtime.op import Op, mapped_first
+from jcs._src.kernels.runtime.op import Deferred, Op, mapped_first
 from jcs._src.linalg import matmul, reciprocal
 
 MAX_CPU_ORDER = 1024  # the kernel factorises on one thread
@@ -72,7 +72,7 @@ def eigvalsh(A: Inexact[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     return eigh(A)[0]
 
 
-def _apply(op: Op, *stacks: Array, **options: Any) -> Any:
+def _apply(op: Deferred, *stacks: Array, **options: Any) -> Any:
     """Where explicit axes split a stack, each device takes its own matrices."""
     shardings = [jax.typeof(stack).sharding for stack in stacks]
     split = next((sharding for sharding in shardings if any(sharding.spec)), None)
@@ -89,8 +89,8 @@ def _apply(op: Op, *stacks: Array, **options: Any) -> Any:
     )(*jax.reshard(stacks, split.update(spec=spec)))
 
 
-def _stacking(name: str, reference: Any, jvp: Any) -> Op:
-    op = Op(name, reference)
+def _stacking(name: str, reference: Any, jvp: Any) -> Deferred:
+    op = Deferred(name, reference)
     op.def_vmap(lambda stacks, axes: (_apply(op, *mapped_first(stacks, axes)), 0))
     op.def_jvp(lambda stacks, tangents: jvp(*stacks, *tangents))
     return op
@@ -185,7 +185,7 @@ qr_op = _stacking("qr", xla.qr, _qr_jvp)
 eigh_op = _stacking("eigh", xla.eigh, _eigh_jvp)
 svd_op = _stacking("svd", xla.svd, _svd_jvp)
 
-solve_op = Op("solve_triangular", xla.solve_triangular)
+solve_op = Deferred("solve_triangular", xla.solve_triangular)
 solve_op.def_vmap(_solve_vmap)
 solve_op.def_jvp(_solve_jvp)
 solve_op.def_transpose(1, _solve_transpose)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Complex, Inexact
 
 from jcs._src.checks import common_dtype
 from jcs._src.kernels.fourier import xla
-from jcs._src.kernels.runtime.op import Op, mapped_first
+from jcs._src.kernels.runtime.op import Deferred, mapped_first
 from jcs._src.kernels.runtime.target import by_target
 
 
@@ -36,7 +36,7 @@ def along_each_axis(transform: Callable[[Array], Array], x: Array) -> Array:
     return x
 
 
-fft_op = Op("fft", xla.fft)
+fft_op = Deferred("fft", xla.fft)
 fft_op.def_vmap(lambda operands, axes: (fft(*mapped_first(operands, axes)), 0))
 fft_op.def_partials(lambda tangent, _: fft(tangent))
 fft_op.def_transpose(0, lambda cotangent, _: fft(cotangent))  # the matrix is symmetric

@@ -6,7 +6,7 @@ import jax
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jcs._src.kernels.runtime.op import Op
+from jcs._src.kernels.runtime.op import Deferred
 from jcs._src.kernels.runtime.target import Target
 from jcs._src.linalg import matmul
 
@@ -49,6 +49,6 @@ def _batch(operands: Any, axes: Any) -> tuple[Array, int]:
     return jax.vmap(_inner, tuple(axes))(*operands), 0
 
 
-weighted_sum_op = Op("weighted_sum", _weighted_sum)
+weighted_sum_op = Deferred("weighted_sum", _weighted_sum)
 weighted_sum_op.def_vmap(_batch)
 weighted_sum_op.def_partials(lambda dA, _, B: _inner(dA, B), lambda dB, A, _: _inner(A, dB))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jcs._src.kernels.runtime.op import Op
+from jcs._src.kernels.runtime.op import Deferred
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +42,6 @@ def _on_host(rows: Array, *, matrix: HostMatrix, **_: Any) -> Array:
     return jax.pure_callback(product, result, rows.view(np.uint32)).view(dtype)
 
 
-host_op = Op("host", _on_host, shared=0)
+host_op = Deferred("host", _on_host, shared=0)
 host_op.def_partials(lambda tangent, _, matrix: host_op(tangent, matrix=matrix))
 host_op.def_transpose(0, lambda y, _, matrix: host_op(y.conj(), matrix=matrix.H).conj())

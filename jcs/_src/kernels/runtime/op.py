@@ -54,18 +54,6 @@ def trace_closure(fn: Rule, *args: Any) -> tuple[Program, list[Any]]:
     return Program(closed.jaxpr, jax.tree.structure(shapes)), list(closed.consts)
 
 
-class Kernel(NamedTuple):
-    """An implementation for one kind of device. Both functions take what the reference takes.
-
-    Attributes:
-        run: Also takes `results`, the shapes and dtypes that the reference would give.
-        supports: Whether `run` can take this call. It gets only shapes and dtypes for operands.
-    """
-
-    run: Rule
-    supports: Callable[..., bool]
-
-
 class Call(NamedTuple):
     """All that is static in one use of an operation."""
 
@@ -76,25 +64,21 @@ class Call(NamedTuple):
     settings: tuple[Any, ...]
 
 
-class Op:
-    """A function of arrays, with a reference in plain XLA and kernels where they pay.
+class Deferred:
+    """A function of arrays that is traced only when compiling, and may have rules of its own.
 
     `reference(*operands, target, **options)` defines the results, runs anywhere, and is traced for
     no target but the one in use. Options are static. Unless rules are given, `vmap` and
     derivatives are those of the reference. With `shared`, the operands from that position on and
     all results have one problem a row, so that `vmap` over them only makes more rows. `results`,
-    which takes the operands' types and the options, spares tracing a reference that a kernel will
-    replace: it gives the results' shapes and dtypes.
+    which takes the operands' types and the options, gives the results' shapes and dtypes, and so
+    spares tracing a reference that may never run.
     """
-
-    ALL: ClassVar[list["Op"]] = []
 
     def __init__(
         self, name: str, reference: Rule, *, shared: int | None = None, results: Rule | None = None
     ) -> None:
-        self.ALL.append(self)
         self.name, self.reference, self.shared, self.results = name, reference, shared, results
-        self.kernels: dict[str, Kernel] = {}
         self._specs: Rule | None = None
         self._transposes: dict[int, Rule] = {}
         self._batch: Rule = self._batch_rows
@@ -142,19 +126,6 @@ class Op:
     def inline(self, *operands: Array, **options: Any) -> Any:
         """The reference as ordinary JAX code, traced for every target."""
         return by_target(lambda t: t, lambda t: self.reference(*operands, target=t, **options))
-
-    def implement(
-        self,
-        platform: Literal["cpu", "cuda", "tpu"],
-        run: Rule | None = None,
-        supports: Callable[..., bool] = lambda *_, **__: True,
-    ) -> None:
-        """Adds a kernel. By default it is the compiled one of this name, given the options."""
-
-        def foreign(*operands: Array, target: Target, results: Any, **options: Any) -> Any:
-            return build.call(platform, self.name, results, *operands, **options)
-
-        self.kernels[platform] = Kernel(run or foreign, supports)
 
     def def_specs(self, rule: Rule) -> None:
         """`rule(*types, **options)` gives the one result's `PartitionSpec` under explicit axes."""
@@ -247,9 +218,7 @@ class Op:
         # Pallas puts its kernel in the program, but an export must run where our library is absent.
         if ctx.module_context.lowering_parameters.for_export and target.name != "tpu":
             target = dataclasses.replace(target, kernels=False)
-        run = self._kernel(platform, kind, target, ctx, call) or functools.partial(
-            self._traced, target=target, options=call.options
-        )
+        run = self._implementation(platform, kind, target, ctx.avals_in, call)
         # With the shardings left out of the types, the compiler works them out.
         bare_in, bare_out = (
             [jax.core.ShapedArray(a.shape, a.dtype) for a in avals]
@@ -259,8 +228,57 @@ class Op:
         with _tracing(call, target):
             return rule(ctx.replace(avals_in=bare_in, avals_out=bare_out), *operands)
 
+    def _implementation(
+        self, platform: str | None, kind: str, target: Target, types: Any, call: Call
+    ) -> Rule:
+        return functools.partial(self._traced, target=target, options=call.options)
+
+
+class Kernel(NamedTuple):
+    """An implementation for one kind of device. Both functions take what the reference takes.
+
+    Attributes:
+        run: Also takes `results`, the shapes and dtypes that the reference would give.
+        supports: Whether `run` can take this call. It gets only shapes and dtypes for operands.
+    """
+
+    run: Rule
+    supports: Callable[..., bool]
+
+
+class Op(Deferred):
+    """A `Deferred` function with kernels, which take the reference's place where they pay."""
+
+    ALL: ClassVar[list["Op"]] = []
+
+    def __init__(
+        self, name: str, reference: Rule, *, shared: int | None = None, results: Rule | None = None
+    ) -> None:
+        super().__init__(name, reference, shared=shared, results=results)
+        self.kernels: dict[str, Kernel] = {}
+        self.ALL.append(self)
+
+    def implement(
+        self,
+        platform: Literal["cpu", "cuda", "tpu"],
+        run: Rule | None = None,
+        supports: Callable[..., bool] = lambda *_, **__: True,
+    ) -> None:
+        """Adds a kernel. By default it is the compiled one of this name, given the options."""
+
+        def foreign(*operands: Array, target: Target, results: Any, **options: Any) -> Any:
+            return build.call(platform, self.name, results, *operands, **options)
+
+        self.kernels[platform] = Kernel(run or foreign, supports)
+
+    def _implementation(
+        self, platform: str | None, kind: str, target: Target, types: Any, call: Call
+    ) -> Rule:
+        kernel = self._kernel(platform, kind, target, types, call)
+        return kernel or super()._implementation(platform, kind, target, types, call)
+
     def _kernel(
-        self, platform: str | None, kind: str, target: Target, ctx: Any, call: Call
+        self, platform: str | None, kind: str, target: Target, types: Any, call: Call
     ) -> Rule | None:
         """The kernel that is to take this call, if any."""
         target = dataclasses.replace(target, simulated=target.name != kind)
@@ -269,7 +287,7 @@ class Op:
         if name not in self.kernels or not target.kernels or target.devices > 1:
             return None
         kernel, options = self.kernels[name], dict(call.options, target=target)
-        if not kernel.supports(*_bare(ctx.avals_in), **options):
+        if not kernel.supports(*_bare(types), **options):
             return None
         if name != "tpu" and not build.is_usable(name, target):
             return None

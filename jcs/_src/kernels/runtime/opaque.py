@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
-from jcs._src.kernels.runtime.op import Op
+from jcs._src.kernels.runtime.op import Deferred
 
 
 def call_opaquely(fn: Callable[..., Any], *args: Any) -> Any:
@@ -94,7 +94,7 @@ def _unravel(vector: Array, like: Any) -> Any:
         return ravel_pytree(like)[1](vector)
 
 
-opaque_op = Op("opaque", lambda *operands, fn, target: fn(*operands))
+opaque_op = Deferred("opaque", lambda *operands, fn, target: fn(*operands))
 opaque_op.def_vmap(_batch)
 opaque_op.def_jvp(_jvp)
 opaque_op.def_transpose(0, _transpose)

@@ -100,7 +100,7 @@ def forced(*targets: Target) -> AbstractContextManager[Any]:
 
 
 def current() -> Target:
-    """The target, in code that an `Op` traces for one at a time."""
+    """The target, in code that a `Deferred` function traces for one at a time."""
     [target] = candidates()
     return target
 
@@ -108,7 +108,7 @@ def current() -> Target:
 def by_target(choose: Callable[[Target], Choice], compute: Callable[[Choice], T]) -> T:
     """`compute(choose(target))` for the target that the program is later compiled for.
 
-    `compute` is traced once for each different choice. Where that is costly, use an `Op`.
+    `compute` is traced once for each different choice. Where that is costly, use `Deferred`.
     """
     groups: dict[Choice, list[Target]] = {}
     for target in candidates():

@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from jcs._src.kernels.runtime.loops import map_rows
-from jcs._src.kernels.runtime.op import Op
+from jcs._src.kernels.runtime.op import Deferred
 from jcs._src.kernels.runtime.target import Target
 
 SMALL_WORK = 2**20  # operations, below which all cases go together on any device
@@ -56,4 +56,4 @@ def _take_turns(
     return map_rows(jax.vmap(functools.partial(call, together)), cases, target.rows(entries))
 
 
-turns_op = Op("turns", _take_turns)
+turns_op = Deferred("turns", _take_turns)

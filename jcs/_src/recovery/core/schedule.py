@@ -20,7 +20,7 @@ from jaxtyping import Array
 from jcs._src.checks import is_complex
 from jcs._src.kernels.pursuit.plan import SearchSize
 from jcs._src.kernels.runtime.loops import each, map_rows
-from jcs._src.kernels.runtime.op import Op, mapped_first
+from jcs._src.kernels.runtime.op import Deferred, mapped_first
 from jcs._src.kernels.select import top_k
 from jcs._src.operators.hadamard import is_dyadic
 from jcs._src.operators.stored import Dense
@@ -99,8 +99,8 @@ def _search_mapped(operands: Any, axes: Any, *, job: Job) -> tuple[SearchResult,
     return on_shards(local, cases, fixed, summary=False), 0
 
 
-# As an `Op`, a search is traced for one kind of device alone.
-_search_op = Op("search", _search)
+# Deferred, a search is traced for one kind of device alone.
+_search_op = Deferred("search", _search)
 _search_op.def_vmap(_search_mapped)
 
 
