@@ -41,6 +41,8 @@ from jcs._src.operators.random import gaussian, poisson, rademacher
 from jcs._src.operators.sampling import variable_density
 from jcs._src.operators.sparse_columns import devore, expander, sparse_sign
 from jcs._src.operators.stored import as_operator
+from jcs._src.planning.asking import plan
+from jcs._src.planning.choice import Plan
 from jcs._src.recovery.amp.decoder import amp
 from jcs._src.recovery.convex.basis_pursuit import basis_pursuit
 from jcs._src.recovery.convex.lasso import group_lasso, lasso, lasso_lars
@@ -108,6 +110,8 @@ __all__ = [
     "principal_code",
     # Recovery
     "omp",
+    "plan",
+    "Plan",
     "foba",
     "cosamp",
     "subspace_pursuit",

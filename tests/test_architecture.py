@@ -23,6 +23,7 @@ FLOORS = [
     },
     {"transforms"},
     {"operators"},
+    {"planning"},
     {"recovery", "solvers", "generate"},
     {"models", "theory", "metrics", "conformance"},
     {"io"},

@@ -139,8 +139,7 @@ def test_the_iterative_lassos_are_optimal(A, monkeypatch):
     found = jcs.check(jcs.lasso(B, z, 0.5, weights=free))
     assert objective(B, z, found.x, 0.5, free) < descent(B, z, 0.5, free, np.arange(N)) * (1 + 1e-4)
     exact = jcs.check(jcs.lasso(A, y, 0.5, weights=free, nonnegative=True))
-    monkeypatch.setattr("jcs._src.recovery.convex.lasso.PATH_LIMIT", 0)
-    found = jcs.check(jcs.lasso(A, y, 0.5, weights=free, nonnegative=True))
+    found = jcs.check(jcs.lasso(A, y, 0.5, weights=free, nonnegative=True, method="primal_dual"))
     assert found.steps >= 25 and found.values.min() >= 0
     assert_close(*(objective(A, y, answer.x, 0.5, free) for answer in (found, exact)), 1e-4)
 

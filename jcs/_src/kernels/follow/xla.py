@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.pursuit import pursuit_op
+from jcs._src.kernels.pursuit.chunks import MAX_GRAM_WIDTH
 from jcs._src.kernels.pursuit.dyadic import written_out
-from jcs._src.kernels.pursuit.plan import MAX_GRAM_WIDTH
 from jcs._src.kernels.pursuit.rows import combine_rows
 from jcs._src.linalg import reciprocal, safe_sqrt, sum_of_squares
 

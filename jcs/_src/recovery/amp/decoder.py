@@ -1,6 +1,7 @@
 """Approximate message passing, with a prior for each column."""
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -40,6 +41,7 @@ def amp(
     prior: DenseLike | None = None,
     rtol: float = 0.01,
     max_steps: int = 100,
+    method: str = "auto",
 ) -> Recovery:
     """Approximate message passing (Donoho, Maleki and Montanari 2009), which can use a prior.
 
@@ -71,7 +73,14 @@ def amp(
             raise ValueError(f"prior must be a chance from 0 to 1, but is {largest}.")
     if is_traced(rtol) or not 0 <= rtol < 1:
         raise ValueError(f"rtol must be a Python number from 0 to 1, but is {rtol}.")
-    return decode(AMP(prior, float(rtol), static_int(max_steps, "max_steps")), A, y, k, max_k=max_k)
+    return decode(
+        AMP(prior, float(rtol), static_int(max_steps, "max_steps")),
+        A,
+        y,
+        k,
+        max_k=max_k,
+        method=method,
+    )
 
 
 class Vetted(Dictionary):
@@ -97,6 +106,8 @@ class AMP(Decoder):
     prior: Float[Array, "*n"] | None
     rtol: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+
+    _safe_method: ClassVar[str] = "messages"
 
     @property
     def is_valid(self) -> Flag:

@@ -6,10 +6,11 @@ from jaxtyping import Array, ArrayLike
 from jcs._src.checks import is_complex
 from jcs._src.linalg import reciprocal
 from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.planning.choice import ends_on_path
 from jcs._src.recovery.convex.certificate import gap_allowed, is_least_norm
 from jcs._src.recovery.convex.homotopy import Homotopy, follow, on_segment
 from jcs._src.recovery.convex.penalty import Penalty
-from jcs._src.recovery.convex.primal_dual import PATH_LIMIT, IterativePursuit
+from jcs._src.recovery.convex.primal_dual import IterativePursuit
 from jcs._src.recovery.convex.saddle import Stop
 from jcs._src.recovery.core import shortcuts
 from jcs._src.recovery.core.arguments import as_system, optional_int
@@ -27,11 +28,9 @@ def basis_pursuit(
     noise: ArrayLike = 0.0,
     rtol: float | None = None,
     max_steps: int | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """The x of least ‖x‖₁ with ‖y − Ax‖ ≤ noise (Chen, Donoho and Saunders 1998).
-
-    A real problem with min(m, n) ≤ 1024 is solved exactly, by following the lasso path. A larger
-    or a complex one is solved by iterating, with products with A alone.
 
     Args:
         A: An m×n operator, or anything that `as_operator` takes.
@@ -41,6 +40,7 @@ def basis_pursuit(
         rtol: The relative duality gap and excess residual at which iterating stops. By default,
             3e-5 in single precision and 1e-9 in double.
         max_steps: The most knots (by default 16·min(m, n) + 1024) or iterations (20,000).
+        method: As for `omp`.
 
     Returns:
         A `Recovery`. If no x meets the bound, the status is RANK_DEFICIENT, and x is the
@@ -53,17 +53,19 @@ def basis_pursuit(
         True
     """
     A, y = as_system(A, y)
-    stop, rank = Stop.of(y.dtype, rtol, max_steps), min(A.shape)
-    if rank > PATH_LIMIT or is_complex(y.dtype):
-        return decode(IterativePursuit(stop, Penalty()), A, y, A.shape[1], noise=noise)
-    return decode(BasisPursuit(optional_int(max_steps, "max_steps")), A, y, rank, noise=noise)
+    stop, decoder, width = Stop.of(y.dtype, rtol, max_steps), None, min(A.shape)
+    if not is_complex(y.dtype):
+        decoder = BasisPursuit(optional_int(max_steps, "max_steps"))
+    if decoder is None or not ends_on_path(width, method):
+        decoder, width = IterativePursuit(stop, Penalty(), decoder), A.shape[1]
+    return decode(decoder, A, y, width, noise=noise, method=method)
 
 
 class BasisPursuit(Homotopy):
     def shortcut(self, signal: Signal, k: Index) -> SearchResult:
         end = shortcuts.follow(signal, "lasso", signal.max_k, k, noise=signal.noise)
         is_settled = (end.boundary == signal.D.n) & is_least_norm(signal, end, signal.noise)
-        return shortcuts.result(end, is_settled, on_path=True)
+        return self.proposal(end, is_settled)
 
     def search(self, signal: Signal, k: Index) -> SearchResult:
         end = follow(signal, signal.max_k, k, self.max_steps, noise=signal.noise)

@@ -11,7 +11,7 @@ optimal. At any other, a step is one of the active-set method of Osborne, Presne
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,12 +20,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jcs._src.kernels.factor import solve_triangular
+from jcs._src.kernels.follow import Followed
 from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.runtime.loops import replace_if
 from jcs._src.kernels.select import argmax
 from jcs._src.linalg import matmul, norm, reciprocal, safe_sqrt
 from jcs._src.operators.base import Operator
+from jcs._src.planning.costs import usual_atoms
+from jcs._src.planning.workload import Family
 from jcs._src.recovery.convex.certificate import Answer, gap_allowed
+from jcs._src.recovery.core import shortcuts
 from jcs._src.recovery.core.active_set import ActiveSet, BasisSet, GramSet
 from jcs._src.recovery.core.decoder import Decoder
 from jcs._src.recovery.core.dictionary import tolerance
@@ -33,7 +37,6 @@ from jcs._src.recovery.core.equations import Factors
 from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal, length
 
 MAX_DOUBT = 1024  # tolerances are widened so far before a dependent column ends the path
-USUAL_WIDTH = 16  # the non-zeros planned for, where a penalty or a noise level decides
 
 
 class Homotopy(Decoder):
@@ -41,12 +44,16 @@ class Homotopy(Decoder):
 
     max_steps: int | None = eqx.field(static=True)
 
-    @property
-    def has_shortcut(self) -> bool:
-        return self.max_steps is None
+    _family: ClassVar[Family] = "convex"
+    _safe_method: ClassVar[str] = "path"
 
     def usual_width(self, m: int, max_k: int) -> int:
-        return min(max_k, max(m // 3, 1), USUAL_WIDTH)
+        return min(max_k, usual_atoms(m))
+
+    def proposal(self, end: Followed, is_solved: Flag) -> SearchResult:
+        """A shortcut's answer, which stands if it took no more knots than are allowed."""
+        is_in_time = end.steps <= (self.max_steps or end.steps)
+        return shortcuts.result(end, is_solved & is_in_time, on_path=True)
 
 
 class Knot(NamedTuple):

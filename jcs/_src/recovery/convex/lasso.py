@@ -8,12 +8,13 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from jcs._src.checks import is_complex
-from jcs._src.kernels.pursuit.plan import follows_exits
+from jcs._src.kernels.runtime.machine import machine
 from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.planning.choice import ends_on_path
 from jcs._src.recovery.convex.certificate import Answer, is_stationary
 from jcs._src.recovery.convex.homotopy import Homotopy, follow, on_segment
 from jcs._src.recovery.convex.penalty import Penalty, are_weights
-from jcs._src.recovery.convex.primal_dual import PATH_LIMIT, IterativeLasso
+from jcs._src.recovery.convex.primal_dual import IterativeLasso
 from jcs._src.recovery.convex.saddle import Stop
 from jcs._src.recovery.core import shortcuts
 from jcs._src.recovery.core.arguments import as_system, as_weights, optional_int
@@ -36,11 +37,11 @@ def lasso(
     max_k: int | None = None,
     rtol: float | None = None,
     max_steps: int | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """The minimiser of ½‖y − Ax‖² + penalty·Σ weightsⱼ·|xⱼ| (Tibshirani 1996).
 
-    For real data it follows the exact path, if `max_k` is given or min(m, n) ≤ 1024. Otherwise it
-    iterates, with products with A alone. scikit-learn's `alpha` is penalty / m.
+    scikit-learn's `alpha` is penalty / m.
 
     Args:
         A: An m×n operator, or anything that `as_operator` takes.
@@ -49,10 +50,11 @@ def lasso(
         weights: One for each column, by default 1. A weight of 0 leaves its column unpenalised.
         nonnegative: Keep the coefficients non-negative. For real data only.
         max_k: Room for non-zeros. If the solution has more, the status is MAX_STEPS and the
-            result is the last point that fits, or for complex data the largest entries. By default
-            there is room for any solution.
+            result is the last point of the path that fits, or after primal-dual steps the largest
+            entries. By default there is room for any solution.
         rtol: The relative duality gap at which iterating stops; see `basis_pursuit`.
         max_steps: The most knots or iterations; see `basis_pursuit`.
+        method: As for `omp`.
 
     Examples:
         >>> jcs.lasso(jnp.eye(3), jnp.array([3.0, 3.0, 1.0]), 0.5).x.tolist()
@@ -64,11 +66,13 @@ def lasso(
     if weights is not None:
         weights = as_weights(weights, "weights", A.shape[1], "column", y.dtype)
     max_k, stop = optional_int(max_k, "max_k"), Stop.of(y.dtype, rtol, max_steps)
-    if is_complex(y.dtype) or (max_k is None and min(A.shape) > PATH_LIMIT):
-        iterative = IterativeLasso(stop, Penalty.of(weights, None, bool(nonnegative)))
-        return decode(iterative, A, y, max_k or A.shape[1], penalty=penalty)
-    exact = Lasso(optional_int(max_steps, "max_steps"), weights, bool(nonnegative))
-    return decode(exact, A, y, max_k or min(A.shape), penalty=penalty)
+    decoder, width = None, max_k or min(A.shape)
+    if not is_complex(y.dtype):
+        decoder = Lasso(optional_int(max_steps, "max_steps"), weights, bool(nonnegative))
+    if decoder is None or not ends_on_path(min(width, *A.shape), method):
+        cost, width = Penalty.of(weights, None, bool(nonnegative)), max_k or A.shape[1]
+        decoder = IterativeLasso(stop, cost, decoder)
+    return decode(decoder, A, y, width, penalty=penalty, method=method)
 
 
 def group_lasso(
@@ -80,10 +84,11 @@ def group_lasso(
     weights: DenseLike | None = None,
     rtol: float | None = None,
     max_steps: int | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """Minimises ½‖y − Ax‖² + penalty·Σ weights[g]·‖x[g]‖₂ over groups g (Yuan and Lin 2006).
 
-    It keeps or drops the columns of a group together. It iterates, with products with A alone.
+    It keeps or drops the columns of a group together.
 
     Args:
         groups: The group of each column, as an integer that is not negative and not traced.
@@ -103,7 +108,7 @@ def group_lasso(
     decoder = IterativeLasso(
         Stop.of(y.dtype, rtol, max_steps), Penalty.of(weights, partition, False)
     )
-    return decode(decoder, A, y, A.shape[1], penalty=penalty)
+    return decode(decoder, A, y, A.shape[1], penalty=penalty, method=method)
 
 
 def lasso_lars(
@@ -114,6 +119,7 @@ def lasso_lars(
     max_k: int | None = None,
     refit: bool = False,
     max_steps: int | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """The lasso at the knot where a (k+1)th variable first enters (Efron et al. 2004).
 
@@ -126,7 +132,7 @@ def lasso_lars(
         [3.0, 2.0, 0.0]
     """
     decoder = LassoLars(optional_int(max_steps, "max_steps"), bool(refit))
-    return decode(decoder, *as_system(A, y, "lasso_lars"), k, max_k=max_k)
+    return decode(decoder, *as_system(A, y, "lasso_lars"), k, max_k=max_k, method=method)
 
 
 class Lasso(Homotopy):
@@ -145,7 +151,7 @@ class Lasso(Homotopy):
         is_settled = (end.boundary == signal.D.n) & is_stationary(signal, end, signal.penalty)
         if self.nonnegative:
             is_settled &= (end.values >= 0).all()
-        return shortcuts.result(end, is_settled, on_path=True)
+        return self.proposal(end, is_settled)
 
     def search(self, signal: Signal, k: Index) -> SearchResult:
         goal = {"penalty": signal.penalty, "nonnegative": self.nonnegative}
@@ -171,7 +177,8 @@ class LassoLars(Homotopy):
 
     @property
     def outlasts_shortcut(self) -> bool:
-        return not follows_exits()
+        """Only a CPU's kernel goes on where a variable leaves."""
+        return not machine().has_kernels
 
     def usual_width(self, m: int, max_k: int) -> int:
         return max_k
@@ -190,7 +197,7 @@ class LassoLars(Homotopy):
             )
             end = end._replace(indices=indices, values=values, residual_norm=residual_norm)
             is_settled &= is_accurate
-        return shortcuts.result(end, is_settled, on_path=True)
+        return self.proposal(end, is_settled)
 
     def search(self, signal: Signal, k: Index) -> SearchResult:
         end = follow(signal, signal.max_k, k, self.max_steps)

@@ -1,6 +1,6 @@
 """The whole lasso path."""
 
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -50,7 +50,12 @@ class LassoPath(eqx.Module):
 
 
 def lasso_path(
-    A: OperatorLike, y: DenseLike, *, max_k: int | None = None, max_steps: int | None = None
+    A: OperatorLike,
+    y: DenseLike,
+    *,
+    max_k: int | None = None,
+    max_steps: int | None = None,
+    method: str = "auto",
 ) -> LassoPath:
     """The knots of the lasso's solution, from the penalty ‖Aᵀy‖∞ down to 0 (Efron et al. 2004).
 
@@ -69,11 +74,13 @@ def lasso_path(
     A, y = as_system(A, y, "lasso_path")
     width = optional_int(max_k, "max_k") or min(A.shape)
     decoder = Path(optional_int(max_steps, "max_steps") or 4 * width + 8)
-    return cast(LassoPath, decode(decoder, A, y, width))
+    return cast(LassoPath, decode(decoder, A, y, width, method=method))
 
 
 class Path(Decoder):
     knots: int = eqx.field(static=True)
+
+    _safe_method: ClassVar[str] = "path"
 
     def search(self, signal: Signal, k: Index) -> SearchResult:
         def describe(knot: Knot) -> tuple[Array, ...]:

@@ -6,7 +6,9 @@ The answer is a saddle point of cost(x) + Re⟨u, Ax − y⟩ − noise·‖u‖
 import abc
 import dataclasses
 import functools
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -20,21 +22,55 @@ from jcs._src.operators.base import Operator
 from jcs._src.operators.diagonal import Diagonal
 from jcs._src.operators.spectral import spectral_bound
 from jcs._src.operators.stored import Dense, Sparse
+from jcs._src.planning.costs import usual_atoms
+from jcs._src.planning.workload import Family
+from jcs._src.recovery.convex.homotopy import Homotopy
 from jcs._src.recovery.convex.penalty import Penalty, are_weights, shrink
 from jcs._src.recovery.convex.saddle import Point, Stop, find_saddle, implicit_step
 from jcs._src.recovery.core.active_set import BasisSet, active_set_of
-from jcs._src.recovery.core.decoder import Decoder
+from jcs._src.recovery.core.arguments import Batch
+from jcs._src.recovery.core.decoder import Decoder, Stage, Task
 from jcs._src.recovery.core.dictionary import Dictionary, tolerance
 from jcs._src.recovery.core.signal import UNSET, Flag, Index, Scalar, SearchResult, Signal, length
+from jcs._src.recovery.core.stages import stage_of
 from jcs._src.solvers.krylov.cgls import Linear, cgls
 from jcs._src.status import Status, flag, gravest
 
-PATH_LIMIT = 1024  # up to this rank, following the lasso path is exact and affordable
-
 
 class PrimalDual(Decoder):
+    """For real data without groups, the quick methods of the `exact` decoder go first."""
+
     stop: Stop
     cost: Penalty
+    exact: Homotopy | None = None
+
+    _family: ClassVar[Family] = "convex"
+    _safe_method: ClassVar[str] = "primal_dual"
+
+    @property
+    def has_shortcut(self) -> bool:
+        return self.exact is not None
+
+    def usual_width(self, m: int, max_k: int) -> int:
+        return min(max_k, usual_atoms(m))
+
+    def _own_methods(self, A: Operator, dtype: DTypeLike) -> tuple[str, ...]:
+        return () if self.exact is None else self.exact._own_methods(A, dtype)
+
+    def _stage(self, method: str, task: Task) -> Stage | None:
+        if self.exact is None or method == self._safe_method:
+            return None
+        n, width = task.work.n, min(task.max_k, *task.A.shape)
+        narrow = task._replace(max_k=width, work=task.work._replace(width=width))
+        solve, room = stage_of(self.exact, method, narrow), [(0, 0), (0, task.max_k - width)]
+
+        def widened(rows: Batch) -> SearchResult:
+            found = solve(rows._replace(k=jnp.minimum(rows.k, width)))
+            indices = jnp.pad(found.indices, room, constant_values=n)
+            values, no_dual = jnp.pad(found.values, room), jnp.zeros_like(rows.y)
+            return found._replace(indices=indices, values=values, extra=no_dual)
+
+        return widened
 
     @property
     def is_valid(self) -> Flag:
@@ -145,7 +181,10 @@ class PrimalDual(Decoder):
     def equations(
         self, A: Operator, y: Array, noise: Scalar, penalty: Scalar, found: SearchResult
     ) -> SearchResult:
-        """Differentiates the optimality conditions, on the scale of the search."""
+        """Differentiates the optimality conditions, on the scale of the search.
+
+        `extra` is the dual point, or zero if the residual is to give it.
+        """
         still = self.dictionary(A, y.dtype, False)
         norms, unit = lax.stop_gradient((still.norms, still.penalty_unit))
         size, cost = power_of_two_scale(jnp.abs(y).max()), self.cost
@@ -157,8 +196,9 @@ class PrimalDual(Decoder):
         x = scale(x, norms / size)
         support = cost.magnitudes(x) != 0
         # Working with u/‖u‖ puts all the blocks of the Jacobian on one scale.
-        stretch = jnp.where(support.any() & (length(found.extra) > 0), length(found.extra), 1)
-        u = scale(found.extra, 1 / stretch)
+        u = jnp.where(found.extra.any(), found.extra, self._dual(A, y, x, weights))
+        stretch = jnp.where(support.any() & (length(u) > 0), length(u), 1)
+        u = scale(u, 1 / stretch)
 
         # A small group turns quickly, so its steps across its direction are shortened to match.
         direction = scale(x, reciprocal(cost.magnitudes(x)))
@@ -182,6 +222,13 @@ class PrimalDual(Decoder):
             values=values.get(mode="fill", fill_value=0), residual_norm=norm(y - A @ moved) * size
         )
 
+    def _dual(self, A: Operator, y: Array, x: Array, weights: Array) -> Array:
+        """The multiple of Ax − y whose correlations on the support are the weights."""
+        A, y, weights = jax.tree.map(_held, (A, y, weights))
+        residual = A @ x - y
+        pull = -(x.conj() * (A.H @ residual)).sum().real
+        return scale(residual, self.cost.cost(x, weights) * reciprocal(pull))
+
 
 class IterativePursuit(PrimalDual):
     def goal(self, signal: Signal) -> tuple[Signal, Flag]:
@@ -203,6 +250,10 @@ class IterativeLasso(PrimalDual):
         sizes = self.cost.magnitudes(norms / size) * size
         norms = sizes * spectral_bound(A @ Diagonal(reciprocal(sizes)), dtype)
         return Dictionary(A, norms, weights=self.cost.weights)
+
+
+def _held(leaf: Any) -> Any:
+    return lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf
 
 
 def _least_squares(jacobian: Linear, b: Array, max_steps: int) -> tuple[Array, Flag]:

@@ -5,6 +5,7 @@ takes differences. The dual point is kept as (u, p·reach), so that both parts t
 """
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -48,6 +49,7 @@ def total_variation(
     real: bool = False,
     rtol: float | None = None,
     max_steps: int | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """The minimiser of ½‖y − Ax‖² + penalty·TV(x) (Rudin, Osher and Fatemi 1992).
 
@@ -84,13 +86,17 @@ def total_variation(
             f"shape is {sides}, but its product must be the {A.shape[1]} columns of A."
         )
     stop = Stop.of(y.dtype, rtol, max_steps, defaults=(1e-3, 1e-6))
-    return decode(TotalVariation(stop, D, bool(isotropic)), A, y, A.shape[1], penalty=penalty)
+    return decode(
+        TotalVariation(stop, D, bool(isotropic)), A, y, A.shape[1], penalty=penalty, method=method
+    )
 
 
 class TotalVariation(Decoder):
     stop: Stop
     differences: Differences
     isotropic: bool = eqx.field(static=True)
+
+    _safe_method: ClassVar[str] = "primal_dual"
 
     @property
     def reach(self) -> float:

@@ -1,6 +1,7 @@
 """What all decoders share: checks, batches, statuses, and derivatives on the support found."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,18 +10,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jcs._src.checks import real_dtype
-from jcs._src.kernels.runtime.eager import is_eager, quick_jit
+from jcs._src.checks import is_traced, real_dtype
+from jcs._src.kernels.runtime.eager import quick_jit
 from jcs._src.kernels.runtime.loops import each
+from jcs._src.kernels.runtime.machine import machine, on_default_device
 from jcs._src.operators.adjoint import probe_adjoints
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.hadamard import is_dyadic
 from jcs._src.operators.stored import Dense
+from jcs._src.planning.asking import answer, is_asked
+from jcs._src.planning.choice import as_method, choose
+from jcs._src.planning.runner import in_turn, merged
 from jcs._src.recovery.core.arguments import Batch, as_rows, as_system
 from jcs._src.recovery.core.decoder import Decoder
 from jcs._src.recovery.core.result import Recovery
-from jcs._src.recovery.core.schedule import STAGES, search_all
-from jcs._src.recovery.core.signal import Flag, SearchResult, merged
+from jcs._src.recovery.core.schedule import Request, search_all
+from jcs._src.recovery.core.signal import Flag, SearchResult
+from jcs._src.recovery.core.workload import workload
 from jcs._src.sharding import on_shards, whole_beyond
 from jcs._src.sparse import DenseLike
 from jcs._src.status import Status, flag, gravest, is_fatal
@@ -37,6 +43,7 @@ def decode(
     max_k: int | None = None,
     noise: ArrayLike | None = None,
     penalty: ArrayLike | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """Runs a `Decoder` on every signal. Every decoder of y ≈ Ax in jcs is a call of this.
 
@@ -54,15 +61,17 @@ def decode(
     batch = y.shape[: -1 - decoder.has_channels]
     decoder = decoder._suited_to(A)
     rows, validity, max_k = as_rows(y, batch, k, max_k, noise=noise, penalty=penalty)
-    problem = Problem(decoder, A, rows, validity + probe_adjoints(A), max_k)
-    if not is_eager(problem):
-        return decoder.finish(_solve(problem, None, None)[0], A.shape[1])
-    # An eager call compiles a stage only once it is needed.
-    found, is_done = _solve(problem, 0, None)
-    for stage in range(1, STAGES):
-        if not is_done:
-            found, is_done = _solve(problem, stage, found)
-    return decoder.finish(found, A.shape[1])
+    if as_method(method) != "auto" or is_asked():
+        with on_default_device():
+            work = workload(decoder, A, rows.y, _signals_on_a_device(rows.y, len(batch)), max_k)
+            answer(choose(work, machine(), method))
+    problem = Problem(decoder, A, rows, validity + probe_adjoints(A), max_k, method)
+    return decoder.finish(in_turn(functools.partial(_solve, problem), problem), A.shape[1])
+
+
+def _signals_on_a_device(y: Array, rank: int) -> int:
+    is_placed = isinstance(y, jax.Array) and not is_traced(y)
+    return math.prod((y.sharding.shard_shape(y.shape) if is_placed else y.shape)[:rank])
 
 
 class Problem(NamedTuple):
@@ -71,14 +80,15 @@ class Problem(NamedTuple):
     rows: Batch
     validity: list[Array]
     max_k: int
+    method: str
 
 
 def _entries_without_a_table(problem: Problem, *_: Any) -> int:
     decoder, A, rows = problem[:3]
     entries = rows.y.size // A.shape[0] * A.shape[1]
-    if not decoder.has_shortcut and problem.max_k >= A.shape[1]:
+    if problem.max_k >= A.shape[1] and not (decoder.has_shortcut and isinstance(A, Dense)):
         return entries * DENSE_STEPS
-    return 0 if isinstance(A, Dense) or (is_dyadic(A) and decoder._has_shortcut_on(A)) else entries
+    return 0 if isinstance(A, Dense) or (is_dyadic(A) and decoder.has_shortcut) else entries
 
 
 @functools.partial(quick_jit, entries=_entries_without_a_table)
@@ -86,7 +96,7 @@ def _solve(
     problem: Problem, stage: int | None, earlier: SearchResult | None
 ) -> tuple[SearchResult, Flag]:
     """Searches each signal on the device that holds it, and says whether all are settled."""
-    decoder, A, (y, *settings), validity, max_k = problem
+    decoder, A, (y, *settings), validity, max_k, method = problem
     rank = y.ndim - 1 - decoder.has_channels
     batch, y = y.shape[:rank], whole_beyond(y, rank)
 
@@ -97,7 +107,7 @@ def _solve(
     valid = functools.reduce(jnp.logical_and, map(flat, [decoder.is_valid, *validity]))
     pending = jnp.bool_(True) if earlier is None else ~earlier.is_settled
     found = on_shards(
-        lambda local, shared, _: _solve_rows(shared, max_k, stage, *local),
+        lambda local, shared, _: _solve_rows(shared, Request(max_k, method, stage), *local),
         (rows, valid, flat(pending)),
         (decoder, A),
         summary=False,
@@ -109,16 +119,15 @@ def _solve(
 
 def _solve_rows(
     shared: tuple[Decoder, Operator],
-    max_k: int,
-    stage: int | None,
+    request: Request,
     rows: Batch,
     valid: Array,
     pending: Array,
 ) -> SearchResult:
-    valid &= (rows.k >= 0) & (rows.k <= max_k)
+    valid &= (rows.k >= 0) & (rows.k <= request.max_k)
     rows = Batch(rows.y, *jax.tree.map(lambda x: jnp.where(valid, x, 0), rows[1:]))
     arrays, static = eqx.partition(shared, eqx.is_array)
-    found = search_all(static, *lax.stop_gradient((arrays, rows)), max_k, stage, pending)
+    found = search_all(static, *lax.stop_gradient((arrays, rows)), request, pending)
     is_settled = found.is_settled | ~valid
     status = gravest(found.status, flag(~valid, Status.INVALID_ARGUMENT))
 

@@ -2,21 +2,43 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from jcs._src.kernels.pursuit.plan import takes_any_lengths
+from jcs._src.kernels.pursuit.chunks import Chunks
+from jcs._src.kernels.runtime.machine import machine
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.bases import ends_in_basis, samples_a_transform
+from jcs._src.planning.workload import Family, Workload
+from jcs._src.recovery.core.arguments import Batch
 from jcs._src.recovery.core.dictionary import Dictionary
 from jcs._src.recovery.core.equations import least_squares
 from jcs._src.recovery.core.result import Recovery
 from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal
 from jcs._src.sparse import DenseLike
+
+Stage = Callable[[Batch], SearchResult]
+"""From rows of signals as the user gave them, to results with every field filled."""
+
+
+class Task(NamedTuple):
+    """What a stage is built for. Whatever the last one gives is settled, with its status."""
+
+    A: Operator
+    dtype: DTypeLike
+    max_k: int
+    work: Workload
+    is_last: bool = False
+
+    @property
+    def chunks(self) -> Chunks:
+        work = self.work
+        return Chunks(work.m, work.n, work.width, work.signals, work.channels, work.is_dense)
 
 
 class Decoder(eqx.Module):
@@ -44,6 +66,9 @@ class Decoder(eqx.Module):
     is_real: ClassVar[bool] = False
     uses_gram: ClassVar[bool] = False
     has_channels: ClassVar[bool] = False
+
+    _family: ClassVar[Family] = "steps"
+    _safe_method: ClassVar[str] = "search"  # the name that `search` has in a plan
 
     @abc.abstractmethod
     def search(self, signal: Signal, k: Index) -> SearchResult:
@@ -91,6 +116,14 @@ class Decoder(eqx.Module):
         """Whether to try `shortcut`; by default, if there is one."""
         return type(self).shortcut is not Decoder.shortcut
 
+    def _own_methods(self, A: Operator, dtype: DTypeLike) -> tuple[str, ...]:
+        """The quick methods that it offers, besides those that come of the hooks above."""
+        return ()
+
+    def _stage(self, method: str, task: Task) -> Stage | None:
+        """A stage that takes the whole batch, or None for the one that `stages.py` builds."""
+        return None
+
     def _has_shortcut_on(self, A: Operator) -> bool:
         return self.has_shortcut
 
@@ -119,11 +152,17 @@ class Decoder(eqx.Module):
         return Recovery(found.indices, found.values, found.residual_norm, steps, status, n)
 
     def __call__(
-        self, A: OperatorLike, y: DenseLike, k: ArrayLike, *, max_k: int | None = None
+        self,
+        A: OperatorLike,
+        y: DenseLike,
+        k: ArrayLike,
+        *,
+        max_k: int | None = None,
+        method: str = "auto",
     ) -> Recovery:
         from jcs._src.recovery.core.decode import decode
 
-        return decode(self, A, y, k, max_k=max_k)
+        return decode(self, A, y, k, max_k=max_k, method=method)
 
 
 def _choice(value: Any) -> bool | None:
@@ -135,14 +174,16 @@ class Greedy(Decoder):
 
     normalize: bool | None = eqx.field(static=True, default=None, kw_only=True, converter=_choice)
 
+    _safe_method: ClassVar[str] = "basis"
+
     def dictionary(self, A: Operator, dtype: DTypeLike, gram: bool) -> Dictionary:
         if self.normalize is False and ends_in_basis(A):
             return Dictionary._at_own_scale(A, dtype, gram)
         return Dictionary.of(A, dtype, gram=gram, normalize=self.normalize is not False)
 
     def _has_shortcut_on(self, A: Operator) -> bool:
-        """The kernels know no `gains`, but atoms at their own scale need none."""
-        suits = self.normalize is not False or (ends_in_basis(A) and takes_any_lengths())
+        """The kernels know no `gains`, and that for CUDA takes the atoms to have unit length."""
+        suits = self.normalize is not False or (ends_in_basis(A) and machine().name != "gpu")
         return self.has_shortcut and suits
 
     @property

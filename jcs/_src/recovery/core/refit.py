@@ -1,10 +1,12 @@
 """The shared last step of the decoders that choose a whole support: least squares on it."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Int32
 
+from jcs._src.planning.workload import Family
 from jcs._src.recovery.core import shortcuts
 from jcs._src.recovery.core.active_set import active_set_of
 from jcs._src.recovery.core.decoder import Greedy
@@ -14,6 +16,8 @@ from jcs._src.status import Status, flag, gravest
 
 class WholeSupport(Greedy):
     """A decoder built on `Estimate` and `refit`, which take the shortcuts where there are any."""
+
+    _family: ClassVar[Family] = "supports"
 
     def shortcut(self, signal: Signal, k: Index) -> SearchResult:
         return self.search(signal, k)

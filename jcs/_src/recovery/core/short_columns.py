@@ -21,12 +21,12 @@ from jcs._src.operators.fourier import FourierRows
 from jcs._src.operators.hadamard import HadamardRows
 from jcs._src.operators.probes import patternless
 from jcs._src.operators.sparse_columns import SparseColumns
+from jcs._src.planning.runner import merged
 from jcs._src.recovery.core.arguments import Batch
+from jcs._src.recovery.core.decoder import Stage
 from jcs._src.recovery.core.dictionary import Dictionary, tolerance
-from jcs._src.recovery.core.signal import Scalar, SearchResult, merged
+from jcs._src.recovery.core.signal import Scalar, SearchResult
 from jcs._src.status import Status
-
-Stage = Callable[[Batch], SearchResult]
 
 SHORT = 1 / 4  # of the longest column; one such puts in doubt all of up to twice that share
 UNEVEN = 3 / 2  # how much more unevenly columns in mixed units cover the rows than unit ones do

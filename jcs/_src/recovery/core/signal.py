@@ -49,15 +49,6 @@ class SearchResult(NamedTuple):
     is_settled: Flag = UNSET
 
 
-def merged(is_new: Array, new: SearchResult, old: SearchResult) -> SearchResult:
-    """The results for each signal, from one or the other."""
-
-    def choose(a: Array, b: Array) -> Array:
-        return jnp.where(jnp.expand_dims(is_new, range(is_new.ndim, a.ndim)), a, b)
-
-    return jax.tree.map(choose, new, old)
-
-
 class Signal(eqx.Module):
     """One signal, divided by a power of two so that its largest entry is about 1.
 

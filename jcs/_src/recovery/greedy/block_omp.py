@@ -28,6 +28,7 @@ def block_omp(
     groups: DenseLike,
     max_k: int | None = None,
     normalize: bool | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """Block OMP, which takes whole groups of columns (Eldar, Kuppinger and Bölcskei 2010).
 
@@ -42,7 +43,7 @@ def block_omp(
     """
     A, y = as_system(A, y)
     decoder = BlockOMP(Groups.of(groups, A.shape[1]), normalize=normalize)
-    return decode(decoder, A, y, k, max_k=max_k)
+    return decode(decoder, A, y, k, max_k=max_k, method=method)
 
 
 class BlockOMP(Greedy):

@@ -18,6 +18,7 @@ def correlation_decode(
     *,
     max_k: int | None = None,
     normalize: bool | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """Least squares on the k columns with the largest |⟨aⱼ, y⟩| / ‖aⱼ‖.
 
@@ -28,7 +29,7 @@ def correlation_decode(
         >>> jcs.correlation_decode(jnp.eye(4), jnp.array([1.0, -5.0, 3.0, 2.0]), 2).x.tolist()
         [0.0, -5.0, 3.0, 0.0]
     """
-    return decode(Correlation(normalize=normalize), A, y, k, max_k=max_k)
+    return decode(Correlation(normalize=normalize), A, y, k, max_k=max_k, method=method)
 
 
 class Correlation(WholeSupport):

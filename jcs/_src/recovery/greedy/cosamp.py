@@ -20,6 +20,7 @@ def cosamp(
     max_k: int | None = None,
     max_steps: int = 100,
     normalize: bool | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """Compressive sampling matching pursuit (Needell and Tropp 2009).
 
@@ -34,7 +35,7 @@ def cosamp(
         [7, 30]
     """
     decoder = CoSaMP(static_int(max_steps, "max_steps"), normalize=normalize)
-    return decode(decoder, A, y, k, max_k=max_k)
+    return decode(decoder, A, y, k, max_k=max_k, method=method)
 
 
 def subspace_pursuit(
@@ -45,6 +46,7 @@ def subspace_pursuit(
     max_k: int | None = None,
     max_steps: int = 100,
     normalize: bool | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """Subspace pursuit (Dai and Milenkovic 2009).
 
@@ -56,7 +58,7 @@ def subspace_pursuit(
         [0.0, -5.0, 3.0, 0.0]
     """
     decoder = SubspacePursuit(static_int(max_steps, "max_steps"), normalize=normalize)
-    return decode(decoder, A, y, k, max_k=max_k)
+    return decode(decoder, A, y, k, max_k=max_k, method=method)
 
 
 class CoSaMP(Iteration):

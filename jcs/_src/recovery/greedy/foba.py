@@ -31,6 +31,7 @@ def foba(
     max_k: int | None = None,
     max_steps: int | None = None,
     normalize: bool | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """FoBa (Zhang 2008): matching pursuit that can undo its early mistakes.
 
@@ -46,7 +47,7 @@ def foba(
         ([0, 1], [2, 0])
     """
     decoder = FoBa(optional_int(max_steps, "max_steps"), normalize=normalize)
-    return decode(decoder, A, y, k, max_k=max_k)
+    return decode(decoder, A, y, k, max_k=max_k, method=method)
 
 
 class FoBaState(NamedTuple):
@@ -64,10 +65,6 @@ class FoBa(Greedy):
     uses_gram: ClassVar[bool] = True
 
     @property
-    def has_shortcut(self) -> bool:
-        return self.max_steps is None
-
-    @property
     def outlasts_shortcut(self) -> bool:
         return True
 
@@ -78,6 +75,7 @@ class FoBa(Greedy):
         first = jnp.where(jnp.arange(len(first), dtype=jnp.int32) < k, first, signal.D.n)
         found = refit(signal, first, k, end.steps)
         is_over = (end.steps == 2 * k) | (end.residual_norm <= signal.negligible)
+        is_over &= end.steps <= (self.max_steps or end.steps)
         return found._replace(is_settled=is_over & found.is_settled)
 
     def search(self, signal: Signal, k: Index) -> SearchResult:

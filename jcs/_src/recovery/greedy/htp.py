@@ -23,6 +23,7 @@ def htp(
     max_k: int | None = None,
     max_steps: int = 100,
     normalize: bool | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """Hard thresholding pursuit (Foucart 2011).
 
@@ -35,7 +36,7 @@ def htp(
         [1, 2]
     """
     decoder = HTP(static_int(max_steps, "max_steps"), normalize=normalize)
-    return decode(decoder, A, y, k, max_k=max_k)
+    return decode(decoder, A, y, k, max_k=max_k, method=method)
 
 
 class HTP(Iteration):

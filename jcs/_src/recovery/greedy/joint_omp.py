@@ -30,6 +30,7 @@ def joint_omp(
     *,
     max_k: int | None = None,
     normalize: bool | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """Simultaneous OMP, for channels that share one support (Tropp, Gilbert and Strauss 2006).
 
@@ -41,7 +42,7 @@ def joint_omp(
         >>> jcs.joint_omp(jnp.eye(3), jnp.array([[3.0, 4.0, 0.0], [3.0, 0.0, 1.0]]), 1).x.tolist()
         [[3.0, 0.0, 0.0], [3.0, 0.0, 0.0]]
     """
-    return decode(JointOMP(normalize=normalize), A, Y, k, max_k=max_k)
+    return decode(JointOMP(normalize=normalize), A, Y, k, max_k=max_k, method=method)
 
 
 class JointPursuit(NamedTuple):

@@ -30,11 +30,12 @@ def omp(
     noise: ArrayLike = 0.0,
     nonnegative: bool = False,
     normalize: bool | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """Orthogonal matching pursuit (Pati, Rezaiifar and Krishnaprasad 1993).
 
     Each step adds the column that maximises |⟨aⱼ, r⟩| / ‖aⱼ‖ for the residual r, and refits by
-    least squares. A large batch shares one Gram matrix; otherwise A is only ever applied.
+    least squares.
 
     Args:
         A: An m×n operator, or anything that `as_operator` takes.
@@ -45,6 +46,7 @@ def omp(
         nonnegative: Keep the coefficients non-negative. For real data only.
         normalize: True always divides by ‖aⱼ‖, and False never does. By default it does, except
             for rows of a transform times a basis, or if short columns prove barely measured.
+        method: The method to try first, by a name that `plan` gives. By default, the cheapest.
 
     Returns:
         A `Recovery`, with status RANK_DEFICIENT where a residual remains and A has no further
@@ -59,7 +61,7 @@ def omp(
     A, y = as_system(A, y, "non-negative omp" if nonnegative else None)
     is_noisy = not isinstance(noise, int | float) or noise != 0
     decoder = (NonNegativeOMP if nonnegative else OMP)(is_noisy, normalize=normalize)
-    return decode(decoder, A, y, k, max_k=max_k, noise=noise if is_noisy else None)
+    return decode(decoder, A, y, k, max_k=max_k, noise=noise if is_noisy else None, method=method)
 
 
 def extend(active: ActiveSet, signal: Signal, scores: Float[Array, " n"]) -> tuple[ActiveSet, Flag]:

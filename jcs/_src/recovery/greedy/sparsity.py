@@ -22,7 +22,12 @@ MARGIN = 3.5  # beyond the evidence that the best of the columns left would get 
 
 
 def choose_sparsity(
-    A: OperatorLike, y: DenseLike, *, max_k: int, normalize: bool | None = None
+    A: OperatorLike,
+    y: DenseLike,
+    *,
+    max_k: int,
+    normalize: bool | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """`omp` at the k that the data supports, for white noise of unknown level.
 
@@ -40,7 +45,7 @@ def choose_sparsity(
         (4, [1.0, 1.0, 1.0, 0.1])
     """
     max_k = static_int(max_k, "max_k")
-    return decode(ChosenOMP(is_noisy=False, normalize=normalize), A, y, max_k)
+    return decode(ChosenOMP(is_noisy=False, normalize=normalize), A, y, max_k, method=method)
 
 
 class ChosenOMP(OMP):

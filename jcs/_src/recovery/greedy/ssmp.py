@@ -35,6 +35,7 @@ def ssmp(
     max_k: int | None = None,
     max_steps: int = 100,
     normalize: bool | None = None,
+    method: str = "auto",
 ) -> Recovery:
     """Sequential sparse matching pursuit (Berinde and Indyk 2009), the decoder for expanders.
 
@@ -52,7 +53,7 @@ def ssmp(
     """
     A, y = as_system(A, y, "ssmp")
     decoder = SSMP(static_int(max_steps, "max_steps"), normalize=normalize)
-    return decode(decoder, A, y, k, max_k=max_k)
+    return decode(decoder, A, y, k, max_k=max_k, method=method)
 
 
 class SSMP(Iteration):

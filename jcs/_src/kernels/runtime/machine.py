@@ -1,0 +1,30 @@
+"""A target, as the planner sees it."""
+
+from contextlib import AbstractContextManager
+from typing import Any, Literal, NamedTuple
+
+import jax
+
+from jcs._src.kernels import build
+from jcs._src.kernels.runtime.target import candidates, current, forced
+
+
+class Machine(NamedTuple):
+    """A kind of device, whether the CPU's kernels serve it, and the entries of its blocks."""
+
+    name: Literal["cpu", "gpu", "tpu"]
+    has_kernels: bool
+    block: int
+
+
+def machine() -> Machine:
+    """The one that is being traced for."""
+    target = current()
+    has_kernels = target.is_one_cpu and target.kernels and build.is_usable("cpu", target)
+    return Machine(target.name, has_kernels, target.entries())
+
+
+def on_default_device() -> AbstractContextManager[Any]:
+    """Makes `machine` the one that a call would run on, if no array says otherwise."""
+    targets = candidates()
+    return forced(next((t for t in targets if t.name == jax.default_backend()), targets[-1]))

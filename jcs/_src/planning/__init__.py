@@ -1,0 +1,1 @@
+"""Which methods a call takes, and running them in turn."""

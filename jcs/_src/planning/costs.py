@@ -1,0 +1,172 @@
+"""What each method is likely to cost. Every number that decides between methods is here.
+
+The estimates need only be right where two methods come close, and a wrong choice there loses
+little. So they count the leading terms, with factors that were fitted to timings on a CPU.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jcs._src.kernels.runtime.machine import Machine
+from jcs._src.planning.workload import Workload
+
+MOST_ENTRIES = 2**31  # of memory, for a method that is asked for by name
+BLOCKS = 64  # of memory, for one that is not: 1 GB of float32 on a CPU
+ACCELERATOR_BLOCKS = 4  # an eighth of its memory
+PATH_WIDTH = 1024  # up to so many non-zeros, the path's basis is affordable as a last resort
+
+RENEWALS = 6  # of a whole support
+ROUNDS = 3  # of a working set
+ITERATIONS = 500  # of a primal-dual method
+FETCHED = 16  # rows of the Gram matrix, in a pass for one signal
+
+
+class Rates(NamedTuple):
+    """How much of each part of a `Cost` takes a second."""
+
+    products: float
+    reads: float
+    loops: float
+    turns: float
+    memory: float
+
+
+RATES = {
+    "cpu": Rates(products=6e10, reads=8e9, loops=1.5e9, turns=2e5, memory=1e9),
+    "gpu": Rates(products=2e13, reads=5e11, loops=3e11, turns=5e4, memory=5e11),
+    "tpu": Rates(products=1.5e13, reads=2e11, loops=1e11, turns=5e5, memory=2e11),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    """The work of a method on a whole batch.
+
+    Attributes:
+        products: Multiplications in products of matrices.
+        reads: Entries that a kernel or a product streams past.
+        loops: Entries that XLA's own loops pass over.
+        turns: Operations that must wait for the one before.
+        memory: The most entries held at once, besides the operator and the results.
+    """
+
+    products: float = 0
+    reads: float = 0
+    loops: float = 0
+    turns: float = 0
+    memory: float = 0
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(*(a + b for a, b in zip(self._parts(), other._parts(), strict=True)))
+
+    def seconds(self, machine: Machine) -> float:
+        return sum(x / rate for x, rate in zip(self._parts(), RATES[machine.name], strict=True))
+
+    def _parts(self) -> list[float]:
+        return list(vars(self).values())
+
+
+def estimate(method: str, work: Workload, machine: Machine) -> Cost:
+    """A method with no formula of its own is taken to cost what a search on the atoms does."""
+    return _FORMULAS.get(method, _basis)(work, machine)
+
+
+def room(machine: Machine) -> int:
+    """The entries that a method may hold, unless it was asked for."""
+    return machine.block * (BLOCKS if machine.name == "cpu" else ACCELERATOR_BLOCKS)
+
+
+def usual_atoms(m: int) -> int:
+    """The non-zeros to plan for, where a penalty or a noise level decides."""
+    return max(min(m // 3, math.isqrt(m)), 1)
+
+
+def _passes(work: Workload, count: float, vectors: float) -> Cost:
+    """So many products with the operator, each of so many vectors."""
+    if work.is_dense:
+        return Cost(
+            products=count * vectors * work.product, reads=count * work.product, turns=count
+        )
+    return Cost(reads=count * vectors * work.product, turns=count)
+
+
+def _written_out(work: Workload) -> Cost:
+    """The atoms, one a row."""
+    table = Cost(loops=work.m * work.n, memory=work.m * work.n)
+    return table if work.is_dense else table + table + _passes(work, 1, min(work.m, work.n))
+
+
+def _whole_gram(work: Workload) -> Cost:
+    formed = Cost(products=work.n**2 * work.m / 2, memory=work.n**2)
+    return _written_out(work) + formed + _passes(work, 1, work.vectors)
+
+
+def _on_rows(work: Workload, machine: Machine) -> Cost:
+    """The shortcuts, once they have the rows of the Gram matrix that they need."""
+    k, n = work.atoms, work.n
+    if work.family == "supports":
+        entries, turns = RENEWALS * (k * n + 2 * k**3 + k * work.m), 10 * RENEWALS
+    else:
+        entries, turns = (1 + (work.family == "convex")) * k * (k * n / 2 + n + k * k), 10 * k
+    if machine.has_kernels:
+        return Cost(reads=work.vectors * entries)
+    return Cost(loops=work.vectors * entries * (4 if machine.name == "cpu" else 1), turns=turns)
+
+
+def _gram(work: Workload, machine: Machine) -> Cost:
+    return _whole_gram(work) + _on_rows(work, machine)
+
+
+def _gram_rows(work: Workload, machine: Machine) -> Cost:
+    if not machine.has_kernels:
+        return _gram(work, machine) + Cost(turns=1)
+    rows = min(work.n, 1.5 * work.vectors * work.atoms + FETCHED)
+    passes = min(work.atoms, rows / FETCHED)
+    held = Cost(memory=min(rows * work.n, room(machine) / 2))
+    fetching = _passes(work, 1, work.vectors) + _passes(work, passes, rows / max(passes, 1))
+    return fetching + held + _on_rows(work, machine)
+
+
+def _hadamard(work: Workload, machine: Machine) -> Cost:
+    if not machine.has_kernels:
+        return _gram(work, machine) + Cost(turns=1)
+    return _passes(work, 1, work.vectors) + _on_rows(work, machine) + Cost(memory=32 * work.n)
+
+
+def _gram_search(work: Workload, machine: Machine) -> Cost:
+    steps, width = work.atoms, min(work.width, work.m)
+    entries = work.signals * steps * (width * work.n / 4 + work.channels * work.n + 3 * width**2)
+    return _whole_gram(work) + Cost(loops=entries, turns=20 * steps)
+
+
+def _basis(work: Workload, machine: Machine) -> Cost:
+    """An orthogonal basis of the support, which has room for the whole width."""
+    m, n, k, width = work.m, work.n, work.atoms, min(work.width, work.m, work.n)
+    held = width * (m + width) + work.channels * n
+    chunks = math.ceil(work.signals / max(machine.block // held, 1))
+    cost = Cost(loops=work.signals * k * 2 * width * (m + width), turns=20 * k * chunks)
+    cost += Cost(memory=held) + (_written_out(work) if work.is_dense else Cost())
+    passes = k * (1 + (work.family == "convex"))
+    if work.family == "supports":
+        passes = RENEWALS
+        cost += Cost(products=work.signals * RENEWALS * 9 * k * k * m)
+        cost += Cost(loops=work.signals * RENEWALS * 6 * k * m)
+    cost += Cost(loops=work.vectors * passes * 3 * n)
+    return cost + _passes(work, passes * chunks, work.vectors / max(chunks, 1))
+
+
+def _primal_dual(work: Workload, machine: Machine) -> Cost:
+    entries = work.m + work.n
+    steps = Cost(loops=ITERATIONS * work.vectors * 4 * entries, turns=4 * ITERATIONS)
+    return _passes(work, 2 * ITERATIONS, work.vectors) + steps + Cost(memory=8 * entries)
+
+
+_FORMULAS: dict[str, Callable[[Workload, Machine], Cost]] = {
+    "gram": _gram,
+    "gram_rows": _gram_rows,
+    "gram_search": _gram_search,
+    "hadamard": _hadamard,
+    "primal_dual": _primal_dual,
+}
