@@ -156,10 +156,13 @@ def _marked_missing(value: Any, array: np.ndarray) -> Any:
 def as_inexact(value: Any, name: str, *beside: DTypeLike) -> Inexact[Array, "..."]:
     """`value` as a JAX array of the `common_dtype` of itself and the types `beside` it."""
     array = as_array(value, name)
+    dtype = common_dtype(array.dtype, *beside)
+    if isinstance(array, jax.Array) and array.dtype == dtype and not jax.typeof(array).weak_type:
+        return array
     # Casting on the host keeps 64-bit integers from wrapping round on their way to the device.
     try:
         with np.errstate(over="raise"):
-            array = array.astype(common_dtype(array.dtype, *beside), copy=False)
+            array = array.astype(dtype, copy=False)
     except FloatingPointError:
         raise ValueError(
             f"{name} has a value too large for float32 to hold. Scale it down, or {ENABLE_X64}"
@@ -240,6 +243,16 @@ def nonnegative(
     A concrete value that is negative (or zero, if `strict`) or not finite raises. For a traced
     one, the caller turns the second result into INVALID_ARGUMENT.
     """
+    array = as_nonnegative(value, name, dtype, strict=strict)
+    return on_device(array), on_device(is_nonnegative(array, strict=strict))
+
+
+def is_nonnegative(x: Any, *, strict: bool = False) -> Any:
+    return (x < np.inf) & (x > 0 if strict else x >= 0)
+
+
+def as_nonnegative(value: Any, name: str, dtype: DTypeLike, *, strict: bool = False) -> Any:
+    """The first result of `nonnegative`, but left on the host unless it is traced."""
     array = as_array(value, name)
     if is_complex(array.dtype):
         raise TypeError(f"{name} must be real, but is complex.")
@@ -250,9 +263,7 @@ def nonnegative(
             wanted = "positive" if strict else "zero or positive"
             raise ValueError(f"{name} must be finite and {wanted}, but is {host[bad][0]}.")
     # On the host, a concrete value compiles nothing.
-    array = (array if is_traced(array) else np.asarray(array)).astype(real_dtype(dtype))
-    is_valid = (array < np.inf) & (array > 0 if strict else array >= 0)
-    return on_device(array), on_device(is_valid)
+    return (array if is_traced(array) else np.asarray(array)).astype(real_dtype(dtype))
 
 
 def as_level(value: Any, name: str, dtype: DTypeLike) -> Float[Array, ""]:

@@ -53,10 +53,11 @@ class Plan:
 
 def choose(work: Workload, machine: Machine, method: str = "auto") -> Plan:
     """The cheapest method that fits in memory, or the one named, and then the safe ones."""
-    costs = {name: estimate(name, work, machine) for name in (*work.quick, *work.safe)}
+    names = *work.quick, *work.safe, *filter(None, [work.other])
+    costs = {name: estimate(name, work, machine) for name in names}
     seconds = {name: cost.seconds(machine) for name, cost in costs.items()}
     ranked = sorted(costs, key=seconds.__getitem__)
-    possible = [name for name in ranked if name in work.safe or costs[name].memory <= MOST_ENTRIES]
+    possible = [name for name in ranked if costs[name].memory <= MOST_ENTRIES]
     fitting = [name for name in work.quick if costs[name].memory <= room(machine)]
     first, reason = method, f"{method} was asked for."
     if method == "auto":

@@ -18,6 +18,7 @@ class Workload(NamedTuple):
         quick: The methods that may go first, and may leave a signal unsettled.
         second: One that may settle what those leave, if it costs less than the safe ones.
         safe: The methods that then run, in this order. The last settles every signal.
+        other: One that can take their place, if it is asked for.
     """
 
     family: Family
@@ -33,6 +34,7 @@ class Workload(NamedTuple):
     quick: tuple[str, ...]
     second: str | None
     safe: tuple[str, ...]
+    other: str | None
 
     @property
     def vectors(self) -> int:

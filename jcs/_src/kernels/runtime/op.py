@@ -13,8 +13,9 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 from jaxtyping import Array
@@ -35,6 +36,19 @@ _SETTINGS = {
 
 def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
+
+
+def is_staged() -> bool:
+    """Whether even an operation on plain arrays would be traced here, as it is under `jit`."""
+    return _probe_once() if get_opaque_trace_state() == _STATE_AT_IMPORT else _probe()
+
+
+def _probe() -> bool:
+    return is_traced(jax.device_put(np.bool_(False)))
+
+
+# A probe takes as long as a small solve, and nearly every call comes in the one state.
+_STATE_AT_IMPORT, _probe_once = get_opaque_trace_state(), functools.cache(_probe)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jcs._src.kernels.runtime.op import is_traced
+from jcs._src.kernels.runtime.op import is_staged, is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,8 +37,7 @@ _IS_NESTED = contextvars.ContextVar("is_nested", default=False)
 
 def is_eager(*args: Any) -> bool:
     """Whether a call on these arguments runs now, so that Python can read its result."""
-    is_concrete = not any(map(is_traced, jax.tree.leaves(args)))
-    return is_concrete and not is_traced(jax.device_put(np.bool_(False)))
+    return not is_staged() and not any(map(is_traced, jax.tree.leaves(args)))
 
 
 def jit(fn: Function, *, waits: bool = True, **settings: Any) -> Function:
@@ -85,7 +84,9 @@ def jit(fn: Function, *, waits: bool = True, **settings: Any) -> Function:
 
 def on_device(x: Array | np.ndarray | np.generic) -> Array:
     """`jnp.asarray`, whose program is kept for as long as its shape is in use."""
-    return jnp.asarray(x) if isinstance(x, jax.Array) or _IS_NESTED.get() else _placed(x)
+    if isinstance(x, jax.Array):
+        return x
+    return jnp.asarray(x) if _IS_NESTED.get() else _placed(x)
 
 
 @jax.tree_util.register_static

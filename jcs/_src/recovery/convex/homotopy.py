@@ -47,6 +47,10 @@ class Homotopy(Decoder):
     _family: ClassVar[Family] = "convex"
     _safe_method: ClassVar[str] = "path"
 
+    @property
+    def _other_method(self) -> str | None:
+        return "primal_dual"
+
     def usual_width(self, m: int, max_k: int) -> int:
         return min(max_k, usual_atoms(m))
 

@@ -180,6 +180,10 @@ class LassoLars(Homotopy):
         """Only a CPU's kernel goes on where a variable leaves."""
         return not machine().has_kernels
 
+    @property
+    def _other_method(self) -> None:
+        return None
+
     def usual_width(self, m: int, max_k: int) -> int:
         return max_k
 

@@ -51,6 +51,10 @@ class PrimalDual(Decoder):
     def has_shortcut(self) -> bool:
         return self.exact is not None
 
+    @property
+    def _other_method(self) -> str | None:
+        return None if self.exact is None else self.exact._safe_method
+
     def usual_width(self, m: int, max_k: int) -> int:
         return min(max_k, usual_atoms(m))
 

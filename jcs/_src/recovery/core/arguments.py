@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Inexact, Int32
+from jaxtyping import Array, Float, Inexact, Int32
 
 from jcs._src.checks import (
     as_array,
     as_inexact,
+    as_nonnegative,
     bounded_int,
     nonnegative,
     require_real,
@@ -58,17 +59,15 @@ def _require_signals_held(signals: np.ndarray) -> None:
 
 def as_rows(
     y: Array, batch: tuple[int, ...], k: Any, max_k: int | None, **levels: Any
-) -> tuple[Batch, list[Bool[Array, "..."]], int]:
-    """The rows, where each level is valid, and the largest k."""
+) -> tuple[Batch, int]:
+    """The rows, and the largest k."""
     k, max_k = bounded_int(k, max_k, "k", minimum=0)
     _require_one_each(k, "k", batch)
-    validity = []
     for name, value in levels.items():
         if value is not None:
-            levels[name], is_valid = nonnegative(value, name, y.dtype)
+            levels[name] = as_nonnegative(value, name, y.dtype)
             _require_one_each(levels[name], name, batch)
-            validity.append(is_valid)
-    return Batch(y, k, **levels), validity, max_k
+    return Batch(y, k, **levels), max_k
 
 
 def as_weights(value: Any, name: str, count: int, what: str, dtype: DTypeLike) -> Array:

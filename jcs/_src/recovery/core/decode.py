@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jcs._src.checks import is_traced, real_dtype
+from jcs._src.checks import is_nonnegative, is_traced, real_dtype
 from jcs._src.kernels.runtime.eager import quick_jit
 from jcs._src.kernels.runtime.loops import each
 from jcs._src.kernels.runtime.machine import machine, on_default_device
@@ -60,12 +60,12 @@ def decode(
         raise ValueError(f"Y has shape {y.shape}, but needs the shape (..., channels, m).")
     batch = y.shape[: -1 - decoder.has_channels]
     decoder = decoder._suited_to(A)
-    rows, validity, max_k = as_rows(y, batch, k, max_k, noise=noise, penalty=penalty)
+    rows, max_k = as_rows(y, batch, k, max_k, noise=noise, penalty=penalty)
     if as_method(method) != "auto" or is_asked():
         with on_default_device():
             work = workload(decoder, A, rows.y, _signals_on_a_device(rows.y, len(batch)), max_k)
             answer(choose(work, machine(), method))
-    problem = Problem(decoder, A, rows, validity + probe_adjoints(A), max_k, method)
+    problem = Problem(decoder, A, rows, probe_adjoints(A), max_k, method)
     return decoder.finish(in_turn(functools.partial(_solve, problem), problem), A.shape[1])
 
 
@@ -78,7 +78,7 @@ class Problem(NamedTuple):
     decoder: Decoder
     A: Operator
     rows: Batch
-    validity: list[Array]
+    adjoints_hold: list[Array]
     max_k: int
     method: str
 
@@ -96,7 +96,7 @@ def _solve(
     problem: Problem, stage: int | None, earlier: SearchResult | None
 ) -> tuple[SearchResult, Flag]:
     """Searches each signal on the device that holds it, and says whether all are settled."""
-    decoder, A, (y, *settings), validity, max_k, method = problem
+    decoder, A, (y, *settings), adjoints_hold, max_k, method = problem
     rank = y.ndim - 1 - decoder.has_channels
     batch, y = y.shape[:rank], whole_beyond(y, rank)
 
@@ -104,7 +104,9 @@ def _solve(
         return jnp.broadcast_to(x, batch).ravel()
 
     rows = Batch(y.reshape(-1, *y.shape[rank:]), *jax.tree.map(flat, settings))
-    valid = functools.reduce(jnp.logical_and, map(flat, [decoder.is_valid, *validity]))
+    levels = jax.tree.leaves(settings[1:])
+    validity = decoder.is_valid, *adjoints_hold, *map(is_nonnegative, levels)
+    valid = functools.reduce(jnp.logical_and, map(flat, validity))
     pending = jnp.bool_(True) if earlier is None else ~earlier.is_settled
     found = on_shards(
         lambda local, shared, _: _solve_rows(shared, Request(max_k, method, stage), *local),

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -116,6 +116,11 @@ class Decoder(eqx.Module):
         """Whether to try `shortcut`; by default, if there is one."""
         return type(self).shortcut is not Decoder.shortcut
 
+    @property
+    def _other_method(self) -> str | None:
+        """A safe method for which the public function takes another decoder."""
+        return None
+
     def _own_methods(self, A: Operator, dtype: DTypeLike) -> tuple[str, ...]:
         """The quick methods that it offers, besides those that come of the hooks above."""
         return ()
@@ -144,7 +149,7 @@ class Decoder(eqx.Module):
 
     def finish(self, found: SearchResult, n: int) -> Any:
         """What `decode` returns, from the results for the whole batch."""
-        steps, status = jnp.asarray(found.steps), jnp.asarray(found.status)
+        steps, status = cast(Array, found.steps), cast(Array, found.status)
         if self.has_channels:
             steps, status = (
                 jnp.broadcast_to(x[..., None], found.residual_norm.shape) for x in (steps, status)

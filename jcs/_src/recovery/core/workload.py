@@ -38,6 +38,7 @@ def workload(decoder: Decoder, A: Operator, y: Array, signals: int, max_k: int) 
         quick=tuple(dict.fromkeys(quick)),
         second="gram_search" if decoder.outlasts_shortcut else None,
         safe=(decoder._safe_method, *["fallback"] * has_fallback),
+        other=decoder._other_method,
     )
 
 
