@@ -23,10 +23,11 @@ from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.models.moments import for_quantizing, moments
 from jcs._src.models.rounding import require_fit_held
 from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.planning.runner import with_late_fallback
 from jcs._src.sharding import Axes, first_row, jit_on_any_mesh, least_of, on_row_shards, total_rows
 from jcs._src.solvers.centred import Centred
 from jcs._src.solvers.ridge.kernel import solve_kernel
-from jcs._src.solvers.ridge.solve import RidgeProblem, solve_ridge, try_cholesky_first
+from jcs._src.solvers.ridge.solve import RidgeProblem, solve_ridge
 from jcs._src.solvers.sketching import as_real_operator, reads_every_row
 from jcs._src.sparse import DenseLike, Matrix, MatrixLike, SparseMatrix
 from jcs._src.status import Status, flag, gravest, is_fatal
@@ -166,8 +167,8 @@ def fit_checked(
 ) -> LinearModel | KernelModel:
     """Regresses Y on X, or with a `code` the rows of Y times it."""
     if options.kernel is not None:
-        return _fit(X, Y, code, options, with_fallback=True)
-    return try_cholesky_first(_fit, X, Y, code, options)
+        return _fit(X, Y, code, options, with_fallback=True)[0]
+    return with_late_fallback(_fit, remember=False)(X, Y, code, options)
 
 
 def encode(Y: Matrix, code: Operator | None) -> Matrix:
@@ -190,8 +191,10 @@ def finish(
 @jit_on_any_mesh
 def _fit(
     X: Matrix, Y: Matrix, code: Operator | None, options: RidgeOptions, *, with_fallback: bool
-) -> LinearModel | KernelModel:
-    def local(X: Matrix, Y: Matrix, shared: Any, axes: Axes) -> LinearModel | KernelModel:
+) -> tuple[LinearModel | KernelModel, Bool[Array, ""]]:
+    """The model, and whether it is settled."""
+
+    def local(X: Matrix, Y: Matrix, shared: Any, axes: Axes) -> tuple[Any, Array]:
         code, options = shared
         # NaN in the data spreads to the weights, which saves a pass over X, unless an operator
         # of the user's skips it.
@@ -207,7 +210,9 @@ def _fit(
             weights = lax.dynamic_slice_in_dim(weights, first_row(X.shape[0], axes), X.shape[0])
         targets = Centred.of(Y, axes, centre=options.intercept, weights=weights)
         if options.kernel is None:
-            W, offset, status = solve_ridge(X, targets, weights, options, axes, with_fallback)
+            W, offset, status, is_settled = solve_ridge(
+                X, targets, weights, options, axes, with_fallback
+            )
             model = partial(LinearModel, **for_quantizing(X, Y, weights, axes, (W != 0).any(1)))
             if with_fallback and not (options.intercept or isinstance(X, SparseMatrix)):
                 count = total_rows(X, axes) if weights is None else lax.psum(weights.sum(), axes)
@@ -216,10 +221,10 @@ def _fit(
         else:
             X = lax.all_gather(X, axes, tiled=True) if axes else X
             W, offset, status = _fit_kernel(X, targets, options, axes)
-            model = partial(KernelModel, options.kernel, X)
+            model, is_settled = partial(KernelModel, options.kernel, X), jnp.array(True)
         status = gravest(status, flag(~options.is_valid, Status.INVALID_ARGUMENT))
         W, b, status = finish(W, targets.mean - offset, options.l2, is_finite, status)
-        return model(W[:, columns], b[columns], status)
+        return model(W[:, columns], b[columns], status), is_settled | is_fatal(status)
 
     return on_row_shards(local, X, Y, (code, options))
 

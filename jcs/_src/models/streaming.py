@@ -20,6 +20,7 @@ from jcs._src.models.linear import LinearModel
 from jcs._src.models.moments import with_loadings
 from jcs._src.models.ridge import encode, finish
 from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.planning.runner import with_late_fallback
 from jcs._src.sharding import (
     Axes,
     first_row,
@@ -30,11 +31,11 @@ from jcs._src.sharding import (
 )
 from jcs._src.solvers.centred import Centred, dense_if_small
 from jcs._src.solvers.ridge.direct import solve_dense
-from jcs._src.solvers.ridge.solve import try_cholesky_first, with_status
+from jcs._src.solvers.ridge.solve import with_status
 from jcs._src.solvers.sketching import as_real_operator, sketch_centred, sketch_rows
 from jcs._src.solvers.summaries import change_by_rows, triangular_form
 from jcs._src.sparse import Matrix, MatrixLike, SparseMatrix
-from jcs._src.status import Status, flag, gravest
+from jcs._src.status import Status, flag, gravest, is_fatal
 
 MAX_EXACT_FEATURES = 2**13  # a triangular factor of 256 MB in float32
 
@@ -104,7 +105,8 @@ class Summary(Named, Generic[Model]):
     def fit(self, *, l2: ArrayLike, intercept: bool = False) -> Model:
         """What `fit_ridge`, or with a code `fit_compressed_labels`, gives on all the rows."""
         require_one_model(self.status)
-        model = try_cholesky_first(_fit, self, as_level(l2, "l2", self.X.dtype), bool(intercept))
+        fit = with_late_fallback(_fit, remember=False)
+        model = fit(self, as_level(l2, "l2", self.X.dtype), bool(intercept))
         model = remembering(model, self.columns)
         return cast(Model, model if self.code is None else CompressedLabels(model, self.code))
 
@@ -283,14 +285,17 @@ def _merge(a: Summary, b: Summary) -> Summary:
 
 
 @jit_on_any_mesh
-def _fit(summary: Summary, l2: Array, intercept: bool, *, with_fallback: bool) -> LinearModel:
+def _fit(
+    summary: Summary, l2: Array, intercept: bool, *, with_fallback: bool
+) -> tuple[LinearModel, Array]:
+    """The model, and whether it is settled."""
     X, Y, mean_x, mean_y = summary.X, summary.Y, summary.mean_x, summary.mean_y
     if not intercept and summary.ones is None:
         weight = jnp.sqrt(summary.count.astype(X.dtype))
         X, Y = jnp.vstack([X, weight * mean_x]), jnp.vstack([Y, weight * mean_y])
     elif not intercept and summary.ones is not None:
         X, Y = X + summary.ones * mean_x[None], Y + summary.ones * mean_y[None]
-    W, status = with_status(solve_dense(X, Y, l2, with_fallback), with_fallback)
+    W, status, is_settled = with_status(solve_dense(X, Y, l2, with_fallback), with_fallback)
     b = mean_y - matmul(mean_x, W) if intercept else jnp.zeros_like(mean_y)
     is_whole = summary.checksum == _scrambled(summary.end) - _scrambled(summary.end - summary.count)
     has_gaps = flag(~is_whole & (summary.sketch is not None), Status.INVALID_ARGUMENT)
@@ -302,4 +307,5 @@ def _fit(summary: Summary, l2: Array, intercept: bool, *, with_fallback: bool) -
     )
     features = with_loadings(features, lambda v: matmul(matmul(summary.X, v) / root**2, summary.X))
     W, b = (W[:, 0], b[0]) if summary.is_vector else (W, b)
-    return LinearModel(W, b, status, feature_moments=features, target_moments=targets)
+    model = LinearModel(W, b, status, feature_moments=features, target_moments=targets)
+    return model, is_settled | is_fatal(status)

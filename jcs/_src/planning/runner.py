@@ -6,9 +6,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jcs._src.checks import is_traced
 from jcs._src.kernels.runtime.loops import replace_if
 from jcs._src.kernels.runtime.programs import is_eager
 from jcs._src.kernels.select import top_k
@@ -30,6 +32,32 @@ def in_turn(attempt: Callable[[int | None, T | None], tuple[T, Any]], *arguments
         if is_settled:
             return result
     raise AssertionError
+
+
+def with_late_fallback(solve: Callable[..., tuple[T, Any]], *, remember: bool) -> Callable[..., T]:
+    """`in_turn` for a `solve(*arguments, with_fallback)` that gives a result and if it is settled.
+
+    To `remember` is to skip the first try at shapes whose fall-back has been compiled. That needs
+    both to give the same result wherever the first is settled.
+    """
+    compiled = set()
+
+    def call(*arguments: Any) -> T:
+        leaves = jax.tree.leaves(arguments) if remember else ()
+        shapes = tuple(getattr(x, "shape", None) for x in leaves)
+
+        def attempt(stage: int | None, _: T | None) -> tuple[T, Any]:
+            if stage == 0 and shapes not in compiled:
+                result, is_settled = solve(*arguments, with_fallback=False)
+                # A user's operator may close over a traced value.
+                return result, not is_traced(is_settled) and np.asarray(is_settled)
+            if remember and stage is not None:
+                compiled.add(shapes)
+            return solve(*arguments, with_fallback=True)[0], True
+
+        return in_turn(attempt, *arguments)
+
+    return call
 
 
 class RowStage(NamedTuple):

@@ -1,7 +1,6 @@
 """Exact nearest neighbours, at the speed of one matrix product."""
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,11 +11,11 @@ from jaxtyping import Array, Bool, Float, Int32
 from jcs._src.checks import as_array, as_inexact, require_real, static_int
 from jcs._src.columns import aligned, column_names
 from jcs._src.kernels.nearest import nearest_indices
-from jcs._src.kernels.runtime.eager import quick_first
 from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
 from jcs._src.kernels.runtime.programs import jit
 from jcs._src.kernels.runtime.target import DENSE_ENTRIES, Budget
 from jcs._src.linalg import central_row, norm, power_of_two_scale, spaced_rows
+from jcs._src.planning.runner import with_late_fallback
 from jcs._src.precision import (
     is_on_host,
     is_rounded,
@@ -72,7 +71,7 @@ def nearest(points: MatrixLike, queries: MatrixLike, k: int) -> Neighbors:
         )
     if k > len(points):
         raise ValueError(f"k is {k}, but there are only {len(points)} points. Lower k.")
-    return _nearest(*_rounded(points, queries), k)[0]
+    return _nearest(*_rounded(points, queries), k)
 
 
 def _rounded(points: Any, queries: Any) -> tuple[Array, Array]:
@@ -105,14 +104,14 @@ def _as_dense(value: Any, name: str) -> Array | np.ndarray:
 
 @jit
 def _search(
-    points: Array, queries: Array, k: int, thorough: bool = True
+    points: Array, queries: Array, k: int, *, with_fallback: bool
 ) -> tuple[Neighbors, Array]:
     def local(queries: Array, points: Array, _: Any) -> tuple[Neighbors, Array]:
-        return neighbors_of(points, queries, k, thorough)
+        return neighbors_of(points, queries, k, with_fallback)
 
     def among_own(points: Array, queries: Array, axes: Axes) -> tuple[Neighbors, Array]:
         """Each device searches the points that it holds, and only their best are gathered."""
-        own, doubts = neighbors_of(points, queries, min(k, len(points)), thorough)
+        own, doubts = neighbors_of(points, queries, min(k, len(points)), with_fallback)
         parts = own.indices + first_row(len(points), axes), own.distances, doubts[:, None]
         indices, distances, doubts = lax.all_gather(parts, axes, axis=1, tiled=True)
         best, is_bad = lax.top_k(-distances, k)[1], jnp.isnan(distances).any(1, keepdims=True)
@@ -124,10 +123,10 @@ def _search(
         found, doubts = on_shards(among_own, points, queries, summary=True)
     else:
         found, doubts = on_shards(local, queries, points, summary=False)
-    return found, doubts.any()
+    return found, ~doubts.any()
 
 
-_nearest = quick_first(partial(_search, thorough=False), _search, lambda result: not result[1])
+_nearest = with_late_fallback(_search, remember=True)
 
 
 def neighbors_of(

@@ -43,21 +43,3 @@ def _options() -> dict[str, Any]:
         if is_cpu and jax.__version_info__ < until and name not in chosen
     }
     return {"compiler_options": options}
-
-
-def quick_first(quick: Function, full: Function, holds: Callable[[Any], bool]) -> Function:
-    """`full`, which is compiled only once the result of `quick` fails `holds` at these shapes.
-
-    Wherever it holds, the two must give the same result.
-    """
-    compiled = set()
-
-    def call(*args: Any) -> Any:
-        if is_eager(args):
-            shapes = tuple(getattr(x, "shape", None) for x in jax.tree.leaves(args))
-            if shapes not in compiled and holds(result := quick(*args)):
-                return result
-            compiled.add(shapes)
-        return full(*args)
-
-    return cast(Function, call)

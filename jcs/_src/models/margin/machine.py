@@ -10,13 +10,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jcs._src.checks import as_level, static_int
-from jcs._src.kernels.runtime.eager import quick_first
 from jcs._src.linalg import default_rtol, matmul, reciprocal, sum_of_squares
 from jcs._src.models.inputs import all_finite, are_levels, as_sample_weight
 from jcs._src.models.kernel import GaussianKernel, as_kernel, kernel_matrix
 from jcs._src.models.linear import KernelModel, LinearModel
 from jcs._src.models.margin.classes import Classes, Labels
 from jcs._src.models.moments import for_quantizing
+from jcs._src.planning.runner import with_late_fallback
 from jcs._src.sharding import Axes, jit_on_any_mesh, on_shards
 from jcs._src.solvers.box_dual.design import Features, Gram
 from jcs._src.solvers.box_dual.problem import MarginProblem
@@ -95,7 +95,6 @@ class MarginSettings(NamedTuple):
     intercept: bool
     rtol: Float[Array, ""]
     max_steps: int
-    may_factorise: bool = True
 
     @classmethod
     def checked(
@@ -122,11 +121,18 @@ class MarginSettings(NamedTuple):
 
 @jit_on_any_mesh
 def _fit_machine(
-    X: Matrix, targets: Array, epsilon: Array | None, settings: MarginSettings, status: Array | int
-) -> tuple[LinearModel | KernelModel, Array, Array]:
+    X: Matrix,
+    targets: Array,
+    epsilon: Array | None,
+    settings: MarginSettings,
+    status: Array | int,
+    *,
+    with_fallback: bool,
+) -> tuple[tuple[LinearModel | KernelModel, Array, Array], Array]:
     """The function, gaps and steps for the ε-insensitive loss, or with no ε for the hinge loss.
 
     The hinge loss takes targets of ±1. `status` is what the caller has found wrong with them.
+    The second result says whether those three are settled.
     """
     C, weights, kernel, _, rtol, *_ = settings
     columns = targets.reshape(len(targets), -1)
@@ -140,7 +146,8 @@ def _fit_machine(
     )
     rows = X, columns, weights
     # With C = 0, a case that has already failed takes no steps to hold up the others.
-    shared = epsilon, settings._replace(C=jnp.where(is_fatal(status), 0, C), sample_weight=None)
+    settings = settings._replace(C=jnp.where(is_fatal(status), 0, C), sample_weight=None)
+    shared = epsilon, settings, with_fallback
     (w, b, gap, _, steps), sizes = on_shards(_solve_and_measure, rows, shared, summary=True)
     status = gravest(
         status,
@@ -153,19 +160,11 @@ def _fit_machine(
         function = LinearModel(w, b, status, **sizes)
     else:
         function = KernelModel(kernel, X, w, b, status)
-    return function, gap.reshape(shape), steps.reshape(shape)
-
-
-def _by_ascent(
-    X: Matrix, targets: Array, epsilon: Any, settings: MarginSettings, status: Any
-) -> tuple[LinearModel | KernelModel, Array, Array]:
-    return _fit_machine(X, targets, epsilon, settings._replace(may_factorise=False), status)
+    return (function, gap.reshape(shape), steps.reshape(shape)), status != Status.MAX_STEPS
 
 
 # Most fits need no Newton step, and those are most of the program.
-fit_machine = quick_first(
-    _by_ascent, _fit_machine, lambda fit: int(fit[0].status) != Status.MAX_STEPS
-)
+fit_machine = with_late_fallback(_fit_machine, remember=True)
 
 
 def _solve_and_measure(
@@ -176,9 +175,9 @@ def _solve_and_measure(
 
 
 def _solve_columns(
-    rows: tuple[Matrix, Array, Array], shared: tuple[Array | None, MarginSettings], axes: Axes
+    rows: tuple[Matrix, Array, Array], shared: tuple[Array | None, MarginSettings, bool], axes: Axes
 ) -> MarginSolution:
-    epsilon, settings = shared
+    epsilon, settings, may_factorise = shared
     if axes and settings.kernel is not None:  # Every row meets every other in the kernel.
         rows, axes = lax.all_gather(rows, axes, tiled=True), ()
     X, targets, weights = rows
@@ -206,7 +205,7 @@ def _solve_columns(
     kernel = settings.kernel
     design = Features(X, axes) if kernel is None else Gram(kernel_matrix(kernel, X))
     moved = design if origin is None else Features(jnp.asarray(X) - origin[None], axes)
-    found = solve(moved, problems, settings.rtol, settings.max_steps, settings.may_factorise)
+    found = solve(moved, problems, settings.rtol, settings.max_steps, may_factorise)
     found = found._replace(b=found.b + level)
     if origin is None:
         return found

@@ -1,16 +1,10 @@
 """The choice of a solver, which is made here alone."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jcs._src.checks import is_traced
 from jcs._src.linalg import matmul
 from jcs._src.operators.base import Operator
 from jcs._src.sharding import Axes, first_row
@@ -21,8 +15,6 @@ from jcs._src.solvers.ridge.iterative import solve_iteratively, solve_preconditi
 from jcs._src.solvers.sketching import sketch_centred
 from jcs._src.sparse import Matrix
 from jcs._src.status import Status, flag, gravest
-
-T = TypeVar("T")
 
 MAX_SUMMARY_ORDER = 2048  # the most features for which a p×p matrix counts as small
 
@@ -38,19 +30,6 @@ class RidgeProblem(eqx.Module):
     rtol: Float[Array, ""] | None
 
 
-def try_cholesky_first(fit: Callable[..., T], *args: Any) -> T:
-    """`fit(*args, with_fallback=True)`, which an eager call first tries with no fall-back.
-
-    The fall-backs take five times as long to compile as the rest, and are seldom needed. Without
-    them, a solver that does need them says RANK_DEFICIENT.
-    """
-    if not any(map(is_traced, jax.tree.leaves(args))):
-        model: Any = fit(*args, with_fallback=False)
-        if not is_traced(model.status) and np.asarray(model.status) != Status.RANK_DEFICIENT:
-            return model
-    return fit(*args, with_fallback=True)
-
-
 def solve_ridge(
     features: Matrix,
     Y: Centred,
@@ -58,8 +37,11 @@ def solve_ridge(
     problem: RidgeProblem,
     axes: Axes,
     with_fallback: bool,
-) -> tuple[Array, Array, Array]:
-    """The weights, their mean prediction, and the status."""
+) -> tuple[Array, Array, Array, Array]:
+    """The weights, their mean prediction, the status, and whether those are settled.
+
+    The fall-backs take five times as long to compile as the rest, and are seldom needed.
+    """
     S, l2 = problem.sketch, problem.l2
     features = dense_if_small(features) if S is None else features
     X = Centred.of(features, axes, centre=problem.intercept, weights=weights)
@@ -83,15 +65,16 @@ def solve_ridge(
         limits = problem.rtol, problem.max_steps
         W, converged = checked = solve_iteratively(X, Y, l2, *limits, axes, with_fallback)
         if with_fallback or problem.rtol is None:
-            return W, matmul(X.mean, W), flag(~converged, Status.MAX_STEPS)
-    W, status = with_status(checked, with_fallback)
-    return W, matmul(X.mean, W), gravest(status, flag(~converged, Status.MAX_STEPS))
+            return W, matmul(X.mean, W), flag(~converged, Status.MAX_STEPS), jnp.array(True)
+    W, status, is_settled = with_status(checked, with_fallback)
+    return W, matmul(X.mean, W), gravest(status, flag(~converged, Status.MAX_STEPS)), is_settled
 
 
-def with_status(checked: Checked, with_fallback: bool) -> tuple[Array, Array]:
-    """The weights and their status. A first try holds no NaN, which `jax_debug_nans` would trap."""
+def with_status(checked: Checked, with_fallback: bool) -> tuple[Array, Array, Array]:
+    """The weights, their status, and whether they are settled."""
     W, is_solved = checked
-    if not with_fallback:
-        is_solved &= jnp.isfinite(W.sum())
-        W = jnp.where(is_solved, W, 0)
-    return W, flag(~is_solved, Status.RANK_DEFICIENT)
+    if with_fallback:
+        return W, flag(~is_solved, Status.RANK_DEFICIENT), jnp.array(True)
+    is_solved &= jnp.isfinite(W.sum())
+    # A first try holds no NaN, which `jax_debug_nans` would trap.
+    return jnp.where(is_solved, W, 0), jnp.int32(Status.OK), is_solved
