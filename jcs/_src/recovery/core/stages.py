@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
+from jcs._src.checks import is_built_in
 from jcs._src.kernels.runtime.loops import each, map_rows
 from jcs._src.recovery.core.arguments import Batch
 from jcs._src.recovery.core.decoder import Decoder, Stage, Task
@@ -31,7 +32,7 @@ def stage_of(decoder: Decoder, method: str, task: Task) -> Stage:
 
 def searching(decoder: Decoder, search: Search, D: Dictionary, task: Task) -> Stage:
     """The stage that runs a search for one signal on each row, in chunks."""
-    trusted = type(decoder).__module__.startswith("jcs._src.")
+    trusted = is_built_in(decoder)
 
     def one(D: Dictionary, row: Batch) -> SearchResult:
         signal = Signal._of(D, row.y, row.noise, row.penalty, task.max_k)
