@@ -26,6 +26,7 @@ _TARGETS = {
         "fit",
         "by_magnitude",
         "coordinate_ascent",
+        "descend",
         "nearest",
         "sparse_times",
         "gram",

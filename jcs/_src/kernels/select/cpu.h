@@ -159,8 +159,9 @@ struct ByMagnitude {
   }
 };
 
-ffi::Error SortByMagnitude(ffi::ThreadPool pool, ffi::RemainingArgs args,
-                           ffi::RemainingRets results, Index width, Index n, Index vector_bytes) {
+inline ffi::Error SortByMagnitude(ffi::ThreadPool pool, ffi::RemainingArgs args,
+                                  ffi::RemainingRets results, Index width, Index n,
+                                  Index vector_bytes) {
   const Buffers b{args, results};
   return WithReal(b[1], [&](auto real) {
     using T = decltype(real);

@@ -1,0 +1,114 @@
+// The lasso on a working set, by coordinate descent on the residual with Anderson extrapolation
+// (Bertrand and Massias 2021). It holds no Gram matrix, so the support may be of any size.
+#pragma once
+
+#include "descend/problem.h"
+
+namespace jcs::descend {
+
+// A thread's solver.
+template <typename T>
+class CoordinateDescent {
+  static constexpr Index kMemory = 5;  // sweeps that are extrapolated
+
+  const Problem<T>& problem;
+  const Columns<T>& A;
+  Indices places, columns;
+  std::vector<T> history, moves, factors;
+  Lines<T> change;
+
+ public:
+  explicit CoordinateDescent(const Problem<T>& problem) : problem(problem), A(problem.A) {}
+
+  // Goes on until no step exceeds `share` of its penalty plus `floor`, or no `sweeps` are left. The
+  // set is left with its new support alone.
+  void Solve(WorkingSet<T>& set, T* residual, T share, T floor, Index& sweeps) {
+    set.x.resize(set.size());
+    for (; sweeps > 0; sweeps -= 1 + kMemory) {
+      bool is_still = true;
+      for (Index place = 0; place < set.size(); ++place) {
+        is_still &= Step(set, place, residual) <= share * set.limits[place] + floor;
+      }
+      FindSupport(set);
+      if (is_still) break;
+      const Index size = places.size();
+      history.resize(kMemory * size);
+      Index sweep = 0;
+      for (; sweep < kMemory && !is_still; ++sweep) {
+        is_still = true;
+        for (Index i = 0; i < size; ++i) {
+          const T before = set.x[places[i]];
+          is_still &= Step(set, places[i], residual) <= share * set.limits[places[i]] + floor;
+          history[sweep * size + i] = set.x[places[i]] - before;
+        }
+      }
+      if (!is_still) Extrapolate(set, residual);
+    }
+    FindSupport(set);
+    for (size_t i = 0; i < places.size(); ++i) set.x[i] = set.x[places[i]];
+    set.x.resize(places.size()), set.Keep(places, columns);
+  }
+
+ private:
+  T Step(WorkingSet<T>& set, Index place, T* residual) const {
+    const Some column{&set.columns[place], 1};
+    T correlation;
+    A.Dots(column, residual, &correlation);
+    const T before = set.x[place], free = before + correlation * set.scales[place];
+    const T after = std::copysign(std::max<T>(problem.Pull(free) - set.limits[place], 0), free);
+    if (after == before) return 0;
+    const T factor = (after - before) * set.scales[place];
+    A.Subtract(column, &factor, residual), set.x[place] = after;
+    return std::abs(after - before);
+  }
+
+  void FindSupport(const WorkingSet<T>& set) {
+    places.clear();
+    for (Index place = 0; place < set.size(); ++place) {
+      if (set.x[place] != 0) places.push_back(place);
+    }
+  }
+
+  // Moves to the mean of the last points whose mean step is least, if that lowers the objective.
+  void Extrapolate(WorkingSet<T>& set, T* residual) {
+    const Index size = places.size();
+    double system[kMemory][kMemory + 1], total = 0;
+    for (Index a = 0; a < kMemory; ++a) {
+      for (Index b = 0; b <= a; ++b) {
+        double sum = 0;
+        for (Index i = 0; i < size; ++i) sum += double{history[a * size + i]} * history[b * size + i];
+        system[a][b] = system[b][a] = a == b ? sum * (1 + 1e-10) : sum;
+      }
+      system[a][kMemory] = 1;
+    }
+    for (Index a = 0; a < kMemory; ++a) {
+      for (Index b = 0; b < kMemory; ++b) {
+        const double ratio = b == a ? 0 : system[b][a] / system[a][a];
+        for (Index c = a; c <= kMemory; ++c) system[b][c] -= ratio * system[a][c];
+      }
+    }
+    moves.assign(size, 0), factors.resize(size), columns.resize(size);
+    for (Index a = 0; a < kMemory; ++a) total += system[a][kMemory] /= system[a][a];
+    double undone = 0;
+    for (Index a = 1; a < kMemory; ++a) {
+      undone += system[a - 1][kMemory] / total;
+      for (Index i = 0; i < size; ++i) moves[i] -= undone * history[a * size + i];
+    }
+
+    double gain = 0;
+    for (Index i = 0; i < size; ++i) {
+      const T x = set.x[places[i]], moved = x + moves[i];
+      moves[i] = moved * x > 0 ? moved - x : -x;
+      gain -= set.limits[places[i]] * std::copysign(T{1}, x) * moves[i];
+      columns[i] = set.columns[places[i]], factors[i] = moves[i] * set.scales[places[i]];
+    }
+    change.assign(InLines(A.m), 0);
+    A.Subtract({columns.data(), size}, factors.data(), change.data());
+    gain -= A.vectors.Dot(change.data(), residual, A.m);
+    if (!(gain > A.vectors.Dot(change.data(), change.data(), A.m) / 2)) return;
+    A.vectors.Add(change.data(), 1, residual, A.m);
+    for (Index i = 0; i < size; ++i) set.x[places[i]] += moves[i];
+  }
+};
+
+}  // namespace jcs::descend
