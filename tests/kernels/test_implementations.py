@@ -12,6 +12,7 @@ from sklearn.linear_model import orthogonal_mp
 
 import jcs
 from jcs._src.kernels.ascent import ascent_op
+from jcs._src.kernels.descend import descend_op
 from jcs._src.kernels.factor import inverse_cholesky_op
 from jcs._src.kernels.follow import follow_op
 from jcs._src.kernels.gram import gram_op
@@ -139,8 +140,9 @@ CASES = {
 
 def test_every_operation_has_a_kernel_and_is_listed():
     # The ascent only proposes a point, and tests/models/test_svm_sparse.py holds it to the optimum.
+    # So does the descent, for which that is tests/recovery/test_descent.py.
     # The pursuit's one kernel is in test_cuda_kernels.py.
-    listed = {case[0] for case in CASES.values()} | {ascent_op, pursuit_op}
+    listed = {case[0] for case in CASES.values()} | {ascent_op, descend_op, pursuit_op}
     assert set(Op.ALL) == listed
     assert all(op.kernels for op in Op.ALL), "Without a kernel, use by_target or Deferred."
 

@@ -8,6 +8,7 @@ import scipy.optimize
 from sklearn.linear_model import lars_path
 
 import jcs
+from jcs._src.kernels.descend import descend
 from jcs._src.recovery.convex import saddle
 from jcs._src.recovery.convex.certificate import Answer
 from jcs._src.recovery.core import shortcuts
@@ -281,7 +282,12 @@ def test_an_answer_that_is_off_fails_its_check(decoder, monkeypatch):
         end = follow(*args, **options)
         return end._replace(values=0.9 * end.values, drift=0.9 * end.drift)
 
+    def slack(*args, **options):
+        end = descend(*args, **options)
+        return end._replace(evidence=end.evidence._replace(slackness=0.1 * end.evidence.cost))
+
     monkeypatch.setattr(shortcuts, "follow", spoilt)
+    monkeypatch.setattr("jcs._src.recovery.convex.descent.descend", slack)
     A, y = generic(0, 5, 7)  # no other test has this shape, so none meets the spoilt program
     settings = {jcs.lasso: [0.1], jcs.lasso_lars: [3]}.get(decoder, [])
     assert decoder(A, y, *settings).status == jcs.Status.MAX_STEPS

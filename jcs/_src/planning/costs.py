@@ -70,6 +70,8 @@ class Cost:
 
 def estimate(method: str, work: Workload, machine: Machine) -> Cost:
     """A method with no formula of its own is taken to cost what a search on the atoms does."""
+    if method in work.compiled:
+        return _descent(work, whole_gram=method == "gram")
     return _FORMULAS.get(method, _basis)(work, machine)
 
 
@@ -155,6 +157,18 @@ def _basis(work: Workload, machine: Machine) -> Cost:
         cost += Cost(loops=work.signals * RENEWALS * 6 * k * m)
     cost += Cost(loops=work.vectors * passes * 3 * n)
     return cost + _passes(work, passes * chunks, work.vectors / max(chunks, 1))
+
+
+def _descent(work: Workload, whole_gram: bool) -> Cost:
+    """The lasso's kernel. A signal takes about three candidates for each atom."""
+    m, n, k, signals = work.m, work.n, work.atoms, work.signals
+    cost = Cost(reads=signals * k * (4 * m + 2 * k * k), memory=min(3 * k * signals, n) * m)
+    if work.kind == "sparse":
+        return _passes(work, ROUNDS, signals + 1) + Cost(memory=2 * work.product)
+    if not whole_gram:
+        return cost + _passes(work, ROUNDS, signals) + Cost(products=signals * 5 * k * k * m)
+    cost += Cost(products=n * n * m / 2, reads=signals * 2 * k * n, memory=n * n)
+    return cost + _passes(work, 1, signals) + (Cost() if work.is_dense else _written_out(work))
 
 
 def _primal_dual(work: Workload, machine: Machine) -> Cost:

@@ -19,6 +19,7 @@ class Workload(NamedTuple):
         second: One that may settle what those leave, if it costs less than the safe ones.
         safe: The methods that then run, in this order. The last settles every signal.
         other: One that can take their place, if it is asked for.
+        compiled: Those of `quick` that the lasso's kernel runs.
     """
 
     family: Family
@@ -35,6 +36,7 @@ class Workload(NamedTuple):
     second: str | None
     safe: tuple[str, ...]
     other: str | None
+    compiled: tuple[str, ...] = ()
 
     @property
     def vectors(self) -> int:

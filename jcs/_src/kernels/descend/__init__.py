@@ -23,7 +23,9 @@ class Evidence(NamedTuple):
     size: Float[Array, " rows"]  # ‖y‖
     loss: Float[Array, " rows"]  # ½‖r‖²
     cost: Float[Array, " rows"]  # λ·Σ wⱼ|xⱼ|
-    slackness: Float[Array, " rows"]  # Σ |λwⱼ|xⱼ| − xⱼ⟨aⱼ, r⟩|, and the price of any rounding forgiven
+    slackness: Float[
+        Array, " rows"
+    ]  # Σ |λwⱼ|xⱼ| − xⱼ⟨aⱼ, r⟩|, and the price of any rounding forgiven
     overshoot: Float[Array, " rows"]  # r over this is feasible; it is infinite for no proposal
 
 
@@ -53,7 +55,9 @@ def _no_proposal(*operands: Array, width: int, **_: Any) -> Any:
 
 
 def _in_turn(operands: Any, axes: Any, **options: Any) -> tuple[Any, int]:
-    mapped = {i: jnp.moveaxis(operands[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
+    mapped = {
+        i: jnp.moveaxis(operands[i], axis, 0) for i, axis in enumerate(axes) if axis is not None
+    }
 
     def one(case: dict[int, Array]) -> Any:
         return descend_op(*(case.get(i, x) for i, x in enumerate(operands)), **options)

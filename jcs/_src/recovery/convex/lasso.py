@@ -12,6 +12,7 @@ from jcs._src.kernels.runtime.machine import machine
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.planning.choice import ends_on_path
 from jcs._src.recovery.convex.certificate import Answer, is_stationary
+from jcs._src.recovery.convex.descent import descent, descent_methods
 from jcs._src.recovery.convex.homotopy import Homotopy, follow, on_segment
 from jcs._src.recovery.convex.penalty import Penalty, are_weights
 from jcs._src.recovery.convex.primal_dual import IterativeLasso
@@ -19,6 +20,7 @@ from jcs._src.recovery.convex.saddle import Stop
 from jcs._src.recovery.core import shortcuts
 from jcs._src.recovery.core.arguments import as_system, as_weights, optional_int
 from jcs._src.recovery.core.decode import decode
+from jcs._src.recovery.core.decoder import Stage, Task
 from jcs._src.recovery.core.dictionary import Dictionary
 from jcs._src.recovery.core.groups import Groups
 from jcs._src.recovery.core.result import Recovery
@@ -145,6 +147,14 @@ class Lasso(Homotopy):
 
     def dictionary(self, A: Operator, dtype: DTypeLike, gram: bool) -> Dictionary:
         return Dictionary.of(A, dtype, gram=gram, weights=self.weights)
+
+    def _compiled_methods(self, A: Operator) -> tuple[str, ...]:
+        return descent_methods(A)
+
+    def _stage(self, method: str, task: Task) -> Stage | None:
+        if method in task.work.compiled:
+            return descent(method, task, self.weights, self.nonnegative, self.max_steps)
+        return None
 
     def shortcut(self, signal: Signal, k: Index) -> SearchResult:
         end = shortcuts.follow(signal, "lasso", signal.max_k, k, penalty=signal.penalty)

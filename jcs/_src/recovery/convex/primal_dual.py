@@ -24,6 +24,7 @@ from jcs._src.operators.spectral import spectral_bound
 from jcs._src.operators.stored import Dense, Sparse
 from jcs._src.planning.costs import usual_atoms
 from jcs._src.planning.workload import Family
+from jcs._src.recovery.convex.descent import descent
 from jcs._src.recovery.convex.homotopy import Homotopy
 from jcs._src.recovery.convex.penalty import Penalty, are_weights, shrink
 from jcs._src.recovery.convex.saddle import Point, Stop, find_saddle, implicit_step
@@ -242,6 +243,15 @@ class IterativePursuit(PrimalDual):
 
 
 class IterativeLasso(PrimalDual):
+    def _compiled_methods(self, A: Operator) -> tuple[str, ...]:
+        return () if self.exact is None else self.exact._compiled_methods(A)
+
+    def _stage(self, method: str, task: Task) -> Stage | None:
+        if method not in task.work.compiled:
+            return super()._stage(method, task)
+        cost, stop = self.cost, self.stop
+        return descent(method, task, cost.weights, cost.nonnegative, stop.max_steps, stop.rtol)
+
     def goal(self, signal: Signal) -> tuple[Signal, Flag]:
         return self._in_range(signal, jnp.where(signal.penalty > 0, 0, 2000))[0], jnp.bool_(False)
 

@@ -125,6 +125,10 @@ class Decoder(eqx.Module):
         """The quick methods that it offers, besides those that come of the hooks above."""
         return ()
 
+    def _compiled_methods(self, A: Operator) -> tuple[str, ...]:
+        """The quick methods that a kernel of its own runs from start to end, on this machine."""
+        return ()
+
     def _stage(self, method: str, task: Task) -> Stage | None:
         """A stage that takes the whole batch, or None for the one that `stages.py` builds."""
         return None

@@ -16,11 +16,12 @@ from jcs._src.recovery.core.decoder import Decoder
 def workload(decoder: Decoder, A: Operator, y: Array, signals: int, max_k: int) -> Workload:
     """For so many signals like those in y."""
     (m, n), dtype = A.shape, y.dtype
-    quick = list(decoder._own_methods(A, dtype))
+    compiled = decoder._compiled_methods(A)
+    quick = [*compiled, *decoder._own_methods(A, dtype)]
     kind = "dense" if isinstance(A, Dense) else "sparse" if isinstance(A, Sparse) else "matrix-free"
     may_write_out = kind != "sparse" or decoder._family != "convex"
     if decoder._has_shortcut_on(A) and not is_complex(dtype):
-        quick += ["gram"] * may_write_out + ["gram_rows"] * (kind == "dense")
+        quick += ["gram"] * may_write_out + ["gram_rows"] * (kind == "dense" and not compiled)
         quick += ["hadamard"] * (is_dyadic(A) and n > dyadic.LOW)
     quick += ["gram_search"] * (decoder.uses_gram and may_write_out)
     has_fallback = type(decoder).fallback is not Decoder.fallback
@@ -39,6 +40,7 @@ def workload(decoder: Decoder, A: Operator, y: Array, signals: int, max_k: int) 
         second="gram_search" if decoder.outlasts_shortcut else None,
         safe=(decoder._safe_method, *["fallback"] * has_fallback),
         other=decoder._other_method,
+        compiled=compiled,
     )
 
 
