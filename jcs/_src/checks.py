@@ -1,5 +1,6 @@
 """Turning what users pass into arrays, and refusing what can be refused before running."""
 
+import functools
 import operator
 from typing import Any
 
@@ -72,6 +73,8 @@ def as_array(value: Any, name: str) -> Array | np.ndarray:
     """A numeric JAX or NumPy array of its own dtype, from an array, a list or a DataFrame."""
     if isinstance(value, jax.Array):
         array = value
+    elif isinstance(value, int | float):
+        array = np.asarray(value)
     elif scipy.sparse.issparse(value):
         raise TypeError(f"{name} is a sparse matrix, but must be dense. Pass {name}.toarray().")
     elif is_sparse_of_jax(value):
@@ -83,13 +86,18 @@ def as_array(value: Any, name: str) -> Array | np.ndarray:
         is_table = hasattr(value, "to_numpy") or hasattr(value, "itercolumns")
         if is_table and array.dtype.kind in "OM" and array.ndim:
             array = _numbers_of_table(value, array, name)
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+    if not _is_numeric(array.dtype):
         missing = " Write NaN for a missing value." * (array.dtype == object and array.ndim > 0)
         raise TypeError(
             f"{name} must be an array of numbers, but is a {type(value).__name__} "
             f"with dtype {array.dtype}.{tags_hint(array) or missing}"
         )
     return array
+
+
+@functools.cache
+def _is_numeric(dtype: np.dtype) -> bool:
+    return jnp.issubdtype(dtype, jnp.number) or dtype == np.bool_
 
 
 def _numbers_of_table(table: Any, cells: np.ndarray, name: str) -> np.ndarray:

@@ -4,10 +4,10 @@ Halpern averaging, with restarts that balance the two step sizes (Lu and Yang 20
 converge linearly in practice.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -27,9 +27,11 @@ LINEAR_STEPS = 20_000  # for the derivative's linear system, unless `max_steps` 
 SymmetricSolver = Callable[[Callable[[Array], Array], Array, int], tuple[Array, Flag]]
 
 
-class Stop(eqx.Module):
-    rtol: float = eqx.field(static=True)
-    max_steps: int = eqx.field(static=True)
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Stop:
+    rtol: float
+    max_steps: int
 
     @classmethod
     def of(

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, Int32
@@ -86,7 +85,7 @@ def optional_int(value: int | None, name: str) -> int | None:
 
 
 def _require_one_each(value: Any, name: str, batch: tuple[int, ...]) -> None:
-    shape = jnp.shape(value)
+    shape = value.shape
     if len(shape) > len(batch) or not all(
         size in (1, other) for size, other in zip(shape[::-1], batch[::-1], strict=False)
     ):

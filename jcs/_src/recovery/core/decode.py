@@ -59,11 +59,11 @@ def decode(
     if y.ndim < 1 + decoder.has_channels or 0 in y.shape[-1 - decoder.has_channels :]:
         raise ValueError(f"Y has shape {y.shape}, but needs the shape (..., channels, m).")
     batch = y.shape[: -1 - decoder.has_channels]
-    decoder = decoder._suited_to(A)
     rows, max_k = as_rows(y, batch, k, max_k, noise=noise, penalty=penalty)
     if as_method(method) != "auto" or is_asked():
         with on_default_device():
-            work = workload(decoder, A, rows.y, _signals_on_a_device(rows.y, len(batch)), max_k)
+            signals = _signals_on_a_device(y, len(batch))
+            work = workload(decoder._suited_to(A), A, y, signals, max_k)
             answer(choose(work, machine(), method))
     problem = Problem(decoder, A, rows, probe_adjoints(A), max_k, method)
     return decoder.finish(in_turn(functools.partial(_solve, problem), problem), A.shape[1])
@@ -111,7 +111,7 @@ def _solve(
     found = on_shards(
         lambda local, shared, _: _solve_rows(shared, Request(max_k, method, stage), *local),
         (rows, valid, flat(pending)),
-        (decoder, A),
+        (decoder._suited_to(A), A),
         summary=False,
     )
     found = jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), found)
