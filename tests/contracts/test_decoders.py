@@ -1,5 +1,6 @@
 """What every decoder promises. A new decoder joins by being listed in `DECODERS`."""
 
+import dataclasses
 import functools
 import inspect
 
@@ -27,8 +28,8 @@ from tests.support import (
 PAIRS = np.arange(N) // 2
 
 
-def one_channel(A, y, k, max_k):
-    return jcs.joint_omp(A, y[..., None, :], k, max_k=max_k)[..., 0]
+def one_channel(A, y, k, **options):
+    return jcs.joint_omp(A, y[..., None, :], k, **options)[..., 0]
 
 
 DECODERS = {
@@ -44,7 +45,9 @@ DECODERS = {
     "lasso_lars": Subject(jcs.lasso_lars, is_complex=False),
     "lasso": Subject(jcs.lasso, power=1),
     "basis_pursuit": Subject(
-        lambda A, y, noise: jcs.basis_pursuit(A, y, noise=noise), power=0, rtol=1e-3
+        lambda A, y, noise, **options: jcs.basis_pursuit(A, y, noise=noise, **options),
+        power=0,
+        rtol=1e-3,
     ),
     "joint_omp": Subject(one_channel),
     "block_omp": Subject(functools.partial(jcs.block_omp, groups=PAIRS), block=2),
@@ -71,6 +74,25 @@ def test_every_exported_decoder_is_listed():
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
 def test_conformance(check, decoder):
     check(decoder)
+
+
+def other_methods():
+    """Each decoder with each method that it does not take by itself at these sizes."""
+    for name, subject in DECODERS.items():
+        chosen = jcs.plan(subject, *problem(), subject.settings)
+        for method in sorted(set(chosen.methods) - {chosen.stages[0], "fallback"}):
+            solve = functools.partial(subject.solve, method=method)
+            rtol = 1e-3 if method == "primal_dual" else subject.rtol  # as for `group_lasso`
+            forced = dataclasses.replace(subject, solve=solve, rtol=rtol)
+            yield pytest.param(forced, id=f"{name}-{method}")
+
+
+@pytest.mark.slow
+@pytest.mark.one_in(6)
+@pytest.mark.parametrize("forced", list(other_methods()))
+def test_every_method_conforms(forced):
+    for check in (*CHECKS, float64_agrees_and_gradients_match_finite_differences):
+        check(forced)
 
 
 @pytest.mark.slow

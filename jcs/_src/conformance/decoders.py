@@ -183,11 +183,14 @@ def complex_data_is_solved_or_refused(decoder: Subject) -> None:
     A, x = problem(np.complex64)[0], np.zeros(N, np.complex64)
     x[[4, 19]] = 2 + 1j, -2j
     setting = 2 if decoder.takes_k else 0.0
-    if decoder.is_complex:
-        assert_close(check(decoder(A, A @ x, setting)).x, x, decoder.rtol)
-    else:
-        with assert_raises(TypeError, "real data only"):
-            decoder(A, A @ x, setting)
+    try:
+        if decoder.is_complex:
+            assert_close(check(decoder(A, A @ x, setting)).x, x, decoder.rtol)
+        else:
+            with assert_raises(TypeError, "real data only"):
+                decoder(A, A @ x, setting)
+    except ValueError as error:
+        require(str(error).startswith('method="'), f"only a forced method may refuse so: {error}")
 
 
 def float64_agrees_and_gradients_match_finite_differences(decoder: Subject) -> None:
