@@ -20,6 +20,8 @@ PATH_WIDTH = 1024  # up to so many non-zeros, the path's basis is affordable as 
 RENEWALS = 6  # of a whole support
 ROUNDS = 3  # of a working set
 ITERATIONS = 500  # of a primal-dual method
+SET_STEPS = 80  # on a working set, in all its rounds
+LEAST_SET = 48  # of its columns
 FETCHED = 16  # rows of the Gram matrix, in a pass for one signal
 
 
@@ -83,6 +85,22 @@ def room(machine: Machine) -> int:
 def usual_atoms(m: int) -> int:
     """The non-zeros to plan for, where a penalty or a noise level decides."""
     return max(min(m // 3, math.isqrt(m)), 1)
+
+
+def set_widths(work: Workload) -> tuple[int, ...]:
+    """The working sets that are worth writing out. Each adds to the program, so there are two."""
+    shared = min(work.signals, 16) if work.is_dense else 1
+    widest = min((work.product // shared + 16 * work.n) // (5 * work.m), work.n // 4, 2 * work.m)
+    narrow = max(min(widest // 4, 8 * work.atoms), LEAST_SET)
+    return () if widest < LEAST_SET else (widest,) if widest < 3 * narrow else (narrow, widest)
+
+
+def signals_per_set(work: Workload, machine: Machine) -> int:
+    """How many signals take their working sets together. On a CPU, their vectors stay in cache."""
+    if machine.name == "cpu":
+        return max(machine.block // (64 * (work.m + work.n)), 32 if work.is_dense else 1)
+    held = 8 * (work.m + work.n) + work.m * max(set_widths(work), default=0)
+    return max(machine.block // held, 1)
 
 
 def _passes(work: Workload, count: float, vectors: float) -> Cost:
@@ -171,6 +189,18 @@ def _descent(work: Workload, whole_gram: bool) -> Cost:
     return cost + _passes(work, 1, signals) + (Cost() if work.is_dense else _written_out(work))
 
 
+def _working_set(work: Workload, machine: Machine) -> Cost:
+    (m, n), signals = work[1:3], work.signals
+    widths = set_widths(work) if work.kind != "matrix-free" else ()
+    chunks = math.ceil(signals / signals_per_set(work, machine))
+    cost = Cost(turns=8 * SET_STEPS * chunks, memory=8 * (m + n))
+    if not widths:
+        cost += Cost(loops=signals * SET_STEPS * 8 * (m + n))
+        return cost + _passes(work, 2 * SET_STEPS * chunks, signals / max(chunks, 1))
+    cost += Cost(loops=signals * (SET_STEPS * widths[0] * m + 2 * ROUNDS * 16 * n))
+    return cost + _passes(work, 2 * ROUNDS * chunks, signals / max(chunks, 1))
+
+
 def _primal_dual(work: Workload, machine: Machine) -> Cost:
     entries = work.m + work.n
     steps = Cost(loops=ITERATIONS * work.vectors * 4 * entries, turns=4 * ITERATIONS)
@@ -178,6 +208,7 @@ def _primal_dual(work: Workload, machine: Machine) -> Cost:
 
 
 _FORMULAS: dict[str, Callable[[Workload, Machine], Cost]] = {
+    "working_set": _working_set,
     "gram": _gram,
     "gram_rows": _gram_rows,
     "gram_search": _gram_search,

@@ -1,6 +1,7 @@
 """Basis pursuit."""
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jcs._src.checks import is_complex
@@ -12,9 +13,11 @@ from jcs._src.recovery.convex.homotopy import Homotopy, follow, on_segment
 from jcs._src.recovery.convex.penalty import Penalty
 from jcs._src.recovery.convex.primal_dual import IterativePursuit
 from jcs._src.recovery.convex.saddle import Stop
+from jcs._src.recovery.convex.working_set.stage import working_sets
 from jcs._src.recovery.core import shortcuts
 from jcs._src.recovery.core.arguments import as_system, optional_int
 from jcs._src.recovery.core.decode import decode
+from jcs._src.recovery.core.decoder import Stage, Task
 from jcs._src.recovery.core.result import Recovery
 from jcs._src.recovery.core.signal import Index, Scalar, SearchResult, Signal, length
 from jcs._src.sparse import DenseLike
@@ -62,6 +65,14 @@ def basis_pursuit(
 
 
 class BasisPursuit(Homotopy):
+    def _own_methods(self, A: Operator, dtype: DTypeLike) -> tuple[str, ...]:
+        return ("working_set",)
+
+    def _stage(self, method: str, task: Task) -> Stage | None:
+        if method != "working_set":
+            return None
+        return working_sets(self, task, Penalty(), self.max_steps, by_noise=True)
+
     def shortcut(self, signal: Signal, k: Index) -> SearchResult:
         end = shortcuts.follow(signal, "lasso", signal.max_k, k, noise=signal.noise)
         is_settled = (end.boundary == signal.D.n) & is_least_norm(signal, end, signal.noise)

@@ -17,6 +17,7 @@ from jcs._src.recovery.convex.homotopy import Homotopy, follow, on_segment
 from jcs._src.recovery.convex.penalty import Penalty, are_weights
 from jcs._src.recovery.convex.primal_dual import IterativeLasso
 from jcs._src.recovery.convex.saddle import Stop
+from jcs._src.recovery.convex.working_set.stage import working_sets
 from jcs._src.recovery.core import shortcuts
 from jcs._src.recovery.core.arguments import as_system, as_weights, optional_int
 from jcs._src.recovery.core.decode import decode
@@ -151,10 +152,16 @@ class Lasso(Homotopy):
     def _compiled_methods(self, A: Operator) -> tuple[str, ...]:
         return descent_methods(A)
 
+    def _own_methods(self, A: Operator, dtype: DTypeLike) -> tuple[str, ...]:
+        return ("working_set",)
+
     def _stage(self, method: str, task: Task) -> Stage | None:
         if method in task.work.compiled:
             return descent(method, task, self.weights, self.nonnegative, self.max_steps)
-        return None
+        if method != "working_set":
+            return None
+        cost = Penalty(self.weights, None, self.nonnegative)
+        return working_sets(self, task, cost, self.max_steps, by_noise=False)
 
     def shortcut(self, signal: Signal, k: Index) -> SearchResult:
         end = shortcuts.follow(signal, "lasso", signal.max_k, k, penalty=signal.penalty)

@@ -3,10 +3,10 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int32
 
 from jcs._src.checks import is_traced
-from jcs._src.linalg import abs2, reciprocal, safe_sqrt, scale
+from jcs._src.linalg import abs2, power_of_two_scale, reciprocal, safe_sqrt, scale
 from jcs._src.recovery.core.groups import Groups
 from jcs._src.recovery.core.signal import Flag, Scalar
 
@@ -35,6 +35,11 @@ class Penalty(eqx.Module):
         may_be_free = weights is not None and (is_traced(weights) or not np.asarray(weights).all())
         return cls(weights, groups, nonnegative, FREE_ROOM * (may_be_free and not nonnegative))
 
+    def among(self, indices: Int32[Array, " w"]) -> "Penalty":
+        """The groups and the constraint, for these columns alone."""
+        groups = None if self.groups is None else self.groups.among(indices)
+        return Penalty(None, groups, self.nonnegative)
+
     def totals(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """For each column, the sum over its group."""
         return x if self.groups is None else self.groups.spread(self.groups.sums(x))
@@ -44,6 +49,13 @@ class Penalty(eqx.Module):
         if self.groups is None:
             return jnp.abs(x)
         return self.groups.spread(safe_sqrt(self.groups.sums(abs2(x))))
+
+    def typical(self, norms: Float[Array, " n"]) -> Float[Array, " n"]:
+        """For each column, the root mean square of these norms over its group."""
+        if self.groups is None:
+            return norms
+        size = power_of_two_scale(norms.max())
+        return self.magnitudes(norms / size) / self.magnitudes(jnp.ones_like(norms)) * size
 
     def allowed(self, x: Array) -> Array:
         return jnp.maximum(x, 0) if self.nonnegative else x

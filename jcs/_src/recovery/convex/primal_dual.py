@@ -28,6 +28,7 @@ from jcs._src.recovery.convex.descent import descent
 from jcs._src.recovery.convex.homotopy import Homotopy
 from jcs._src.recovery.convex.penalty import Penalty, are_weights, shrink
 from jcs._src.recovery.convex.saddle import Point, Stop, find_saddle, implicit_step
+from jcs._src.recovery.convex.working_set.stage import working_sets
 from jcs._src.recovery.core.active_set import BasisSet, active_set_of
 from jcs._src.recovery.core.arguments import Batch
 from jcs._src.recovery.core.decoder import Decoder, Stage, Task
@@ -60,9 +61,12 @@ class PrimalDual(Decoder):
         return min(max_k, usual_atoms(m))
 
     def _own_methods(self, A: Operator, dtype: DTypeLike) -> tuple[str, ...]:
-        return () if self.exact is None else self.exact._own_methods(A, dtype)
+        return ("working_set",)
 
     def _stage(self, method: str, task: Task) -> Stage | None:
+        if method == "working_set":
+            stop, by_noise = self.stop, isinstance(self, IterativePursuit)
+            return working_sets(self, task, self.cost, stop.max_steps, stop.rtol, by_noise=by_noise)
         if self.exact is None or method == self._safe_method:
             return None
         n, width = task.work.n, min(task.max_k, *task.A.shape)
@@ -122,8 +126,8 @@ class PrimalDual(Decoder):
             flag(is_infeasible | is_blurred, Status.RANK_DEFICIENT),
         )
         residual_norm = length(signal.y - D.synthesize(x)) if signal.max_k >= D.n else UNSET
-        indices = jnp.arange(D.n, dtype=jnp.int32)
-        return SearchResult(indices, x, residual_norm, end.steps, status, extra=u)
+        indices, dual = jnp.arange(D.n, dtype=jnp.int32), scale(u, reciprocal(D.penalty_unit))
+        return SearchResult(indices, x, residual_norm, end.steps, status, extra=dual)
 
     def _without_free_columns(self, signal: Signal) -> tuple[Linear, Linear, Flag]:
         """The projection across the unpenalised columns, the map that fits them given the rest of
@@ -188,7 +192,7 @@ class PrimalDual(Decoder):
     ) -> SearchResult:
         """Differentiates the optimality conditions, on the scale of the search.
 
-        `extra` is the dual point, or zero if the residual is to give it.
+        `extra` is the dual point for A as it was given, or zero if the residual is to give it.
         """
         still = self.dictionary(A, y.dtype, False)
         norms, unit = lax.stop_gradient((still.norms, still.penalty_unit))
@@ -201,7 +205,7 @@ class PrimalDual(Decoder):
         x = scale(x, norms / size)
         support = cost.magnitudes(x) != 0
         # Working with u/‖u‖ puts all the blocks of the Jacobian on one scale.
-        u = jnp.where(found.extra.any(), found.extra, self._dual(A, y, x, weights))
+        u = jnp.where(found.extra.any(), scale(found.extra, unit), self._dual(A, y, x, weights))
         stretch = jnp.where(support.any() & (length(u) > 0), length(u), 1)
         u = scale(u, 1 / stretch)
 

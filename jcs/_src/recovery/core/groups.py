@@ -46,6 +46,12 @@ class Groups(eqx.Module):
     def count(self) -> int:
         return len(self.starts) - 1
 
+    def among(self, indices: Int32[Array, " w"]) -> "Groups":
+        """For `sums` and `spread` over these columns alone. A group's number is its first place."""
+        places, labels = jnp.arange(len(indices) + 1, dtype=jnp.int32), self.labels[indices]
+        firsts = jnp.full(self.count, places[-1]).at[labels].min(places[:-1])
+        return Groups(firsts[labels], places[:-1], places, self.largest, False)
+
     def sums(self, x: Float[Array, " n"]) -> Float[Array, " groups"]:
         if self.are_runs:
             return x.reshape(self.count, self.largest).sum(1)

@@ -30,7 +30,9 @@ def stage_of(decoder: Decoder, method: str, task: Task) -> Stage:
     return searching(decoder, search, D if has_gram else D.plain(), task)
 
 
-def searching(decoder: Decoder, search: Search, D: Dictionary, task: Task) -> Stage:
+def searching(
+    decoder: Decoder, search: Search, D: Dictionary, task: Task, chunk: int | None = None
+) -> Stage:
     """The stage that runs a search for one signal on each row, in chunks."""
     trusted = is_built_in(decoder)
 
@@ -41,7 +43,7 @@ def searching(decoder: Decoder, search: Search, D: Dictionary, task: Task) -> St
     def on(D: Dictionary) -> Stage:
         count = task.chunks.signals_per_chunk(has_gram=D.gram is not None or D.has_shortcuts)
         return lambda rows: map_rows(
-            functools.partial(each, functools.partial(one, D)), rows, count
+            functools.partial(each, functools.partial(one, D)), rows, chunk or count
         )
 
     if decoder._may_rescale and may_be_short(task.A):

@@ -1,0 +1,58 @@
+"""The lasso problems, each an easy step from the last, that lead to the one that was asked.
+
+The penalty falls by a fixed factor (Hale, Yin and Zhang 2008). For a bound on the noise it is then
+moved by the secant method, which on one support is exact, as ‖r‖² is linear in λ². For no noise,
+y is shifted by λ times the dual point: the method of multipliers, which ends at a λ above zero
+(Yin, Osher, Goldfarb and Darbon 2008).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from jcs._src.linalg import reciprocal, safe_sqrt, scale
+from jcs._src.recovery.core.signal import Flag, Scalar, Signal, length
+
+FALL = 0.2
+
+
+class Target(NamedTuple):
+    """The lasso for y + shift."""
+
+    penalty: Scalar
+    shift: Inexact[Array, " m"]
+    earlier: tuple[Scalar, Scalar]  # the penalty before this, and the residual norm that it left
+
+    @classmethod
+    def first(cls, signal: Signal, largest: Scalar) -> "Target":
+        """`largest` is the penalty at which the first column enters."""
+        size = length(signal.y)
+        penalty = largest * jnp.clip(signal.noise * reciprocal(size), FALL / 2, 1)
+        return cls(jnp.maximum(penalty, signal.penalty), jnp.zeros_like(signal.y), (largest, size))
+
+    def toward_penalty(self, signal: Signal, residual: Array, _: float) -> tuple["Target", Flag]:
+        """The next problem, and whether this one is the last."""
+        is_near = signal.penalty > FALL / 2 * self.penalty
+        penalty = jnp.where(is_near, signal.penalty, FALL * self.penalty)
+        return self._replace(penalty=penalty), self.penalty == signal.penalty
+
+    def toward_noise(
+        self, signal: Signal, residual: Array, accuracy: float
+    ) -> tuple["Target", Flag]:
+        size, (penalty, before) = length(residual), self.earlier
+        slope = (1 - (before / size) ** 2) * reciprocal(1 - (penalty / self.penalty) ** 2)
+        slope = jnp.where(slope > 0, jnp.clip(slope, 0.02, 1), 1)
+        factor = jnp.clip(safe_sqrt(1 + ((signal.noise / size) ** 2 - 1) / slope), FALL, 2)
+
+        rounding = accuracy / 2 * length(signal.y)
+        is_noisy = signal.noise > rounding
+        is_last = jnp.where(
+            is_noisy,
+            jnp.abs(size - signal.noise) <= 2 * accuracy * signal.noise,
+            length(residual - self.shift) <= rounding,
+        )
+        penalty = self.penalty * jnp.where(is_noisy, factor, FALL)
+        shift = scale(residual, jnp.where(is_noisy, 0, FALL))
+        is_last |= signal.noise >= length(signal.y)
+        return Target(penalty, shift, (self.penalty, size)), is_last

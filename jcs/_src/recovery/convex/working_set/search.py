@@ -1,0 +1,179 @@
+"""The lasso, the group lasso and basis pursuit by working sets (Johnson and Guestrin 2015).
+
+A round solves the problem on the support and the columns nearest to entering. One pass over A then
+shows how far that is from optimal, and which columns are next. The steps are quick only where the
+support is well conditioned, so any other signal is soon left unsettled.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jcs._src.linalg import reciprocal, scale
+from jcs._src.operators.probes import patternless
+from jcs._src.recovery.convex.certificate import gap_allowed
+from jcs._src.recovery.convex.penalty import Penalty
+from jcs._src.recovery.convex.working_set.columns import Columns, on_best
+from jcs._src.recovery.convex.working_set.continuation import Target
+from jcs._src.recovery.convex.working_set.proximal import Iterate, descend, proximal_move
+from jcs._src.recovery.core.dictionary import tolerance
+from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal, length
+from jcs._src.solvers.krylov.cgls import cgls
+
+MAX_ROUNDS = 50
+ROUND_STEPS = 300  # a round that needs more has met a badly conditioned support
+ROUND_GAIN = 0.05  # a round leaves this share of what it found the conditions to be missed by
+
+
+class Round(NamedTuple):
+    at: Iterate
+    target: Target
+    correlations: Inexact[Array, " n"]  # with the residual
+    miss: Scalar  # of the optimality conditions, as a share of the penalty
+    rounds: Index
+    is_done: Flag
+    is_stuck: Flag
+
+
+class WorkingSets(eqx.Module):
+    """The search, for one signal.
+
+    Attributes:
+        cost: The penalty on x.
+        by_noise: Whether the problem is basis pursuit.
+        rtol: The duality gap to reach. With none, the answer must be as good as that of the path.
+        max_steps: The most proximal steps.
+        widths: The sizes of set that are worth writing out, from the smallest up.
+    """
+
+    cost: Penalty
+    by_noise: bool = eqx.field(static=True)
+    rtol: float | None = eqx.field(static=True)
+    max_steps: int | None = eqx.field(static=True)
+    widths: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, signal: Signal, k: Index) -> SearchResult:
+        D = signal.D
+        end = lax.while_loop(_goes_on, lambda old: self._round(signal, old), self._start(signal))
+        x = signal.denoised(self.cost.allowed(end.at.x))
+        residual, is_sound = self._inspected(signal, x, end.is_done)
+        is_settled = end.is_done & is_sound & self._is_optimal(signal, x, residual, end)
+        is_settled &= (x != 0).sum(dtype=jnp.int32) <= k
+        dual = scale(end.at.residual, -reciprocal(end.target.penalty))
+        extra = jnp.int32(D.n) if self.rtol is None else scale(dual, reciprocal(D.penalty_unit))
+        indices = jnp.arange(D.n, dtype=jnp.int32)
+        return SearchResult(indices, x, length(residual), end.at.steps, 0, extra, is_settled)
+
+    def _start(self, signal: Signal) -> Round:
+        weights, c = signal.D.penalty_weights, signal.correlations
+        largest = jnp.where(weights < 0.5, 0, self._pulls(c) * reciprocal(weights)).max()
+        one, none, no = jnp.ones_like(largest), jnp.int32(0), jnp.bool_(False)
+        at = Iterate(jnp.zeros_like(c), signal.y, one, none, one)
+        is_least_squares = no if self.by_noise else signal.penalty <= 0
+        return Round(at, Target.first(signal, largest), c, one, none, no, is_least_squares)
+
+    def _round(self, signal: Signal, old: Round) -> Round:
+        D, accuracy = signal.D, self._accuracy(signal)
+        limits, scales = self._limits(signal, old.target, old.at.residual)
+        slack = scales * jnp.maximum(ROUND_GAIN * jnp.minimum(old.miss, 1), accuracy / 2)
+        last = jnp.minimum(old.at.steps + ROUND_STEPS, self.max_steps or MAX_ROUNDS * ROUND_STEPS)
+
+        def solve(B: Columns, is_due: Flag) -> Iterate:
+            start = old.at._replace(x=B.take(old.at.x))
+            end = descend(B, start, B.take(limits), B.take(slack), jnp.where(is_due, last, 0))
+            return end._replace(x=B.put(old.at.x, end.x))
+
+        support = self.cost.magnitudes(old.at.x) != 0
+        scores = jnp.where(support, jnp.inf, self._pulls(old.correlations) * reciprocal(limits))
+        room = jnp.where(_goes_on(old), _room(support), 0)
+        at = on_best(D, self.cost, self.widths, scores, room, solve, old.at)
+
+        advance = Target.toward_noise if self.by_noise else Target.toward_penalty
+        target, is_last = advance(old.target, signal, at.residual, accuracy)
+        # A set that has filled up says little about the whole problem.
+        support = self.cost.magnitudes(at.x) != 0
+        widths = jnp.array(self.widths, jnp.int32)
+        stays = is_last | ((room <= widths) & (widths < 2 * _room(support) // 3)).any()
+        target = jax.tree.map(lambda a, b: jnp.where(stays, a, b), old.target, target)
+        at = at._replace(residual=at.residual + (target.shift - old.target.shift))
+
+        correlations = D.correlate(at.residual)
+        limits, scales = self._limits(signal, target, at.residual)
+        move, _ = proximal_move(self.cost, at.x, correlations, limits, at.curvature)
+        miss = (jnp.abs(move) * reciprocal(scales)).max() * at.curvature
+        is_stuck = ~(at.miss <= 1) | (old.rounds >= MAX_ROUNDS)
+        is_done = is_last & (miss <= 2 * accuracy)
+        return Round(at, target, correlations, miss, old.rounds + 1, is_done, is_stuck)
+
+    def _accuracy(self, signal: Signal) -> float:
+        return max((self.rtol or 0) / 16, tolerance(signal.y.dtype))
+
+    def _pulls(self, correlations: Array) -> Float[Array, " n"]:
+        return self.cost.magnitudes(self.cost.allowed(correlations))
+
+    def _limits(self, signal: Signal, target: Target, residual: Array) -> tuple[Array, Array]:
+        """The largest correlations that are optimal, and the scale for a miss of them."""
+        limits = target.penalty * signal.D.penalty_weights
+        rounding = tolerance(residual.dtype) / 16 * length(residual)
+        return limits, limits + rounding / self._accuracy(signal)
+
+    def _inspected(self, signal: Signal, x: Array, is_wanted: Flag) -> tuple[Array, Flag]:
+        """y − Ax, and whether x is free of the faults that small correlations do not rule out."""
+        D, y = signal.D, signal.y
+        is_free = (D.penalty_weights < 0.5) & D.usable
+        support = (x != 0) | is_free
+
+        def inspect(B: Columns, is_due: Flag) -> tuple[Array, Flag]:
+            residual = y - B.synthesize(B.take(x))
+            if self.rtol is not None and self.cost.weights is None:
+                return residual, jnp.bool_(True)
+            # Steps do not notice what nearly dependent columns could fit, and the path's
+            # derivative needs an independent support.
+            chosen = B.take(support if self.rtol is None else is_free) & is_due
+            image, is_sound = _probe(B, chosen, y)
+            if self.by_noise:  # Large rows must not pass the others off as rounding error.
+                rows = jnp.abs(y) + jnp.abs(image) * jnp.abs(x).max()
+                is_sound &= (jnp.abs(residual) <= signal.noise + rows / 128).all()
+            return residual, is_sound
+
+        count = jnp.where(is_wanted, jnp.maximum(support.sum(dtype=jnp.int32), 1), 0)
+        scores = support.astype(signal.noise.dtype)
+        return on_best(D, self.cost, self.widths, scores, count, inspect, (y, jnp.bool_(False)))
+
+    def _is_optimal(self, signal: Signal, x: Array, residual: Array, end: Round) -> Flag:
+        """By the duality gap, for which the search only proposes the dual point u."""
+        weights, penalty, u = signal.D.penalty_weights, end.target.penalty, end.at.residual
+        rtol = self.rtol or gap_allowed(x)
+        limits = jnp.where(weights < 0.5, tolerance(x.dtype) / 4 * length(u), penalty * weights)
+        share = 1 / jnp.maximum((self._pulls(end.correlations) * reciprocal(limits)).max(), 1)
+        u, cost = scale(u, share), penalty * self.cost.cost(x, weights)
+        slackness = cost - share * (x.conj() * end.correlations).real.sum()
+        if not self.by_noise:
+            gap = jnp.abs(slackness) + length(residual - u) ** 2 / 2
+            return gap <= rtol * (cost + length(residual) ** 2 / 2) + signal.negligible**2 / 2
+        gap = slackness + signal.noise * length(u) - (u.conj() * residual).real.sum()
+        rounding = min(rtol, 4 * self._accuracy(signal)) * length(signal.y)
+        fits = length(residual) - signal.noise <= jnp.maximum(rtol * signal.noise, rounding)
+        return fits & ((jnp.abs(gap) <= rtol * cost) | ~x.any())
+
+
+def _goes_on(state: Round) -> Flag:
+    return ~state.is_done & ~state.is_stuck
+
+
+def _room(support: Bool[Array, " n"]) -> Index:
+    return jnp.clip(2 * support.sum(dtype=jnp.int32), 1, len(support))
+
+
+def _probe(B: Columns, chosen: Bool[Array, " w"], like: Array) -> tuple[Array, Flag]:
+    """The image of an arbitrary vector on the chosen columns, and whether that gives it back."""
+    vector = jnp.where(chosen, patternless(1, len(chosen), like.dtype)[0], 0)
+    image = B.synthesize(vector)
+    fit = cgls(
+        B.synthesize, lambda r: jnp.where(chosen, B.correlate(r), 0), image, 5e-5, ROUND_STEPS
+    )
+    return image, jnp.abs(fit.x - vector).max() <= 1e-3
