@@ -46,12 +46,17 @@ def common_dtype(*dtypes: DTypeLike) -> np.dtype:
     Half precision widens to float32. Integers and booleans follow the floating types beside them,
     and when alone take JAX's default float: float32, unless the user has enabled x64.
     """
+    return jax.dtypes.canonicalize_dtype(_widest_float(*dtypes))
+
+
+@functools.cache
+def _widest_float(*dtypes: DTypeLike) -> np.dtype:
     floats = [
         np.dtype(dtype) if jnp.finfo(dtype).bits >= 32 else np.dtype(np.float32)
         for dtype in dtypes
         if jnp.issubdtype(dtype, jnp.inexact)
     ]
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.result_type(*floats or [float])))
+    return np.result_type(*floats or [float])
 
 
 def float_dtype(dtype: DTypeLike | None, *, allow_complex: bool = False) -> np.dtype:
@@ -163,6 +168,9 @@ def _marked_missing(value: Any, array: np.ndarray) -> Any:
 
 def as_inexact(value: Any, name: str, *beside: DTypeLike) -> Inexact[Array, "..."]:
     """`value` as a JAX array of the `common_dtype` of itself and the types `beside` it."""
+    is_typed = isinstance(value, jax.Array) and not getattr(value, "weak_type", True)
+    if is_typed and value.dtype == common_dtype(value.dtype, *beside):
+        return value
     array = as_array(value, name)
     dtype = common_dtype(array.dtype, *beside)
     if isinstance(array, jax.Array) and array.dtype == dtype and not jax.typeof(array).weak_type:

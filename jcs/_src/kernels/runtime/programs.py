@@ -68,15 +68,16 @@ def jit(fn: Function, *, waits: bool = True, **settings: Any) -> Function:
         if _IS_NESTED.get() or _CONFIG.jax_disable_jit:
             results, layout = nested(arrays, layout)
             return layout.filled(results)
-        key = run, layout, *((x.shape, x.dtype) for x in arrays)
+        key = run, layout.tree, layout.leaves, *[(x.shape, x.dtype) for x in arrays]
         token = _IS_NESTED.set(True)
         try:
             program = _KEPT.get(key) or _KEPT.add(key, start(arrays, layout))
             results, layout = program.run(arrays)
         finally:
             _IS_NESTED.reset(token)
-        if waits and not any(map(is_traced, results)):
-            jax.block_until_ready(results)
+        for result in results if waits else ():
+            if not is_traced(result):
+                result.block_until_ready()
         return layout.filled(results)
 
     return cast(Function, call)
@@ -104,9 +105,12 @@ class Layout:
 
 def split(value: Any) -> tuple[list[Any], Layout]:
     leaves, tree = jax.tree.flatten(value)
-    others = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
-    arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if not other]
-    return arrays, Layout(tree, others)
+    arrays, others = [], []
+    for leaf in leaves:
+        if is_array := eqx.is_array(leaf):
+            arrays.append(leaf)
+        others.append(None if is_array else (type(leaf), leaf))
+    return arrays, Layout(tree, tuple(others))
 
 
 class Program(NamedTuple):
