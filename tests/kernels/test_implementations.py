@@ -12,6 +12,7 @@ from sklearn.linear_model import orthogonal_mp
 
 import jcs
 from jcs._src.kernels.ascent import ascent_op
+from jcs._src.kernels.dense_product import column_norms_op, dense_times_op
 from jcs._src.kernels.descend import descend_op
 from jcs._src.kernels.factor import inverse_cholesky_op
 from jcs._src.kernels.follow import follow_op
@@ -23,7 +24,7 @@ from jcs._src.kernels.pursuit import dyadic, pursuit_op
 from jcs._src.kernels.runtime.op import Op
 from jcs._src.kernels.runtime.target import Target, forced
 from jcs._src.kernels.select import by_magnitude_op
-from jcs._src.kernels.sparse_product import times_op
+from jcs._src.kernels.sparse_product import norms_op, times_op
 from jcs._src.kernels.support import fit_op, widen_op
 from tests.support import assert_close
 from tests.transforms.reference import draw, draw_sampling
@@ -133,6 +134,11 @@ CASES = {
     "sparse vector": sparse(1, True),
     "nearest": neighbours(),
     "optimality": optimality(),
+    "sparse norms": (norms_op, sparse(1, False)[1][1:3], {"n": 1300}),
+    "dense": (dense_times_op, (draw((70, 101)), draw((5, 70))), {"transposed": False}),
+    "dense, transposed": (dense_times_op, (draw((70, 101)), draw((5, 101))), {"transposed": True}),
+    "column norms": (column_norms_op, (draw((70, 101)),), {}),
+    "wide gram": (gram_op, (draw((70, 101)),), {}),
     "gram": (gram_op, (draw((300, 21)),), {}),
     "inverse_cholesky": (inverse_cholesky_op, (np.cov(draw((21, 99))).astype(np.float32),), {}),
 }

@@ -63,6 +63,7 @@ def main():
     on_stack = jax.vmap(lambda signs, rows: sampled_hadamard(x, signs, rows, -1))
     stacked = np.array([x @ matrix(*pair).T for pair in zip(*stack, strict=True)])
     tall, sampling = draw((16384, 256)), draw_sampling(16384, 16)
+    long = draw((2**16, 16))
 
     for kind in (AxisType.Auto, AxisType.Explicit):
         mesh = jax.make_mesh((8,), ("batch",), (kind,))
@@ -73,6 +74,18 @@ def main():
             sketch = matrix(*sampling) @ tall
             operands = [place(tall, "batch"), *sampling]
             check(lambda *args: sampled_hadamard(*args, 0), operands, sketch, ["all-reduce"])
+            # Large enough for the dense kernel on one device, and for sums in runs.
+            M, r, Y = place(long, "batch"), place(long[:, 0], "batch"), place(long[:8], "batch")
+            check(lambda M, v: jcs.as_operator(M) @ v, [M, long[0]], long @ long[0])
+            check(lambda M, Y: Y @ jcs.as_operator(M).T, [long, Y], long[:8] @ long.T)
+            mapped = jax.vmap(lambda M, y: jcs.as_operator(M) @ y, (None, 0))
+            check(mapped, [long, Y], long[:8] @ long.T)
+            norms = np.linalg.norm(long.astype(float), axis=0)
+            check(lambda M: jcs.as_operator(M).column_norms(), [M], norms, ["all-reduce"])
+            if kind == AxisType.Auto:
+                check(
+                    lambda M, r: r @ jcs.as_operator(M), [M, r], long[:, 0] @ long, ["all-reduce"]
+                )
         print(kind.name)
 
     def manual(fn):

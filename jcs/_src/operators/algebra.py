@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Inexact, Int32
 
 from jcs._src.checks import as_array, as_inexact, common_dtype, is_traced, real_dtype
+from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
 from jcs._src.linalg import norm, scale
 from jcs._src.operators.base import Operator, RowwiseOperator
 from jcs._src.operators.masks import refuse_mask
@@ -20,7 +21,8 @@ class Transposed(Operator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.operator.shape[1], self.operator.shape[0]
+        m, n = self.operator.shape
+        return n, m
 
     @property
     def dtype(self) -> np.dtype:
@@ -51,6 +53,13 @@ class Transposed(Operator):
         return self._mirror(self.operator._matvec(self._mirror(y)))
 
 
+def transposed(A: Operator, *, conjugate: bool) -> Transposed:
+    """Made as JAX would unflatten it, since the constructor's checks cost as much as a product."""
+    result = object.__new__(Transposed)
+    vars(result).update(operator=A, conjugate=conjugate)
+    return result
+
+
 class Product(Operator):
     left: Operator
     right: Operator
@@ -76,7 +85,10 @@ class Product(Operator):
         return self.right._rmatvec(self.left._rmatvec(y))
 
     def _atoms(self, indices: Array) -> Array:
-        return self.left._matvec(self.right._atoms(indices).astype(self.dtype))
+        def block(indices: Array) -> Array:
+            return self.left._matvec(self.right._atoms(indices).astype(self.dtype))
+
+        return map_rows(block, indices, rows_per_block(self.right.shape[0]))
 
     @property
     def _rows_in_use(self) -> Array | None:
@@ -210,7 +222,8 @@ class Rows(RowwiseOperator):
         return self.operator._rmatvec(spread)
 
     def _atoms(self, indices: Array) -> Array:
-        return self._pick(self.operator._atoms(indices))
+        size = rows_per_block(self.operator.shape[0])
+        return map_rows(lambda j: self._pick(self.operator._atoms(j)), indices, size)
 
     @property
     def _rows_in_use(self) -> Array | None:

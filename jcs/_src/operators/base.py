@@ -1,6 +1,7 @@
 """The `Operator` type, and its products with arrays."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar, overload
 
@@ -91,12 +92,12 @@ class Operator(eqx.Module):
     @property
     def T(self) -> "Operator":
         """The transpose."""
-        return _algebra().Transposed(self, conjugate=False)
+        return _algebra().transposed(self, conjugate=False)
 
     @property
     def H(self) -> "Operator":
         """The conjugate transpose."""
-        return _algebra().Transposed(self, conjugate=True)
+        return _algebra().transposed(self, conjugate=True)
 
     @_yielding
     def true_rows(self) -> int | Int32[Array, ""]:
@@ -166,7 +167,8 @@ class Operator(eqx.Module):
         if hasattr(other, "rmatvec") or hasattr(other, "in_structure"):
             raise TypeError("The right operand is another library's. Wrap it with as_operator.")
         x = as_inexact(other, "the right operand", self.dtype)
-        _require_match(self.shape, x.shape, self.shape[1], x.shape[-2:][0] if x.ndim else -1)
+        shape = self.shape
+        _require_match(shape, x.shape, shape[1], x.shape[-2:][0] if x.ndim else -1)
         return _apply(self, x, -1 if x.ndim == 1 else -2)
 
     def __rmatmul__(self, other: MatrixLike) -> Array:
@@ -175,7 +177,8 @@ class Operator(eqx.Module):
             _require_match(S.shape, self.shape, S.shape[1], self.shape[0])
             return _apply_to_sparse_rows(self.T, S)
         x = as_inexact(other, "the left operand", self.dtype)
-        _require_match(x.shape, self.shape, x.shape[-1] if x.ndim else -1, self.shape[0])
+        shape = self.shape
+        _require_match(x.shape, shape, x.shape[-1] if x.ndim else -1, shape[0])
         return _apply(self.T, x, -1)
 
     def __mul__(self, factor: ArrayLike) -> "Operator":
@@ -212,7 +215,10 @@ class Operator(eqx.Module):
 
     def _atoms(self, indices: Int32[Array, " b"]) -> Inexact[Array, "b m"]:
         """The columns at `indices`, which are in range."""
-        return self._matvec(_one_hot(indices, self.shape[1], self.dtype))
+        size = rows_per_block(max(self.shape))
+        return map_rows(
+            lambda j: self._matvec(_one_hot(j, self.shape[1], self.dtype)), indices, size
+        )
 
     @property
     def _has_cheap_atoms(self) -> bool:
@@ -336,6 +342,7 @@ def _to_dense(A: Operator, by_columns: bool) -> Array:
 # These modules are built on `Operator`, so its methods can only import them when called.
 
 
+@functools.cache
 def _algebra():  # noqa: ANN202 (a type checker infers the module, and so sees its names)
     from jcs._src.operators import algebra
 

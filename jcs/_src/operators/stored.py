@@ -3,13 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from jcs._src.checks import as_array
-from jcs._src.kernels.sparse_product import sum_by
-from jcs._src.linalg import abs2, matmul, norm, power_of_two_scale, safe_sqrt, scale
+from jcs._src.kernels.dense_product import column_norms, rows_times, times_columns
+from jcs._src.kernels.sparse_product import dense_rows, norms_by
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.foreign import from_foreign
 from jcs._src.precision import require_held
@@ -51,29 +50,30 @@ class Dense(Operator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.matrix.shape[-2], self.matrix.shape[-1]
+        *_, m, n = self.matrix.shape
+        return m, n
 
     @property
     def dtype(self) -> np.dtype:
         return self.matrix.dtype
 
     def matmat(self, X: Array) -> Array:
-        return matmul(self.matrix, X)
+        return times_columns(self.matrix, X)
 
     def rmatmat(self, Y: Array) -> Array:
-        return matmul(self.matrix.mT.conj(), Y)
+        return times_columns(self.matrix.conj(), Y, transposed=True)
 
     def column_norms(self) -> Array:
-        return norm(self.matrix, axis=-2)
+        return column_norms(self.matrix)
 
     def to_dense(self) -> Array:
         return self.matrix
 
     def _matvec(self, x: Array) -> Array:
-        return matmul(x, self.matrix.mT)
+        return rows_times(x, self.matrix, transposed=True)
 
     def _rmatvec(self, y: Array) -> Array:
-        return matmul(y, self.matrix.conj())
+        return rows_times(y, self.matrix.conj())
 
     def _atoms(self, indices: Array) -> Array:
         return self.matrix.mT.at[indices].get(mode="promise_in_bounds")
@@ -109,10 +109,11 @@ class Sparse(Operator):
         return (self.matrix.T @ Y.conj()).conj()
 
     def column_norms(self) -> Array:
-        cols, sizes = self.matrix.cols, jnp.abs(self.matrix.values)
-        zeros = jnp.zeros(self.shape[1], sizes.dtype)
-        size = power_of_two_scale(zeros.at[cols].max(sizes))
-        return safe_sqrt(sum_by(cols, abs2(scale(sizes, 1 / size[cols])), len(size))) * size
+        return norms_by(self.matrix.cols, self.matrix.values, self.shape[1])
 
     def to_dense(self) -> Array:
         return self.matrix.to_dense()
+
+    def _atoms(self, indices: Array) -> Array:
+        S = self.matrix.T
+        return dense_rows((S.rows, S.cols, S.values), indices, S.shape)

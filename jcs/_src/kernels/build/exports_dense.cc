@@ -1,5 +1,6 @@
 // The dense products, which other kernels call too.
-#include "dense_product/blocks.h"
+#include "build/export.h"
+#include "dense_product/cpu.h"
 
 namespace jcs {
 
@@ -12,3 +13,17 @@ JCS_INSTANTIATE(float);
 JCS_INSTANTIATE(double);
 
 }  // namespace jcs
+
+#pragma GCC visibility push(default)
+
+JCS_EXPORT(jcs_dense_times, DenseTimes,
+           .Arg<Array>().Arg<Array>().Ret<Array>().Attr<bool>("transposed"));
+
+JCS_EXPORT(jcs_wide_gram, WideGram, .Arg<Array>().Ret<Array>());
+
+JCS_EXPORT(jcs_column_norms, ColumnNorms, .Arg<Array>().Ret<Array>());
+
+JCS_EXPORT(jcs_sparse_norms, SparseColumnNorms,
+           .Arg<Array>().Arg<Array>().Ret<Array>().Attr<int64_t>("n"));
+
+#pragma GCC visibility pop

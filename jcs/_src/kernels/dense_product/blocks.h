@@ -8,30 +8,24 @@
 
 namespace jcs {
 
-constexpr Index DivideUp(Index a, Index b) { return (a + b - 1) / b; }
-
-// The least multiple of `unit` that cuts `length` into `parts`.
-constexpr Index PartOf(Index length, Index parts, Index unit) {
-  return DivideUp(length, parts * unit) * unit;
-}
-
 // A task takes a band of the result's rows, a strip of its columns and a share of the rows of A.
-// For few rows it reads A in place, a few of its rows at a time. For many it packs a block of A
+// For few rows it streams through A, a few of its rows at a time. For many it packs a block of A
 // that stays in the second cache (Goto and van de Geijn 2008).
 template <typename T>
 struct BlockedProduct {
   static constexpr Index kUnit = Tile<T, 64>::kWidth;  // a whole number of panels of any width
-  static constexpr Index kFewRows = 32, kShallow = 16, kDeep = 256;
-  static constexpr Index kPackedStrip = 8 * kUnit, kStreamedStrip = 48 * kUnit, kBand = 1536;
-  static constexpr Index kRoom = kDeep * (kPackedStrip + kUnit);
-  static constexpr Index kMostTerms = 1024;  // that are added to a sum in memory, one by one
+  static constexpr Index kFewRows = 32, kDeep = 256, kPackedStrip = 8 * kUnit;
+  static constexpr Index kLeastBand = 384, kBand = 1536;  // whose arithmetic pays for the packing
+  static constexpr Index kMostTerms = 1024;               // that are added to one sum in memory
+  static constexpr Index kShortRow = 2048, kCached = 1 << 24;  // in bytes
 
   const T* const* rows;  // null for the columns of A, and then only the upper triangle is set
   Index count;
   const T* A;
   Index m, n, stride;
   bool is_packed = !rows || count > kFewRows;
-  Index depth = is_packed ? kDeep : kShallow, band = 0, strip = 0, share = 0;
+  Index depth = is_packed ? kDeep : count > 8 ? 32 : 16, band = 0, strip = 0, share = 0;
+  Index room = is_packed ? kDeep * (kPackedStrip + kUnit) : depth * kUnit;
   T* const* sums = nullptr;  // for each share, `count` rows and then the squares, or null
   T* scratch = nullptr;
 
@@ -39,112 +33,131 @@ struct BlockedProduct {
     std::vector<T*> all(to, to + count);
     all.push_back(squares);
     const Index outputs = count + (squares != nullptr);
-    if (!m) for (Index i = 0; i < outputs; ++i) std::fill_n(all[i], n, 0);
+    for (Index i = 0; i < outputs && !m; ++i) std::fill_n(all[i], n, 0);
     if (!m || !n || !outputs) return;
-    const Index tasks = Cut(workers.size), shares = DivideUp(m, share), room = Room();
-    const std::unique_ptr<T[]> memory(new T[workers.size * room + (shares - 1) * outputs * n + kLine]);
+    const Index tasks = Cut(workers.size), shares = DivideUp(m, share);
+    const Index spare = (shares - 1) * outputs * n;
+    const std::unique_ptr<T[]> memory(new T[workers.size * room + spare + kLine]);
     scratch = Aligned(memory.get());
     T* parts = scratch + workers.size * room;
-    if (!rows) std::fill_n(parts, (shares - 1) * outputs * n, 0);
     for (Index s = 0; s < shares - 1; ++s) {
-      for (Index i = 0; i <= count; ++i) all.push_back(i < outputs ? parts + (s * outputs + i) * n : nullptr);
+      for (Index i = 0; i < outputs; ++i) all.push_back(parts + (s * outputs + i) * n);
+      if (!squares) all.push_back(nullptr);
     }
     sums = all.data();
     workers.Run(*this, tasks, kGrain);
-    if (shares > 1) workers.Run(Total{sums, count + 1, shares, n}, outputs, shares * n);
+    if (shares > 1) workers.Run(Total{sums, count + 1, shares, n, !rows}, outputs, shares * n);
   }
 
   template <int Bytes>
   JCS_INLINE void Run(Index task, Index worker) const {
+    const Index shares = DivideUp(m, share), strips = DivideUp(n, strip);
+    Block block;
+    // From the right, where a triangle's tasks are longest.
+    block.left = (strips - 1 - task / shares % strips) * strip;
+    block.right = std::min(block.left + strip, n);
+    block.top = task / shares / strips * band;
+    block.bottom = std::min(block.top + band, rows ? count : block.right);
+    block.to = sums + task % shares * (count + 1);
+    block.squares = block.top ? nullptr : block.to[count];
+    block.packed = scratch + worker * room;
+    if (block.top >= block.bottom && !block.squares) return;
+    const Index first = task % shares * share, last = std::min(first + share, m);
+    for (block.start = first; block.start < last; block.start += depth) {
+      block.depth = std::min(depth, last - block.start), block.is_first = block.start == first;
+      is_packed ? AddPacked<Bytes>(block) : AddStreamed<Bytes>(block);
+    }
+  }
+
+ private:
+  // The rows of A from `start` on, times the weights of the rows from `top` to `bottom`.
+  struct Block {
+    Index start, depth, top, bottom, left, right;
+    bool is_first;
+    T* const* to;
+    T *squares, *packed;
+
+    template <int Bytes>
+    JCS_INLINE Tile<T, Bytes> At(Index column, const T* panel) const {
+      constexpr Index kWidth = Tile<T, Bytes>::kWidth;
+      return {panel, kWidth, depth, column, std::min(kWidth, right - column), is_first};
+    }
+  };
+
+  template <int Bytes>
+  JCS_INLINE void AddStreamed(const Block b) const {
+    const T* from = A + b.start * stride;
+    // The processor fetches long rows well enough by itself, if they are in the last cache.
+    const Index bytes = n * sizeof(T);
+    const Index reach = bytes < kShortRow ? depth * stride : m * bytes > kCached ? 3 * kUnit : 0;
+    for (Index j = b.left; j < b.right; j += Tile<T, Bytes>::kWidth) {
+      auto tile = b.template At<Bytes>(j, b.packed);
+      // A narrow panel may run on into the next row, but not off the end of A.
+      if (j + tile.kWidth <= n + (m - b.start - b.depth) * stride) {
+        tile.panel = from + j, tile.stride = stride;
+      } else {
+        tile.Pack(from + j, stride, b.depth, tile.width, b.packed);
+      }
+      for (Index i = 0; i < count;) {
+        i += tile.template AddRows<true>(rows + i, count - i, b.start, 1, b.to + i, i ? 0 : reach);
+      }
+      if (b.squares) tile.AddSquares(b.squares, count ? 0 : reach);
+    }
+  }
+
+  template <int Bytes>
+  JCS_INLINE void AddPacked(const Block b) const {
     using Tiles = Tile<T, Bytes>;
     constexpr Index kWidth = Tiles::kWidth;
-    const Index shares = DivideUp(m, share), strips = DivideUp(n, strip);
-    // From the right, where a triangle's tasks are longest.
-    const Index left = (strips - 1 - task / shares % strips) * strip, right = std::min(left + strip, n);
-    const Index top = task / shares / strips * band, bottom = std::min(top + band, rows ? count : right);
-    const Index first = task % shares * share, last = std::min(first + share, m);
-    T* const* to = sums + task % shares * (count + 1);
-    T *squares = top ? nullptr : to[count], *packed = scratch + worker * Room();
-    for (Index start = first; start < last && (top < bottom || squares); start += depth) {
-      const Index d = std::min(depth, last - start);
-      const T* block = A + start * stride;
-      const auto packed_tile = [&](Index j, const T* panel) JCS_INLINE {
-        return Tiles{panel, kWidth, d, j, std::min(kWidth, right - j), start == first};
-      };
-      if (!is_packed) {
-        for (Index j = left; j < right; j += kWidth) {
-          Tiles tile = packed_tile(j, packed);
-          // A narrow panel may run on into the next row, but not off the end of A.
-          if (j + kWidth <= n + (m - start - d) * stride) tile.panel = block + j, tile.stride = stride;
-          else Tiles::Pack(block + j, stride, d, tile.width, packed);
-          Index ahead = depth * stride;
-          for (Index i = 0; i < count; ahead = 0) {
-            i += AddRows<Bytes, true>(tile, rows + i, count - i, start, 1, to + i, ahead);
-          }
-          if (squares) tile.AddSquares(squares, ahead);
-        }
-        continue;
-      }
-      Tiles::Pack(block + left, stride, d, right - left, packed);
-      for (Index j = left; squares && j < right; j += kWidth) {
-        packed_tile(j, packed + (j - left) * d).AddSquares(squares, 0);
-      }
-      for (Index group = top; group < bottom; group += kWidth) {
-        const Index height = std::min(kWidth, bottom - group);
-        const T* weights[kWidth];
-        T* columns = packed + kDeep * kPackedStrip;
-        if (!rows) Tiles::Pack(block + group, stride, d, height, columns);
-        for (Index i = 0; i < height; ++i) weights[i] = rows ? rows[group + i] + start : columns + i;
-        for (Index i = 0, done = 0; i < height; i += done) {
-          for (Index j = rows ? left : std::max(left, group); j < right; j += kWidth) {
-            done = AddRows<Bytes, false>(packed_tile(j, packed + (j - left) * d), weights + i,
-                                         height - i, 0, rows ? 1 : kWidth, to + group + i, 0);
-          }
+    const T *from = A + b.start * stride, *weights[kWidth];
+    T* columns = b.packed + kDeep * kPackedStrip;
+    const auto tile = [&](Index j) JCS_INLINE {
+      return b.template At<Bytes>(j, b.packed + (j - b.left) * b.depth);
+    };
+    Tiles::Pack(from + b.left, stride, b.depth, b.right - b.left, b.packed);
+    for (Index j = b.left; b.squares && j < b.right; j += kWidth) tile(j).AddSquares(b.squares, 0);
+    for (Index top = b.top; top < b.bottom; top += kWidth) {
+      const Index height = std::min(kWidth, b.bottom - top), step = rows ? 1 : kWidth;
+      if (!rows) Tiles::Pack(from + top, stride, b.depth, height, columns);
+      for (Index i = 0; i < height; ++i) weights[i] = rows ? rows[top + i] + b.start : columns + i;
+      for (Index i = 0, done = 0; i < height; i += done) {
+        T* const* to = b.to + top + i;
+        for (Index j = rows ? b.left : std::max(b.left, top); j < b.right; j += kWidth) {
+          done = tile(j).template AddRows<false>(weights + i, height - i, 0, step, to, 0);
         }
       }
     }
   }
 
- private:
-  // Adds up the shares of one row.
+  // Adds up the shares of one row, in a tree.
   struct Total {
     T* const* sums;
     Index rows, shares, n;
+    bool is_triangle;
 
     template <int Bytes>
     JCS_INLINE void Run(Index i, Index /*worker*/) const {
+      const Index j = is_triangle ? i : 0;
       for (Index gap = 1; gap < shares; gap *= 2) {
         for (Index s = 0; s + gap < shares; s += 2 * gap) {
-          Lanes<T, Bytes>::Add(sums[(s + gap) * rows + i], 1, sums[s * rows + i], n);
+          Lanes<T, Bytes>::Add(sums[(s + gap) * rows + i] + j, 1, sums[s * rows + i] + j, n - j);
         }
       }
     }
   };
 
-  Index Room() const { return is_packed ? kRoom : depth * kUnit; }
-
   // Sets the sizes of a task, and returns the number of tasks.
   Index Cut(Index threads) {
-    const Index wanted = threads == 1 ? 1 : 4 * threads;
-    strip = PartOf(n, DivideUp(n, is_packed ? kPackedStrip : kStreamedStrip), kUnit);
-    const Index strips = DivideUp(n, strip), height = std::max<Index>(count, 1);
-    const Index bands = std::max(DivideUp(height, kBand), std::min(DivideUp(wanted, strips), height / 384));
-    band = PartOf(height, bands, kUnit);
+    const Index wanted = threads == 1 ? 1 : 4 * threads, height = std::max<Index>(count, 1);
+    const Index streamed = std::clamp<Index>(768 / height, 48, 192) * kUnit;
+    strip = PartOf(n, DivideUp(n, is_packed ? kPackedStrip : streamed), kUnit);
+    const Index strips = DivideUp(n, strip);
+    const Index bands = std::min(DivideUp(wanted, strips), height / kLeastBand);
+    band = PartOf(height, std::max(bands, DivideUp(height, kBand)), kUnit);
     const Index blocks = strips * DivideUp(height, band);
-    const Index shares = std::min(DivideUp(wanted, blocks), m / std::max<Index>(depth, 128));
-    share = PartOf(m, std::max(shares, DivideUp(m, kMostTerms * depth)), kShallow);
+    const Index shares = std::min(DivideUp(wanted, blocks), m / (is_packed ? kDeep : 2 * depth));
+    share = PartOf(m, std::max(shares, DivideUp(m, kMostTerms * depth)), 16);
     return blocks * DivideUp(m, share);
-  }
-
-  // Takes as many of `count` rows as one tile can, and returns their number.
-  template <int Bytes, bool Fetches, int Height = Tile<T, Bytes>::kHeight>
-  JCS_INLINE static Index AddRows(const Tile<T, Bytes>& tile, const T* const* weights, Index count,
-                                  Index first, Index step, T* const* to, Index ahead) {
-    if constexpr (Height > 1) {
-      if (count < Height) return AddRows<Bytes, Fetches, Height / 2>(tile, weights, count, first, step, to, ahead);
-    }
-    tile.template Add<Height, Fetches>(weights, first, step, to, ahead);
-    return Height;
   }
 };
 

@@ -5,6 +5,20 @@
 
 namespace jcs {
 
+constexpr Index DivideUp(Index a, Index b) { return (a + b - 1) / b; }
+
+// The least multiple of `unit` that cuts `length` into `parts`.
+constexpr Index PartOf(Index length, Index parts, Index unit) {
+  return DivideUp(length, parts * unit) * unit;
+}
+
+// Brings from[ahead], which need not exist, into the second cache.
+template <typename T>
+JCS_INLINE inline void Fetch(const T* from, Index ahead) {
+  const uintptr_t address = reinterpret_cast<uintptr_t>(from) + ahead * sizeof(T);
+  __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2);
+}
+
 template <typename T, int Bytes>
 struct Tile {
   using L = Lanes<T, Bytes>;
@@ -17,21 +31,25 @@ struct Tile {
   Index column, width;  // where its sums go, and how many are wanted
   bool is_first;        // so that they replace what is there
 
-  // to[i] += the sum over k of weights[i][first + k * step] * (row k of the panel), for i < Height.
-  // Meanwhile the panel that lies `ahead` entries further on is fetched, if `Fetches`.
-  template <int Height, bool Fetches>
-  JCS_INLINE void Add(const T* const* weights, Index first, Index step, T* const* to,
-                      Index ahead) const {
+  // to[i] += the sum over k of weights[i][first + k * step] * (row k of the panel), for as many of
+  // `count` rows as fit the registers. It returns their number.
+  // Meanwhile it fetches what lies `ahead` of a panel that `Streams` from memory, or else the sums.
+  template <bool Streams, int Height = kHeight>
+  JCS_INLINE Index AddRows(const T* const* weights, Index count, Index first, Index step,
+                           T* const* to, Index ahead) const {
+    if constexpr (Height > 1) {
+      if (count < Height) return AddRows<Streams, Height / 2>(weights, count, first, step, to, ahead);
+    }
     Vector sums[Height][3]{}, a, b, c;
     const T* row = panel;
-    if constexpr (!Fetches) {
+    if constexpr (!Streams) {
 #pragma GCC unroll 8
-      for (Index i = 0; i < Height; ++i) Fetch(to[i] + column, 0);
+      for (Index i = 0; i < Height; ++i) FetchRow(to[i] + column, 0);
     }
 #pragma GCC unroll 2
     for (Index at = first, end = first + depth * step; at != end; at += step, row += stride) {
-      L::Load(a, row), L::Load(b, row + L::kLanes), L::Load(c, row + 2 * L::kLanes);
-      if constexpr (Fetches) Fetch(row, ahead);
+      LoadRow(a, b, c, row);
+      if (Streams && ahead) FetchRow(row, ahead);
 #pragma GCC unroll 8
       for (Index i = 0; i < Height; ++i) {
         const T x = weights[i][at];
@@ -39,25 +57,22 @@ struct Tile {
       }
     }
     Put(sums, to);
+    return Height;
   }
 
   JCS_INLINE void AddSquares(T* to, Index ahead) const {
     Vector sums[1][3]{}, a, b, c;
     for (const T *row = panel, *end = panel + depth * stride; row != end; row += stride) {
-      L::Load(a, row), L::Load(b, row + L::kLanes), L::Load(c, row + 2 * L::kLanes);
-      if (ahead) Fetch(row, ahead);
+      LoadRow(a, b, c, row);
+      if (ahead) FetchRow(row, ahead);
       sums[0][0] += a * a, sums[0][1] += b * b, sums[0][2] += c * c;
     }
     Put(sums, &to);
   }
 
-  // Into the second cache. The address need not exist.
-  JCS_INLINE static void Fetch(const T* row, Index ahead) {
-    const uintptr_t address = reinterpret_cast<uintptr_t>(row) + ahead * sizeof(T);
+  JCS_INLINE static void FetchRow(const T* row, Index ahead) {
 #pragma GCC unroll 3
-    for (Index byte = 0; byte < 3 * Bytes; byte += 64) {
-      __builtin_prefetch(reinterpret_cast<const void*>(address + byte), 0, 2);
-    }
+    for (Index j = 0; j < kWidth; j += 64 / sizeof(T)) Fetch(row, ahead + j);
   }
 
   // Copies `count` columns into panels that follow each other, the last filled up with zeros.
@@ -66,8 +81,8 @@ struct Tile {
       T* row = to + k * kWidth;
       Index j = 0;
       for (Vector a, b, c; j + kWidth <= count; j += kWidth, row += depth * kWidth) {
-        Fetch(from + j, 8 * stride);
-        L::Load(a, from + j), L::Load(b, from + j + L::kLanes), L::Load(c, from + j + 2 * L::kLanes);
+        FetchRow(from + j, 8 * stride);
+        LoadRow(a, b, c, from + j);
         L::Store(a, row), L::Store(b, row + L::kLanes), L::Store(c, row + 2 * L::kLanes);
       }
       if (j == count) continue;
@@ -77,6 +92,10 @@ struct Tile {
   }
 
  private:
+  JCS_INLINE static void LoadRow(Vector& a, Vector& b, Vector& c, const T* row) {
+    L::Load(a, row), L::Load(b, row + L::kLanes), L::Load(c, row + 2 * L::kLanes);
+  }
+
   template <int Height>
   JCS_INLINE void Put(const Vector (&sums)[Height][3], T* const* to) const {
     T narrow[Height][kWidth];

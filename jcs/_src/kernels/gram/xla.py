@@ -7,4 +7,4 @@ from jcs._src.linalg import matmul
 
 
 def gram(X: Array, *, target: Target) -> Array:
-    return matmul(X.T, X)
+    return matmul(X.T, X.conj())

@@ -28,6 +28,12 @@ def product(a: Array, b: Array) -> Array:
     return by_target(lambda t: tiled_product if suits_tiles(a, b, t) else whole, lambda f: f(a, b))
 
 
+def is_local(*arrays: Array) -> bool:
+    """Whether none of them can be split over devices, as far as their types tell."""
+    meshes = (jax.typeof(x).sharding.mesh for x in arrays)
+    return not any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
+
+
 def _dot(a: Array, b: Array) -> Array:
     # By default, TPUs multiply float32 in bfloat16.
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -37,14 +43,12 @@ def _dot(a: Array, b: Array) -> Array:
 def _long_product(a: Array, b: Array) -> Array:
     terms, axis = a.shape[-1], max(b.ndim - 2, 0)
     has_vector = min(a.ndim, b.ndim) == 1 or min(a.shape[-2], b.shape[-1]) == 1
-    # XLA would gather a sharded operand in order to loop over it.
-    meshes = (jax.typeof(x).sharding.mesh for x in (a, b))
-    is_local = not any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
 
     def plan(target: Target) -> tuple[int, bool]:
         if not target.is_cpu:
             return min(terms, ACCELERATOR_RUN), False
-        return min(terms, VECTOR_RUN if has_vector else CPU_MATRIX_RUN), is_local
+        # XLA would gather a sharded operand in order to loop over it.
+        return min(terms, VECTOR_RUN if has_vector else CPU_MATRIX_RUN), is_local(a, b)
 
     def part(start: Array | int, size: int) -> tuple[Array, Array]:
         cut = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=size)

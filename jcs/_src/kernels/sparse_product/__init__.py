@@ -5,16 +5,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Inexact, Int32
+from jaxtyping import Array, Float, Inexact, Int32
 
 from jcs._src.checks import is_complex
 from jcs._src.kernels.runtime.loops import Size, map_rows, rows_per_block
-from jcs._src.kernels.runtime.op import Op, mapped_first
+from jcs._src.kernels.runtime.op import Deferred, Op, mapped_first
 from jcs._src.kernels.runtime.programs import jit
 from jcs._src.kernels.runtime.target import Budget
 from jcs._src.kernels.sparse_product import xla
 from jcs._src.kernels.sparse_product.xla import Entries
 from jcs._src.kernels.sparse_product.xla import times_rows as times_rows
+from jcs._src.linalg import abs2, power_of_two_scale, safe_sqrt, scale
 
 
 @jit
@@ -37,6 +38,29 @@ def columns_per_block(height: int, packed: int = 1) -> Size:
 def sum_by(index: Int32[Array, " entries"], values: Array, size: int) -> Inexact[Array, " size"]:
     """For each index below `size`, the sum of its values. It stays accurate for any number."""
     return times((index, jnp.zeros_like(index), values), jnp.ones(1, values.dtype), size)
+
+
+def norms_by(index: Int32[Array, " entries"], values: Array, n: int) -> Float[Array, " n"]:
+    """For each index below n, the norm of its values, which neither overflows nor underflows."""
+    return norms_op(index, jnp.abs(values) if is_complex(values.dtype) else values, n=n)
+
+
+def dense_rows(entries: Entries, wanted: Int32[Array, " b"], shape: tuple[int, int]) -> Array:
+    """Rows of a matrix of this shape, written out in one pass over it. They may repeat."""
+    return dense_rows_op(*entries, wanted, shape=shape)
+
+
+def _norms(index: Array, values: Array, *, n: int, **_: Any) -> Array:
+    size = power_of_two_scale(jnp.zeros(n, values.dtype).at[index].max(jnp.abs(values)))
+    return safe_sqrt(sum_by(index, abs2(scale(values, 1 / size[index])), n)) * size
+
+
+def _dense_rows(*operands: Array, shape: tuple[int, int], **_: Any) -> Array:
+    rows, cols, values, wanted = operands
+    count = len(wanted)
+    places = jnp.full(shape[0], count, jnp.int32).at[wanted].min(jnp.arange(count, dtype=jnp.int32))
+    block = jnp.zeros((count, shape[1]), values.dtype)
+    return block.at[places[rows], cols].add(values, mode="drop")[places[wanted]]
 
 
 def _along_values(tangent: Array, rows: Array, cols: Array, _: Array, W: Array, **size: int) -> Any:
@@ -87,3 +111,11 @@ times_op.def_partials(None, None, _along_values, _along_dense)
 times_op.def_transpose(2, _to_values)
 times_op.def_transpose(3, _to_dense)
 times_op.def_vmap(_batch)
+
+norms_op = Op(
+    "sparse_norms", _norms, results=lambda _, values, n: jax.ShapeDtypeStruct((n,), values.dtype)
+)
+norms_op.implement("cpu")
+
+# So that `vmap` over the rows that are wanted still makes one pass.
+dense_rows_op = Deferred("dense_rows", _dense_rows, shared=3)

@@ -9,11 +9,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Int32
 
 from jcs._src.checks import common_dtype, real_dtype
+from jcs._src.kernels.gram import gram_matrix
 from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.pursuit import dyadic
 from jcs._src.kernels.pursuit.rows import combine_rows, entries_among
 from jcs._src.kernels.select import strongest
-from jcs._src.linalg import matmul, reciprocal, scale
+from jcs._src.linalg import reciprocal, scale
 from jcs._src.operators.base import Operator
 from jcs._src.operators.hadamard import HadamardRows
 from jcs._src.operators.probes import long_column_norm, patternless
@@ -76,9 +77,8 @@ class Dictionary(eqx.Module):
         return D if self.table is None else D._written_out(False)
 
     def _written_out(self, gram: bool) -> "Dictionary":
-        table = scale(self.operator.to_dense().T, reciprocal(self.norms), axis=0)
-        products = matmul(table, table.T.conj()) if gram else None
-        return dataclasses.replace(self, table=table, gram=products)
+        atoms = scale(self.operator.to_dense(), reciprocal(self.norms), axis=1)
+        return dataclasses.replace(self, table=atoms.T, gram=gram_matrix(atoms) if gram else None)
 
     def _on_hadamard_tables(self) -> "Dictionary":
         """For the shortcuts on rows without signs, whose atoms need not be written out."""
