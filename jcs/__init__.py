@@ -58,6 +58,7 @@ from jcs._src.recovery.greedy.cosamp import cosamp, subspace_pursuit
 from jcs._src.recovery.greedy.foba import foba
 from jcs._src.recovery.greedy.htp import htp
 from jcs._src.recovery.greedy.joint_omp import joint_omp
+from jcs._src.recovery.greedy.ols import ols
 from jcs._src.recovery.greedy.omp import omp
 from jcs._src.recovery.greedy.sparsity import choose_sparsity
 from jcs._src.recovery.greedy.ssmp import ssmp
@@ -109,6 +110,7 @@ __all__ = [
     "wavelet",
     "principal_code",
     # Recovery
+    "ols",
     "omp",
     "plan",
     "Plan",

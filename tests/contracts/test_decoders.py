@@ -36,6 +36,7 @@ DECODERS = {
     "omp": Subject(jcs.omp),
     "omp-nonnegative": Subject(functools.partial(jcs.omp, nonnegative=True), is_complex=False),
     "correlation_decode": Subject(jcs.correlation_decode),
+    "ols": Subject(jcs.ols),
     "foba": Subject(jcs.foba),
     "cosamp": Subject(jcs.cosamp),
     "subspace_pursuit": Subject(jcs.subspace_pursuit),

@@ -30,7 +30,15 @@ M, N, K = 67, 131, 12
 BATCH = 24  # enough signals for the Gram matrix to pay
 SMALL, IMAGE = (30, 48, 3), (6, 8)  # where a decoder or its oracle takes many steps
 STEPS = 3000
-GREEDY = jcs.omp, jcs.foba, jcs.cosamp, jcs.subspace_pursuit, jcs.htp, jcs.correlation_decode
+GREEDY = (
+    jcs.omp,
+    jcs.ols,
+    jcs.foba,
+    jcs.cosamp,
+    jcs.subspace_pursuit,
+    jcs.htp,
+    jcs.correlation_decode,
+)
 RTOL, EPS = 1e-3, float(np.finfo(np.float32).eps)
 
 

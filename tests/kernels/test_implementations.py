@@ -15,7 +15,7 @@ from jcs._src.kernels.ascent import ascent_op
 from jcs._src.kernels.dense_product import column_norms_op, dense_times_op
 from jcs._src.kernels.descend import descend_op
 from jcs._src.kernels.factor import inverse_cholesky_op
-from jcs._src.kernels.follow import follow_op
+from jcs._src.kernels.follow import follow_op, follow_rows_op
 from jcs._src.kernels.gram import gram_op
 from jcs._src.kernels.hadamard import fwht_op, sampled_op
 from jcs._src.kernels.nearest import nearest_op
@@ -54,6 +54,11 @@ def follow(rule, goal=0.0, by_noise=False):
     ks = ks // 2 if rule == "lasso" else ks  # XLA stops where a variable leaves
     options = {"width": 7, "rule": rule, "by_noise": by_noise, "limit": 14.0}
     return follow_op, (*operands, np.full(60, goal, np.float32), ks), options
+
+
+def follow_rows(*arguments):
+    _, (_, table, scales, *rows), options = follow(*arguments)
+    return follow_rows_op, (table.T * scales, 1 / scales, scales, *rows), {**options, "held": 80}
 
 
 def on_dyadic_tables(op, operands, options):
@@ -125,6 +130,9 @@ CASES = {
     "strong": follow("strong"),
     "lasso": follow("lasso", 1.7),
     "lasso to a noise level": follow("lasso", 4.0, by_noise=True),
+    "orthogonal": follow("orthogonal"),
+    "omp on rows": follow_rows("greedy", 2.5, True),
+    "lasso on rows": follow_rows("lasso", 1.7),
     "widen": widen(False),
     "widen outside": widen(True),
     "fit": fit(0.0, 1.5),

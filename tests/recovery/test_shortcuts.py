@@ -7,7 +7,7 @@ from sklearn.linear_model import lars_path, orthogonal_mp
 
 import jcs
 from jcs._src.kernels import build
-from jcs._src.kernels.follow import follow_op
+from jcs._src.kernels.follow import follow_op, follow_rows_op
 from jcs._src.kernels.runtime.target import Target, forced
 from jcs._src.kernels.select import by_magnitude_op
 from jcs._src.kernels.support import fit_op, widen_op
@@ -18,6 +18,7 @@ M, N, K, SIGNALS = 37, 139, 18, 120  # no multiple of any vector, and two thread
 RNG = np.random.default_rng(0)
 A, Y = RNG.standard_normal((M, N)), RNG.standard_normal((SIGNALS, M))
 A /= np.linalg.norm(A, axis=0)
+UNITS = 10.0 ** np.linspace(-20, 20, N)
 PATHS = [lars_path(A, y, method="lasso") for y in Y]
 
 
@@ -28,6 +29,8 @@ def kernel(request, x64, width):
 
     def call(op, *operands, **options):
         shared = () if op is by_magnitude_op else ((A.T @ A)[:rows], A.T)
+        if op is follow_op and not rows:  # with room for so few rows that most must give way
+            op, shared, options = follow_rows_op, (A * UNITS, 1 / UNITS), {**options, "held": 110}
         arrays = [
             x.astype(dtype if x.dtype.kind == "f" else np.int32) for x in (*shared, *operands)
         ]
@@ -57,7 +60,7 @@ def test_the_kernel_takes_the_steps_of_omp(kernel):
     found = follow(kernel, "greedy", 2.5, by_noise=True)
     assert_close(dense(*found[:2]), orthogonal_mp(A, Y.T, tol=2.5**2).T)
     odd = np.stack([Y[0] * 0, Y[0] * np.nan, A[:, -1]])
-    for rule in ("greedy", "positive", "strong", "lasso"):
+    for rule in ("greedy", "positive", "strong", "orthogonal", "lasso"):
         assert (follow(kernel, rule, Y=odd).indices < N).sum(1).tolist() == [0, 0, 1]
 
 
@@ -104,6 +107,7 @@ def test_the_kernel_sorts_with_ties_to_the_first(kernel, length):
 
 DECODERS = {
     "omp": lambda A, Y: jcs.omp(A, Y, 4, noise=0.1),
+    "ols": lambda A, Y: jcs.ols(A, Y, 4, noise=0.1),
     "nonnegative": lambda A, Y: jcs.omp(A, Y, 4, nonnegative=True),
     "lasso": lambda A, Y: jcs.lasso(A, Y, 0.3),
     "lasso_lars": lambda A, Y: jcs.lasso_lars(A, Y, 4),

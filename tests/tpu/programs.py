@@ -111,7 +111,7 @@ def graphs():
 A, SIGNALS = floats(300, 1024), floats(8192, 300)
 X, y, Y = floats(65536, 256), floats(65536), floats(65536, 512)
 DECODERS = (
-    "omp amp foba cosamp subspace_pursuit htp correlation_decode projection_decode lasso_lars"
+    "omp ols amp foba cosamp subspace_pursuit htp correlation_decode projection_decode lasso_lars"
 )
 GROUPS = np.arange(1024) // 4
 LENGTHS = {4099: 8192, 6000: 8192}  # and the next powers of two

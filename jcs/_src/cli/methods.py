@@ -21,6 +21,7 @@ from jcs._src.recovery.greedy.correlation import correlation_decode
 from jcs._src.recovery.greedy.cosamp import cosamp, subspace_pursuit
 from jcs._src.recovery.greedy.foba import foba
 from jcs._src.recovery.greedy.htp import htp
+from jcs._src.recovery.greedy.ols import ols
 from jcs._src.recovery.greedy.omp import omp
 from jcs._src.recovery.greedy.ssmp import ssmp
 from jcs._src.status import Status, check
@@ -37,6 +38,7 @@ CODES = [*RANDOM_CODES, "principal", "none"]
 DECODERS: dict[str, Callable[..., Recovery]] = {
     "omp": omp,
     "nonnegative_omp": functools.partial(omp, nonnegative=True),
+    "ols": ols,
     "foba": foba,
     "cosamp": cosamp,
     "subspace_pursuit": subspace_pursuit,

@@ -22,6 +22,7 @@ _TARGETS = {
         "fwht",
         "sampled_hadamard",
         "follow",
+        "follow_rows",
         "widen",
         "fit",
         "by_magnitude",

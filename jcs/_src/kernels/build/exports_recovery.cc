@@ -1,15 +1,9 @@
 // The entry points for sparse recovery.
 #include "build/export.h"
-#include "follow/cpu.h"
 #include "select/cpu.h"
 #include "support/cpu.h"
 
 #pragma GCC visibility push(default)
-
-JCS_EXPORT(jcs_follow, FollowAll,
-           .RemainingArgs().RemainingRets()
-           .Attr<int64_t>("width").Attr<std::string_view>("rule").Attr<bool>("by_noise")
-           .Attr<double>("limit"));
 
 JCS_EXPORT(jcs_widen, WidenAll,
            .RemainingArgs().RemainingRets().Attr<int64_t>("count").Attr<bool>("outside"));

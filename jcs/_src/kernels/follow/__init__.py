@@ -6,12 +6,17 @@ limit=)` takes up to k atoms for each row of y. The rules are:
 - "greedy": the steps of OMP.
 - "positive": those among positive correlations, while no coefficient turns negative.
 - "strong": those of OMP, while no squared coefficient is down to half of the last gain.
+- "orthogonal": those of orthogonal least squares, which takes the atom that leaves the least.
 - "lasso": the path with these weights, down to the penalty `goal`. Only a CPU's kernel goes on
   where a variable leaves.
 
 With `by_noise`, the goal is instead a residual norm. Every rule stops before an atom whose error
 would grow by `limit`. What comes back is a proposal: the caller judges whether it is the answer.
-Atoms may be shorter than 1, except on a GPU.
+Atoms may be shorter than 1, except on a GPU and for "orthogonal". A weight of 0 marks a zero atom.
+
+`follow_rows_op(A, inverse_norms, ..., held=)` does the same with no Gram matrix and no table: its
+atoms are the columns of A times `inverse_norms`. A CPU fetches rows of the Gram matrix as signals
+need them, and keeps about `held` for others. XLA takes one product with A a step for all signals.
 """
 
 from typing import Any
@@ -32,3 +37,6 @@ def _results(*operands: Any, width: int, **_: Any) -> Any:
 
 follow_op = Op("follow", xla.follow, shared=3, results=_results)
 follow_op.implement("cpu")
+
+follow_rows_op = Op("follow_rows", xla.follow_rows, shared=3, results=_results)
+follow_rows_op.implement("cpu")

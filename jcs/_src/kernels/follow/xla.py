@@ -3,6 +3,8 @@
 The inverse factor is a triangle, so its first rows describe the pursuit after its first steps.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +17,9 @@ from jcs._src.kernels.pursuit import pursuit_op
 from jcs._src.kernels.pursuit.chunks import MAX_GRAM_WIDTH
 from jcs._src.kernels.pursuit.dyadic import written_out
 from jcs._src.kernels.pursuit.rows import combine_rows
+from jcs._src.kernels.pursuit.sources import Columns
+from jcs._src.kernels.pursuit.xla import take_steps
+from jcs._src.kernels.runtime.target import Target
 from jcs._src.linalg import reciprocal, safe_sqrt, sum_of_squares
 
 OPEN_PATH = 31  # entries, where there is room for more than a Gram matrix is used for
@@ -32,9 +37,26 @@ class Followed(NamedTuple):
     boundary: Int32[Array, "*signals"]  # the atom that could not enter the path, or n
 
 
-def follow(
-    gram: Array,
-    table: Array,
+def follow(gram: Array, table: Array, weights: Array, *rows: Array, **options: Any) -> Followed:
+    gram, table = written_out(gram, table, len(weights))
+    pursue, mix = functools.partial(pursuit_op, gram), functools.partial(combine_rows, table)
+    return _follow(pursue, mix, weights, *rows, **options)
+
+
+def follow_rows(
+    A: Array, inverse_norms: Array, *operands: Array, target: Target, **options: Any
+) -> Followed:
+    columns = Columns(A, inverse_norms)
+
+    def mix(indices: Array, values: Array) -> Array:
+        return combine(values, columns.atoms(indices))
+
+    return _follow(functools.partial(take_steps, columns, target=target), mix, *operands, **options)
+
+
+def _follow(
+    pursue: Callable[..., tuple[Array, ...]],
+    mix: Callable[[Array, Array], Array],
     weights: Float[Array, " n"],
     y: Float[Array, "signals m"],
     correlations: Float[Array, "signals n"],
@@ -49,7 +71,6 @@ def follow(
     **_: Any,
 ) -> Followed:
     n, is_path = len(weights), rule == "lasso"
-    gram, table = written_out(gram, table, n)
     room = OPEN_PATH if is_path and width > MAX_GRAM_WIDTH else width
     slots = jnp.arange(room + is_path, dtype=jnp.int32)  # a path ends where one more would enter
 
@@ -57,7 +78,7 @@ def follow(
         indices, factor, coordinates, signed_weights = state
 
         def misfit(indices: Array, values: Array) -> Array:
-            return sum_of_squares(y - combine_rows(table, indices, values))
+            return sum_of_squares(y - mix(indices, values))
 
         direction = overlaps(factor, signed_weights)
         knots = coordinates * reciprocal(direction)
@@ -95,19 +116,19 @@ def follow(
         )
 
     above = 2 * jnp.sqrt((y * y).sum(1))  # no correlation is so large
-    state = pursuit_op(
-        *(gram, weights, correlations, negligible, above, k + int(is_path)),
+    state = pursue(
+        *(weights, correlations, negligible, above, k + int(is_path)),
         width=len(slots),
         lasso=is_path,
         limit=limit,
-        **({"positive": True} if rule == "positive" else {}),
+        **({rule: True} if rule in ("positive", "orthogonal") else {}),
     )
     return jax.vmap(finish)(y, negligible, goal, k, *state[:4])
 
 
 def _is_ordinary(rule: str, factor: Array, coordinates: Array) -> Bool[Array, " w"]:
     """Whether the coefficients after each step obey the rule."""
-    if rule in ("greedy", "lasso"):
+    if rule not in ("positive", "strong"):
         return jnp.ones(len(factor), bool)
     values = jnp.cumsum(coordinates[:, None] * factor, axis=0)
     holds = values >= 0 if rule == "positive" else 2 * values**2 > coordinates[:, None] ** 2

@@ -4,7 +4,8 @@
 to k steps for each row of correlations. It stops before anything else: a variable that leaves, an
 atom whose error would grow by `limit`, or nothing left to explain. For each signal it gives the
 indices, inverse factor and coordinates of an active set, and the path's signed weights and penalty.
-With `positive=True`, OMP takes only atoms whose correlation is positive.
+With `positive=True`, OMP takes only atoms whose correlation is positive. With
+`orthogonal=True`, it takes the atom that would shrink the residual most.
 """
 
 from jcs._src.kernels.pursuit import cuda, xla

@@ -62,6 +62,22 @@ struct ActiveSet {
     return Add(index, spare, limit);
   }
 
+  // The last atom's row of the factor: the combination that is at right angles to the others.
+  JCS_INLINE const T* Newest() const { return factor + (size - 1) * stride; }
+
+  // Takes the values from the fit without the last atom to that with it, and gives its coordinate.
+  JCS_INLINE T Extend() const {
+    const T* row = Newest();
+    const T coordinate = SumOfProducts(row, wanted);
+    V value, entry;
+    values[size - 1] = 0;
+    for (Index j = 0; j < size; j += L::kLanes) {
+      L::Load(value, values + j), L::Load(entry, row + j);
+      L::Store(V(value + coordinate * entry), values + j);
+    }
+    return coordinate;
+  }
+
   // Rotates the rows until only one involves the atom in `slot`, and discards that one.
   JCS_INLINE void Drop(Index slot) {
     std::fill(std::copy_n(factor + slot * stride, slot + 1, spare), spare + size, T{0});
@@ -90,6 +106,7 @@ struct ActiveSet {
   }
 
   JCS_INLINE T SumOfProducts(const T* a, const T* b) const {
+    if (size >= 24) return L::ShortDot(a, b, size);
     T even = 0, odd = 0;
     Index i = 0;
     for (; i + 1 < size; i += 2) even += a[i] * b[i], odd += a[i + 1] * b[i + 1];

@@ -15,6 +15,8 @@ struct Atoms {
   const T *gram, *table;  // without a Gram matrix, its entries are worked out as they are needed
   Index n, m;
   Index order;  // of the Hadamard matrix if the tables are dyadic, and otherwise 0
+  // In place of `gram` and `table`: where each atom's row and each atom is, if it has been fetched.
+  const T *const *held_rows = nullptr, *const *held_atoms = nullptr;
 
   static Atoms Of(const Buffers& b, Index n) {
     const Index rows = b.Length(0, 0), order = 0 < rows && rows < n ? b.Length(0, 1) : 0;
@@ -23,6 +25,9 @@ struct Atoms {
 
   // The entries read in order to correlate every atom with a combination of `size`.
   Index Work(Index size) const { return n * (gram ? size : m); }
+
+  JCS_INLINE const T* Row(Index i) const { return held_rows ? held_rows[i] : gram + i * n; }
+  JCS_INLINE const T* Atom(Index i) const { return held_atoms ? held_atoms[i] : table + i * m; }
 
   JCS_INLINE const T* DyadicGram(Index i, Index j) const {
     return gram + (i & (kRun - 1)) * order + (j ^ (i & -kRun));
@@ -39,7 +44,7 @@ struct Atoms {
   template <int Bytes>
   JCS_INLINE T Overlap(Index index, const T* x) const {
     using L = Lanes<T, Bytes>;
-    if (!order) return L::Dot(table + index * m, x, m);
+    if (!order) return L::Dot(Atom(index), x, m);
     double total = 0;
     T part[512];
     for (Index start = 0; start < m; start += std::size(part)) {
@@ -55,11 +60,10 @@ struct Atoms {
   // to[i] = the inner product of atoms `index` and indices[i].
   template <int Bytes>
   JCS_INLINE void Inner(Index index, const int32_t* indices, Index size, T* to) const {
-    for (Index i = 0; gram && i < size; ++i) {
-      to[i] = order ? gram[index ^ indices[i]] : gram[index * n + indices[i]];
-    }
-    for (Index i = 0; !gram && i < size; ++i) {
-      to[i] = Lanes<T, Bytes>::Dot(table + index * m, table + indices[i] * m, m);
+    for (Index i = 0; order && i < size; ++i) to[i] = gram[index ^ indices[i]];
+    for (Index i = 0; !order && i < size; ++i) {
+      const T* row = gram || held_rows ? Row(indices[i]) : nullptr;  // in cache, unlike a new one
+      to[i] = row ? row[index] : Lanes<T, Bytes>::Dot(Atom(index), Atom(indices[i]), m);
     }
   }
 
@@ -68,7 +72,7 @@ struct Atoms {
   JCS_INLINE void Residual(const T* y, const int32_t* indices, const T* values, Index size,
                            T* to) const {
     using L = Lanes<T, Bytes>;
-    const auto stored = [&](auto& v, Index i, Index j) JCS_INLINE { L::Load(v, table + i * m + j); };
+    const auto stored = [&](auto& v, Index i, Index j) JCS_INLINE { L::Load(v, Atom(i) + j); };
     if (!order) return Subtract<Bytes, 1>(stored, m, true, indices, size, {y}, {values}, {to});
     L::Each(m, [&](auto& atom, Index j) JCS_INLINE {
       auto sum = atom;
@@ -83,16 +87,27 @@ struct Atoms {
   JCS_INLINE void Correlate(const int32_t* indices, Index size, const T* const (&from)[Sets],
                             const T* const (&values)[Sets], T* const (&to)[Sets], T* spare) const {
     using L = Lanes<T, Bytes>;
-    const auto stored = [&](auto& v, Index i, Index j) JCS_INLINE { L::Load(v, gram + i * n + j); };
-    const auto dyadic = [&](auto& v, Index i, Index j) JCS_INLINE { L::Load(v, DyadicGram(i, j)); };
-    if (order) return Subtract<Bytes, Sets>(dyadic, n, false, indices, size, from, values, to);
-    if (gram || !size) return Subtract<Bytes, Sets>(stored, n, true, indices, size, from, values, to);
+    if (gram || !size) return SubtractRows<Bytes, Sets>(0, n, indices, size, from, values, to);
     for (int s = 0; s < Sets; ++s) {
       Residual<Bytes>(nullptr, indices, values[s], size, spare);
       for (Index j = 0; j < n; ++j) {
         to[s][j] = (from[s] ? from[s][j] : 0) + L::Dot(table + j * m, spare, m);
       }
     }
+  }
+
+  // That by rows of the Gram matrix, for `count` atoms from `first`, at which `from` and `to` start.
+  template <int Bytes, int Sets>
+  JCS_INLINE void SubtractRows(Index first, Index count, const int32_t* indices, Index size,
+                               const T* const (&from)[Sets], const T* const (&values)[Sets],
+                               T* const (&to)[Sets]) const {
+    using L = Lanes<T, Bytes>;
+    const auto stored = [&](auto& v, Index i, Index j) JCS_INLINE { L::Load(v, Row(i) + first + j); };
+    const auto dyadic = [&](auto& v, Index i, Index j) JCS_INLINE {
+      L::Load(v, DyadicGram(i, first + j));
+    };
+    if (order) return Subtract<Bytes, Sets>(dyadic, count, false, indices, size, from, values, to);
+    Subtract<Bytes, Sets>(stored, count, true, indices, size, from, values, to);
   }
 
   // to[s] = from[s] - (the sum of factors[s][i] * row indices[i]), reading each row once.
@@ -121,9 +136,12 @@ struct Atoms {
     };
     constexpr Index kVectors = Bytes == 64 ? 8 : 8 / Sets;  // as many as the registers hold
     Index j = 0;
-    for (; j + kVectors * L::kLanes <= length; j += kVectors * L::kLanes) {
+    // One sum alone waits for each addition, so a long tail is better done as part of a whole run.
+    constexpr Index kWide = kVectors * L::kLanes;
+    const Index least = anywhere && length >= kWide ? 2 * L::kLanes + 1 : kWide;
+    for (; j + least <= length; j += kWide) {
       typename L::Vector sums[kVectors * Sets]{};
-      pass(sums, j);
+      pass(sums, std::min(j, length - kWide));
     }
     for (; j < length && length >= L::kLanes + (anywhere ? 0 : j); j += L::kLanes) {
       typename L::Vector sums[Sets]{};

@@ -29,6 +29,14 @@ class Chunks(NamedTuple):
         return max(1, max(Budget.CHUNK.value, matrix) // self._entries_per_signal(has_gram))
 
     @property
+    def signals_sharing_rows(self) -> int:
+        """The rows that a CPU has fetched serve one chunk alone, so that is large."""
+        target = current()
+        if target.is_cpu:
+            return target.rows(self.n + self.m * self.width // 4, Budget.DENSE)
+        return self.signals_per_chunk(has_gram=False)
+
+    @property
     def signals_per_retry(self) -> int:
         """Few signals need a second search, but an accelerator pays dearly for each round."""
         most = 32 if current().is_cpu else max(256, self.signals // 16)

@@ -12,6 +12,8 @@ from jcs._src.linalg import matmul
 
 # A v5e does about this many multiplications at full precision while it gathers one entry.
 TPU_PRODUCTS_PER_GATHER = 256
+HELD_ENTRIES = 2**26  # of the Gram matrix, that a CPU keeps of the rows that it has fetched
+UNROLLED = 48  # the most rows whose sum is written out in one piece
 
 
 def combine_rows(
@@ -19,6 +21,8 @@ def combine_rows(
 ) -> Inexact[Array, " width"]:
     """Σ weights[i] · table[indices[i]]. An index of n stands for no row, and has weight zero."""
     n = len(table)
+    if current().name != "tpu" and len(indices) > UNROLLED:
+        return _in_runs(table, indices, weights)
     rows = jnp.minimum(indices, n - 1)
     if current().name != "tpu":  # Written out, the sum compiles to a single pass.
         rows = lax.optimization_barrier(rows)
@@ -29,6 +33,18 @@ def combine_rows(
         return (weights[:, None] * take(table, rows)).sum(0)
     is_chosen = indices[:, None] == jnp.arange(n, dtype=indices.dtype)[None]
     return matmul(jnp.where(is_chosen, weights[:, None], 0).sum(0), table)
+
+
+def _in_runs(table: Array, indices: Array, weights: Array, run: int = 16) -> Array:
+    """`combine_rows` by a loop, so that the program does not grow with the rows."""
+    spare = 0, -len(indices) % run
+    runs = jnp.pad(indices, spare, constant_values=len(table)), jnp.pad(weights, spare)
+
+    def add(total: Array, some: tuple[Array, ...]) -> tuple[Array, None]:
+        return total + combine_rows(table, *some), None
+
+    zeros = jnp.zeros(table.shape[1], jnp.result_type(table, weights))
+    return lax.scan(add, zeros, tuple(x.reshape(-1, run) for x in runs))[0]
 
 
 def rows_written_out(target: Target, n: int, count: int) -> int:

@@ -5,14 +5,13 @@ axis of the small factors. A signal that has stopped stands still while the othe
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from jcs._src.kernels.pursuit.rows import combine_rows
+from jcs._src.kernels.pursuit.sources import Columns, WholeGram
 from jcs._src.kernels.runtime.target import Target
 from jcs._src.kernels.select import argmax
 
@@ -26,10 +25,16 @@ class PursuitState(NamedTuple):
     signed_weights: Float[Array, "w signals"]
     penalty: Float[Array, " signals"]
     goes_on: Bool[Array, " signals"]
+    atoms: Float[Array, "w signals m"] | None  # those in use, if there is no Gram matrix
+    outside: Float[Array, "signals n"] | None  # the share of each atom's square outside their span
 
 
-def pursuit(
-    gram: Float[Array, "n n"],
+def pursuit(gram: Float[Array, "n n"], *operands: Array, **options: Any) -> tuple[Array, ...]:
+    return take_steps(WholeGram(gram), *operands, **options)
+
+
+def take_steps(
+    source: WholeGram | Columns,
     weights: Float[Array, " n"],
     correlations: Float[Array, "signals n"],
     negligible: Float[Array, " signals"],
@@ -41,8 +46,10 @@ def pursuit(
     limit: float,
     target: Target,
     positive: bool = False,
+    orthogonal: bool = False,
 ) -> tuple[Array, ...]:
-    signals, n = correlations.shape
+    (signals, n), dtype = correlations.shape, correlations.dtype
+    columns, unit = jnp.arange(n, dtype=jnp.int32)[None], float(jnp.finfo(dtype).eps)
     floor = negligible / 4 if lasso else negligible
 
     def entering_at(
@@ -52,32 +59,36 @@ def pursuit(
         return jnp.where(gap > floor, jnp.where(penalty * rate > gap, gap / rate, penalty), 0)
 
     def step(reach: int, slot: Array, state: PursuitState) -> PursuitState:
-        indices, factor, coordinates, signed_weights, penalty, goes_on = state
+        indices, factor, coordinates, signed_weights, penalty, goes_on, atoms, outside = state
         values = _combine(coordinates, factor)
         drift = _combine(_overlaps(factor, signed_weights), factor)
 
         def correlate(coefficients: Array) -> Array:
-            mix = jax.vmap(functools.partial(combine_rows, gram), in_axes=1)
-            return mix(indices[:reach], coefficients[:reach])
+            return source.correlate(indices[:reach], atoms, coefficients[:reach])
 
         rest = correlations - correlate(values)
         if lasso:
             levels = weights[None], penalty[:, None], floor[:, None]
-            columns = jnp.arange(n, dtype=jnp.int32)[None]
             in_use = (columns == index[:, None] for index in indices[:reach])
             scores = entering_at(rest, correlate(drift), *levels)
             best = argmax(jnp.where(functools.reduce(jnp.logical_or, in_use), 0, scores))
+        elif outside is not None:
+            # Each gain is overstated by its rounding error. So an atom too close to the support to
+            # be judged wins, and is refused.
+            outside -= correlate(factor[jnp.maximum(slot - 1, 0)]) ** 2
+            best = argmax((rest**2 + negligible[:, None] ** 2) / jnp.maximum(outside, unit**2))
+            outside = jnp.where(columns == best[:, None], jnp.inf, outside)
         else:
             best = argmax(rest if positive else jnp.abs(rest))
 
         # Working out the winner's scores again spares writing everyone's to memory.
-        inner = gram.at[best[None], indices].get(mode="clip")
+        inner, square, atoms = source.meet(best, indices, atoms, slot)
         overlap = _overlaps(factor, inner)
         first = jnp.take_along_axis(correlations, best[:, None], 1, mode="clip")[:, 0]
         along = first - (overlap * coordinates).sum(0)
-        pivot = gram.at[best, best].get(mode="clip") - (overlap * overlap).sum(0)
+        pivot = square - (overlap * overlap).sum(0)
         is_new = (jnp.arange(width, dtype=slot.dtype) == slot)[:, None]
-        row = is_new.astype(gram.dtype) - _combine(overlap, factor)
+        row = is_new.astype(dtype) - _combine(overlap, factor)
         strength = along if positive else jnp.abs(along)
         goes_on &= (slot < k) & (strength > floor) & ((row * row).sum(0) < limit**2 * pivot)
         if lasso:
@@ -96,11 +107,15 @@ def pursuit(
             signed_weights,
             penalty,
             goes_on,
+            atoms,
+            outside,
         )
 
-    zeros = jnp.zeros((width, signals), gram.dtype)
-    empty = jnp.full(zeros.shape, n, jnp.int32), jnp.zeros((width, *zeros.shape), gram.dtype)
-    state, done = PursuitState(*empty, zeros, zeros, penalty, jnp.ones(signals, bool)), 0
+    zeros = jnp.zeros((width, signals), dtype)
+    empty = jnp.full(zeros.shape, n, jnp.int32), jnp.zeros((width, *zeros.shape), dtype)
+    whole = jnp.where(weights > 0, 1 - unit * limit**2, jnp.inf).astype(dtype)
+    kept = source.room(width, signals), jnp.tile(whole, (signals, 1)) if orthogonal else None
+    state, done = PursuitState(*empty, zeros, zeros, penalty, jnp.ones(signals, bool), *kept), 0
     stages = STAGES if target.name == "gpu" else 1
     for end in sorted({-(-width * (stage + 1) // stages) for stage in range(stages)}):
         state, done = lax.fori_loop(done, end, functools.partial(step, max(end - 1, 1)), state), end

@@ -35,7 +35,8 @@ struct Selection {
     constexpr Index kBlock = 8 * L::kLanes;
     T peak = 0;
     Index winner = count, j = 0;
-    for (; j + kBlock <= count; j += kBlock) {
+    for (; j < count && count >= kBlock; j += kBlock) {
+      j = std::min(j, count - kBlock);
       V high, low, v;
       L::Load(high, x + j), low = high;
 #pragma GCC unroll 8
@@ -48,6 +49,10 @@ struct Selection {
     }
     for (; j < count; ++j) {
       if (std::abs(x[j]) > peak) winner = j, peak = std::abs(x[j]);
+    }
+    for (V v; winner + L::kLanes <= count; winner += L::kLanes) {
+      L::Load(v, x + winner), v = -v > v ? -v : v;
+      if (!(L::Reduce(v, [](auto& a, const auto& b) JCS_INLINE { a = b > a ? b : a; }) < peak)) break;
     }
     while (winner < count && std::abs(x[winner]) != peak) ++winner;
     return winner;

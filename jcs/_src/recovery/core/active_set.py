@@ -172,14 +172,10 @@ class BasisSet(ActiveSet):
 
     def add(self, signal: Signal, index: Index, wanted: Flag) -> tuple[Self, Flag]:
         atom = signal.D.atoms(index[None])[0].astype(signal.y.dtype)
-        # Gram-Schmidt, twice: once leaves an error that grows with the condition number.
-        overlap, rest = self._split(atom)
-        remainder, rest = self._split(rest)
+        overlap, rest = self._orthogonalized(atom)
         along = (rest.conj() * self.residual).sum()
         limit = 1 / tolerance(atom.dtype)
-        active, spike, added = self._extended(
-            index, wanted, overlap + remainder, length(rest), along, limit
-        )
+        active, spike, added = self._extended(index, wanted, overlap, length(rest), along, limit)
         q = rest * spike.sum()
         basis = self.basis.at[jnp.argmax(self.free_slot)].add(q)
         active = dataclasses.replace(active, basis=basis)
@@ -222,6 +218,12 @@ class BasisSet(ActiveSet):
         error = overlaps(self.basis, signal.y - combine(values, atoms)) - shrinkage
         values += combine(error, self.inverse_factor)
         return values, length(signal.y - combine(values, atoms))
+
+    def _orthogonalized(self, atom: Array) -> tuple[Array, Array]:
+        """Gram-Schmidt, twice: once leaves an error that grows with the condition number."""
+        overlap, rest = self._split(atom)
+        remainder, rest = self._split(rest)
+        return overlap + remainder, rest
 
     def _split(self, vector: Array) -> tuple[Array, Array]:
         coordinates = overlaps(self.basis, vector)

@@ -88,6 +88,14 @@ class Dictionary(eqx.Module):
         tables = dyadic.tables(A.rows, weights, self.n)
         return dataclasses.replace(self, has_shortcuts=True, small_tables=tables)
 
+    def _on_columns(self) -> "Dictionary":
+        """For the shortcuts on A as it is stored, since a table costs more than a few searches."""
+        return dataclasses.replace(self, has_shortcuts=True, table=None)
+
+    @property
+    def _is_bare(self) -> bool:
+        return self.has_shortcuts and self.table is None and self.small_tables is None
+
     @property
     def n(self) -> int:
         """The number of atoms."""
@@ -153,7 +161,9 @@ class Dictionary(eqx.Module):
         """The inner product of every atom with `residual`."""
         if self.table is not None:
             return overlaps(self.table, residual)
-        return scale(self.operator.H @ residual, reciprocal(self.norms))
+        A = self.operator
+        products = A._rmatvec(residual[None])[0] if isinstance(A, Dense) else A.H @ residual
+        return scale(products, reciprocal(self.norms))
 
     def synthesize(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         """Σ x[j] · atom j, for a dense x."""

@@ -1,26 +1,33 @@
 """The kernel layer's operations for sparse recovery, as one signal sees them.
 
-They work on the Gram matrix, which squares the condition number. So they settle ordinary signals
-quickly, and leave the others to a search on the atoms.
+They work on the Gram matrix or on parts of it, which squares the condition number. So they settle
+ordinary signals quickly, and leave the others to a search on the atoms.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
-from jcs._src.kernels.follow import Followed, follow_op
-from jcs._src.kernels.runtime.op import Op
+from jcs._src.kernels.follow import Followed, follow_op, follow_rows_op
+from jcs._src.kernels.pursuit.rows import HELD_ENTRIES
 from jcs._src.kernels.support import fit_op, widen_op
+from jcs._src.kernels.support.xla import fit_atoms, joined
+from jcs._src.linalg import reciprocal
 from jcs._src.recovery.core.active_set import gram_growth_limit
+from jcs._src.recovery.core.dictionary import Dictionary
 from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal
 from jcs._src.status import Status
+
+Rule = Literal["greedy", "positive", "strong", "orthogonal", "lasso"]
 
 
 def follow(
     signal: Signal,
-    rule: Literal["greedy", "positive", "strong", "lasso"],
+    rule: Rule,
     width: int,
     k: Index,
     *,
@@ -30,16 +37,20 @@ def follow(
     """The kernels' pursuit, for `Decoder.shortcut`: up to k ≤ width atoms, while steps are plain.
 
     The rules are "greedy", as in OMP; "positive", while no coefficient turns negative; "strong",
-    while FoBa would drop none; and "lasso". It stops at the penalty or the noise level if one is
-    given. The result is a proposal, with `indices`, `values`, `residual_norm` and `steps`.
+    while FoBa would drop none; "orthogonal", as in `ols`; and "lasso". It stops at the penalty or
+    the noise level if one is given. The result is a proposal, with `indices`, `values`,
+    `residual_norm` and `steps`.
     """
     goal = next(x for x in (penalty, noise, jnp.zeros_like(signal.negligible)) if x is not None)
+    D, op, tables = signal.D, follow_op, _tables(signal.D)
+    if D.gram is None and D.small_tables is None:
+        op = functools.partial(follow_rows_op, held=HELD_ENTRIES // D.n)
+        tables = D.operator.to_dense().astype(goal.dtype), reciprocal(D.norms)
     return _apply(
-        follow_op,
-        signal,
-        (signal.D.penalty_weights,),
+        op,
+        (*tables, D.penalty_weights),
         (signal.y, signal.correlations, signal.negligible, goal, k),
-        width=min(max(width, 1), *signal.D.operator.shape),
+        width=min(max(width, 1), *D.operator.shape),
         rule=rule,
         by_noise=noise is not None,
         limit=gram_growth_limit(goal.dtype),
@@ -57,8 +68,11 @@ def widen(
     outside: bool = False,
 ) -> tuple[Array, Array]:
     """A support with k ≤ count further atoms, and their correlations, as from `widen_op`."""
-    row = signal.correlations, indices, values, k
-    return _apply(widen_op, signal, (scales,), row, count=count, outside=outside)
+    D, row = signal.D, (signal.correlations, indices, values, k)
+    if D._is_bare:
+        rest = signal.correlations - D.correlate(D.combine(indices, values))
+        return joined(rest, scales, indices, k, count, outside)
+    return _apply(widen_op, (*_tables(D), scales), row, count=count, outside=outside)
 
 
 def fit(
@@ -67,7 +81,10 @@ def fit(
     """The k ≤ width largest coefficients of a least-squares fit, as from `fit_op`."""
     row = signal.y, signal.correlations, signal.negligible, indices, k
     limit = 2 / ridge**0.5 if ridge else gram_growth_limit(signal.y.dtype)
-    return _apply(fit_op, signal, (), row, width=width, ridge=ridge, limit=limit)
+    options = {"width": width, "ridge": ridge, "limit": limit}
+    if signal.D._is_bare:
+        return fit_atoms(signal.D.atoms(indices), None, *row, **options)
+    return _apply(fit_op, _tables(signal.D), row, **options)
 
 
 def result(end: Followed, is_settled: Flag, *, on_path: bool = False) -> SearchResult:
@@ -75,9 +92,11 @@ def result(end: Followed, is_settled: Flag, *, on_path: bool = False) -> SearchR
     return SearchResult(*found, end.boundary if on_path else None, is_settled)
 
 
-def _apply(op: Op, signal: Signal, shared: Any, row: Any, **options: Any) -> Any:
-    D = signal.D
-    gram = jnp.zeros((0, D.n), signal.y.dtype) if D.gram is None else D.gram
-    tables = D.small_tables or (gram, D.table)
-    results = op(*tables, *shared, *(x[None] for x in row), **options)
+def _tables(D: Dictionary) -> tuple[Any, Any]:
+    gram = jnp.zeros((0, D.n), D.norms.dtype) if D.gram is None else D.gram
+    return D.small_tables or (gram, D.table)
+
+
+def _apply(op: Callable[..., Any], shared: Any, row: Any, **options: Any) -> Any:
+    results = op(*shared, *(x[None] for x in row), **options)
     return jax.tree.map(lambda x: x[0], results)

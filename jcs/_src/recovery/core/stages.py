@@ -23,6 +23,8 @@ def stage_of(decoder: Decoder, method: str, task: Task) -> Stage:
     D = decoder.dictionary(task.A, task.dtype, has_gram)
     if method == "hadamard":
         return searching(decoder, decoder.shortcut, D._on_hadamard_tables(), task)
+    if method == "gram_rows" and decoder._family != "supports":
+        return searching(decoder, decoder.shortcut, D._on_columns(), task)
     if method in ("gram", "gram_rows"):
         D = dataclasses.replace(D, has_shortcuts=True)
         return searching(decoder, decoder.shortcut, D, task)
@@ -42,6 +44,8 @@ def searching(
 
     def on(D: Dictionary) -> Stage:
         count = task.chunks.signals_per_chunk(has_gram=D.gram is not None or D.has_shortcuts)
+        if D._is_bare:
+            count = task.chunks.signals_sharing_rows
         return lambda rows: map_rows(
             functools.partial(each, functools.partial(one, D)), rows, chunk or count
         )

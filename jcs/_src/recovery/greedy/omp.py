@@ -1,6 +1,6 @@
 """Orthogonal matching pursuit."""
 
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -88,7 +88,7 @@ class OMP(Greedy):
     is_noisy: bool = eqx.field(static=True)  # if not, no step needs the residual's norm
 
     uses_gram: ClassVar[bool] = True
-    rule: ClassVar[Literal["greedy", "positive"]] = "greedy"
+    rule: ClassVar[shortcuts.Rule] = "greedy"
 
     def shortcut(self, signal: Signal, k: Index) -> SearchResult:
         noise = signal.noise if self.is_noisy else None
@@ -120,7 +120,7 @@ class NonNegativeOMP(OMP):
     """The active-set method of Lawson and Hanson (1974), stopped at k atoms."""
 
     uses_gram: ClassVar[bool] = False
-    rule: ClassVar[Literal["greedy", "positive"]] = "positive"
+    rule: ClassVar[shortcuts.Rule] = "positive"
 
     def search(self, signal: Signal, k: Index) -> SearchResult:
         def step(state: Pursuit) -> Pursuit:
