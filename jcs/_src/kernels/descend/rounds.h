@@ -11,10 +11,12 @@ template <typename T>
 struct Evidence {
   T size, loss, cost, slackness, overshoot;
 
-  bool Shows(T rtol) const {
+  T Gap() const {
     const T cut = 1 - 1 / overshoot;
-    return cut * (cut * loss + cost) + slackness <= rtol * (loss + cost);
+    return cut * (2 * cut * loss + cost) + slackness;
   }
+
+  bool Shows(T rtol) const { return Gap() <= rtol * (loss + cost); }
 };
 
 // What a thread lends to the signal that it works on.
@@ -24,7 +26,7 @@ struct Tools {
   CoordinateDescent<T> descent;
   Lines<T> scores, difference;
   std::unique_ptr<T[]> selection;
-  std::vector<T> factors, misses;
+  std::vector<T> factors, misses, step;
   Indices order;
   std::vector<const T*> rows;
 
@@ -37,20 +39,26 @@ enum class Need { kSignal, kPass, kChoice, kColumns, kNothing };
 
 template <typename T>
 class Rounds {
-  static constexpr Index kMostFactored = 384;  // atoms, beyond which descent is the quicker
-  static constexpr Index kMostSweeps = 3000;
+  // Descent is the quicker beyond the first number of atoms. Up to the second, a factor is affordable.
+  static constexpr Index kFewAtoms = 384, kManyAtoms = 2048;
+  static constexpr Index kMostSweeps = 2000;
   static constexpr T kNear = 0.75;  // a column with this share of its limit may be a candidate
+
+  enum class Solver { kExactIfSmall, kDescent, kExact };
 
   const Problem<T>& problem;
   const Columns<T>& A;
-  Lines<T> y, seen;  // `seen` is the residual of the last pass
+  Lines<T> y, y_correlations;  // the latter only beside a whole Gram matrix
+  Lines<T> seen;               // the residual of the last pass
   Factored<T> factored;
-  T penalty, tolerance;
-  T drift;           // the most by which a unit column's correlation differs from the last pass's
-  T reach;           // ‖x‖₁ over unit columns
+  Solver solver;
+  T penalty, tolerance, last_gap;
+  T drift;             // the most by which a unit column's correlation differs from the last pass's
+  T reach;             // ‖x‖₁ over unit columns
   Evidence<T> inside;  // from the support alone
   Index sweeps;
-  bool iterates, is_fresh, is_complete;  // the last says that no other column can be a violator
+  bool is_fresh;     // the last pass saw this residual
+  bool is_complete;  // every column that may be a violator is a candidate
 
  public:
   Need need = Need::kSignal;
@@ -70,12 +78,11 @@ class Rounds {
     unit = std::ldexp(T{1}, largest > 0 ? std::clamp(std::ilogb(largest), -most, most) : 0);
     const T inverse = 1 / unit;
     for (Index i = 0; i < A.m; ++i) y[i] = given[i] * inverse;
-    const T square = A.vectors.Dot(y.data(), y.data(), A.m);
-    evidence = inside = {std::sqrt(square), square / 2, 0, 0, 1};
-    residual = y, penalty = given_penalty * inverse, tolerance = Blur();
-    set.columns.clear(), set.x.clear(), set.support = 0, factored.inverse.Clear();
-    signal = index, count = 0, reach = 0, sweeps = kMostSweeps;
-    iterates = problem.may_iterate && A.is_sparse, need = Need::kPass;
+    evidence.size = std::sqrt(A.vectors.Dot(y.data(), y.data(), A.m));
+    signal = index, count = 0, penalty = given_penalty * inverse;
+    StartWith(!problem.may_iterate ? Solver::kExact
+              : A.is_sparse        ? Solver::kDescent
+                                   : Solver::kExactIfSmall);
   }
 
   // Works until it needs a pass or columns, which all signals get together.
@@ -89,6 +96,13 @@ class Rounds {
   void GiveUp() { evidence.overshoot = kInfinity<T>, set.support = 0, need = Need::kNothing; }
 
  private:
+  void StartWith(Solver first) {
+    evidence = inside = {evidence.size, evidence.size * evidence.size / 2, 0, 0, 1};
+    set.columns.clear(), set.x.clear(), set.support = 0, factored.inverse.Clear();
+    residual = y, tolerance = Blur(), reach = 0, sweeps = kMostSweeps, last_gap = kInfinity<T>;
+    solver = first, need = Need::kPass;
+  }
+
   T Blur() const { return 4 * kEpsilon<T> * evidence.size; }
 
   // Rounding x moves the correlations by about ε‖y‖, which a smaller penalty could not outweigh.
@@ -106,6 +120,7 @@ class Rounds {
   // After a pass, the candidates are the columns nearest to entering.
   void Choose(Tools<T>& tools) {
     seen = residual, drift = GramError(), is_fresh = true;
+    if (A.gram && !set.support) y_correlations = correlations;
     const Index doubtful = Score(tools, kNear * penalty);
     const Index wanted = std::max(std::clamp<Index>(A.n / 32, 32, 512), set.support);
     Propose(tools, doubtful, doubtful ? wanted : 0);
@@ -125,17 +140,15 @@ class Rounds {
     // The correlations are those of y, less a row of the Gram matrix for each atom.
     tools.rows.clear();
     for (const Index j : set.columns) tools.rows.push_back(A.gram + j * A.n);
-    correlations = first;
-    A.vectors.Subtract(tools.rows.data(), Coefficients(tools), set.support, A.n, correlations.data());
+    correlations = y_correlations;
+    const T* factors = OfColumns(set.x, tools);
+    A.vectors.Subtract(tools.rows.data(), factors, set.support, A.n, correlations.data());
   }
-
-  Lines<T> first;
 
   T GramError() const { return A.gram ? 16 * kEpsilon<T> * (evidence.size + reach) : 0; }
 
   // How many columns off the support may be violators.
   Index Score(Tools<T>& tools, T least) {
-    if (A.gram && !count && is_fresh) first = correlations;
     T* scores = tools.scores.data();
     Index doubtful =
         A.vectors.Scores(correlations.data(), problem.norms.data(), problem.inverse_weights.data(),
@@ -160,17 +173,12 @@ class Rounds {
     if (!is_fresh || (drift > 0 && excess <= tolerance + drift)) {
       A.Dots(candidates, residual.data(), pulls), excess = Weigh();
     }
-    const bool is_done = iterates ? evidence.Shows(problem.rtol / 2) : excess <= tolerance;
+    const bool is_done = solver == Solver::kDescent ? evidence.Shows(problem.rtol / 2)
+                                                    : excess <= tolerance;
     if (!(excess < kInfinity<T>)) return GiveUp();
     if (is_done && is_complete) return set.support > problem.width ? GiveUp() : Finish();
-    if (count++ == problem.max_rounds || sweeps <= 0) return GiveUp();
-
-    const T before = inside.loss + inside.cost;
-    if (!(iterates ? Descend(tools, excess) : SolveExactly(tools))) return GiveUp();
-    // Where rounding undoes a round's work, the next ones ask for less.
-    const bool is_futile = excess < 16 * tolerance && !(inside.loss + inside.cost < before);
-    if (is_futile && !iterates && (tolerance *= 4) > 256 * Blur()) return GiveUp();
-    Screen(tools);
+    if (count++ == problem.max_rounds) return GiveUp();
+    solver == Solver::kDescent ? Descend(tools, excess) : SolveExactly(tools, excess);
   }
 
   void Finish() { need = Need::kNothing; }
@@ -191,65 +199,86 @@ class Rounds {
     return excess;
   }
 
-  bool Descend(Tools<T>& tools, T excess) {
+  void Descend(Tools<T>& tools, T excess) {
+    const bool is_growing = excess > tolerance;
+    if (sweeps <= 0 || !(is_growing || evidence.Gap() < last_gap)) {
+      if (is_complete && evidence.Shows(problem.rtol)) return Finish();
+      return set.support > kManyAtoms ? GiveUp() : StartWith(Solver::kExact);
+    }
     // While columns are still coming in, a rough answer will do.
-    const T rough = excess > tolerance ? std::min<T>(evidence.overshoot - 1, 1) / 64 : 0;
+    const T rough = is_growing ? std::min<T>(evidence.overshoot - 1, 1) / 64 : 0;
     const T share = std::max<T>(rough, problem.rtol / 8);
+    last_gap = is_growing ? kInfinity<T> : evidence.Gap();
     tools.descent.Solve(set, residual.data(), share, Blur() / 64, sweeps);
-    set.Describe(problem, penalty), Measure(tools);
-    return true;
+    set.Describe(problem, penalty), Measure(tools), Screen(tools);
   }
 
-  bool SolveExactly(Tools<T>& tools) {
-    const Index most = problem.width + problem.width / 2 + 8;  // some may leave again
-    const Index room = problem.may_iterate ? std::min(most, kMostFactored) : most;
+  void SolveExactly(Tools<T>& tools, T excess) {
+    const Index most = std::min(problem.width + problem.width / 2 + 8, kManyAtoms);  // some may leave
+    const Index room = solver == Solver::kExact ? most : std::min(most, kFewAtoms);
+    const T before = inside.loss + inside.cost;
     const Outcome outcome = tools.active_set.Solve(set, factored, tolerance, room);
     set.Describe(problem, penalty);
-    if (outcome == Outcome::kSolved) return Refine(tools);
-    iterates = outcome == Outcome::kCrowded && room < most;
-    if (iterates) Measure(tools);
-    return iterates;
+    if (outcome == Outcome::kCrowded && room < most) solver = Solver::kDescent, Measure(tools);
+    else if (outcome != Outcome::kSolved || !Refine(tools)) return GiveUp();
+    // Where rounding undoes a round's work, the next ones ask for less.
+    const bool is_futile = excess < 16 * tolerance && !(inside.loss + inside.cost < before);
+    if (is_futile && (tolerance *= 4) > 256 * Blur()) return GiveUp();
+    Screen(tools);
   }
 
   // Newton steps from the residual itself remove the error of the Gram matrix.
   bool Refine(Tools<T>& tools) {
-    std::vector<T>& x = set.x;
+    std::vector<T>&x = set.x, &step = tools.step;
     T last = kInfinity<T>;
     for (Index turn = 0; turn < 16; ++turn) {
-      Measure(tools);
-      T *step = tools.factors.data(), length = 0;
-      factored.inverse.Solve(A.vectors, tools.misses.data(), step);
-      for (Index i = 0; i < set.support; ++i) length = std::max(length, std::abs(step[i]));
-      const bool is_stuck = !(length < last / 2);
+      Measure(tools), step.resize(set.support);
+      factored.inverse.Solve(A.vectors, tools.misses.data(), step.data());
+      T length = 0;
+      for (const T part : step) length = std::max(length, std::abs(part));
+      const bool is_stuck = !(length < last / 2), is_exact = is_stuck || length <= Blur();
       if (is_stuck && !(length < std::sqrt(kEpsilon<T>) * evidence.size)) return false;
-      const bool is_exact = is_stuck || (length <= Blur() && inside.Shows(problem.rtol / 4));
       last = length;
       for (Index i = set.support - 1; i >= 0; --i) {
         const T sign = std::copysign(T{1}, x[i]);
         if (!is_exact) x[i] += step[i];
-        if (sign * x[i] > 4 * Blur()) continue;
+        if (sign * x[i] > 4 * Blur()) continue;  // or else it counts as zero
         factored.Drop(A.vectors, i, set.support--), last = kInfinity<T>;
         x[i] = x.back(), x.pop_back(), set.columns[i] = set.columns.back(), set.columns.pop_back();
       }
       if (last == kInfinity<T>) set.Describe(problem, penalty);
-      else if (is_exact) return true;
+      else if (is_exact) return inside.Shows(problem.rtol / 4) || Sharpen(tools);
     }
     return false;
   }
 
-  const T* Coefficients(Tools<T>& tools) const {
+  // A step that is too small for x to take still moves the residual to a better dual point.
+  bool Sharpen(Tools<T>& tools) {
+    T distance = 0;  // squared
+    for (Index i = 0; i < set.support; ++i) distance += tools.step[i] * tools.misses[i];
+    A.Subtract(set.Support(), OfColumns(tools.step, tools), residual.data());
+    MeasureDual(tools), inside.slackness += std::abs(distance);
+    return true;
+  }
+
+  // Coefficients of the support's unit columns, as those of A's own.
+  const T* OfColumns(const std::vector<T>& values, Tools<T>& tools) const {
     tools.factors.resize(set.support);
-    for (Index i = 0; i < set.support; ++i) tools.factors[i] = set.x[i] * set.scales[i];
+    for (Index i = 0; i < set.support; ++i) tools.factors[i] = values[i] * set.scales[i];
     return tools.factors.data();
   }
 
-  // The residual afresh, and by how much the support misses the conditions of optimality.
   void Measure(Tools<T>& tools) {
-    residual = y, tools.misses.resize(set.support);
-    A.Subtract(set.Support(), Coefficients(tools), residual.data());
+    residual = y;
+    A.Subtract(set.Support(), OfColumns(set.x, tools), residual.data());
+    inside.loss = A.vectors.Dot(residual.data(), residual.data(), A.m) / 2;
+    MeasureDual(tools);
+  }
+
+  // By how much the support misses the conditions of optimality.
+  void MeasureDual(Tools<T>& tools) {
     A.Dots(set.Support(), residual.data(), set.correlations.data());
-    const T loss = A.vectors.Dot(residual.data(), residual.data(), A.m) / 2;
-    inside = {evidence.size, loss, 0, 0, 1}, reach = 0;
+    inside = {evidence.size, inside.loss, 0, 0, 1}, reach = 0, tools.misses.resize(set.support);
     for (Index i = 0; i < set.support; ++i) {
       const T size = std::abs(set.x[i]), limit = set.limits[i];
       const T correlation = set.correlations[i] *= set.scales[i];

@@ -68,6 +68,6 @@ def _is_optimal(evidence: Evidence, rtol: float) -> Bool[Array, " rows"]:
     """Whether the gap to the dual point r / overshoot is below `rtol` of the objective."""
     size, loss, cost, slackness, overshoot = evidence
     cut, objective = 1 - 1 / overshoot, loss + cost
-    gap = cut * (cut * loss + cost) + slackness
+    gap = cut * (2 * cut * loss + cost) + slackness
     floor = (tolerance(size.dtype) * size) ** 2 / 2
     return jnp.isfinite(overshoot) & (jnp.minimum(gap, objective) <= rtol * objective + floor)
