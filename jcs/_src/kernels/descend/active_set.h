@@ -87,13 +87,16 @@ class ActiveSet {
     const Index most = is_cheap ? 1 : std::clamp<Index>(places.size() / 8 * 4, 4, 32);
     listed.assign(1, worst);
     if (most > 1) {
+      listed.resize(set.size() + 1), excesses[worst] = 0;
+      Index found = 1;
       for (Index j = 0; j < set.size(); ++j) {
-        if (excesses[j] > 0 && !gram_rows[j] && j != worst) listed.push_back(j);
+        listed[found] = j, found += (excesses[j] > 0) & !gram_rows[j];
       }
-      const Index count = std::min<Index>(most, listed.size());
-      std::partial_sort(listed.begin() + 1, listed.begin() + count, listed.end(),
-                        [&](Index a, Index b) { return excesses[a] > excesses[b]; });
-      listed.resize(count);
+      if (found > most) {
+        std::nth_element(listed.begin() + 1, listed.begin() + most, listed.begin() + found,
+                         [&](Index a, Index b) { return excesses[a] > excesses[b]; });
+      }
+      listed.resize(std::min(most, found));
     }
     Reserve(listed.size());
     fresh.clear(), spare.clear();
@@ -114,26 +117,23 @@ class ActiveSet {
       const Index size = places.size();
       for (Index i = 0; i < size; ++i) products[i] = row[places[i]];
       const T pivot = row[place] - inverse.Solve(vectors, products.data(), fit.data());
-      T growth = 1, block = kInfinity<T>;
+      // A pivot that rounding could explain allows only a step on which another atom leaves.
+      const bool is_full = size == problem.A.m;
+      const T blur = is_full ? 0 : 16 * kEpsilon<T> * (1 + vectors.Dot(fit.data(), fit.data(), size));
+      const bool is_dependent = is_full || !(pivot > blur);
+      const T excess = std::max<T>(sign * correlations[place] - set.limits[place], 0);
+      T step = excess / (is_dependent ? blur : pivot);
       Index leaving = -1;
       for (Index i = 0; i < size; ++i) {
-        const T rate = sign * signs[i] * fit[i], height = std::max<T>(signs[i] * x[i], 0);
-        growth += rate * rate;
-        if (rate > 0 && height < block * rate) block = height / rate, leaving = i;
+        const T rate = sign * signs[i] * fit[i], height = std::abs(x[i]);
+        if (__builtin_expect(height < step * rate, 0)) step = height / rate, leaving = i;
       }
-      // A pivot that rounding could explain allows only a step on which another atom leaves.
-      const T blur = size < problem.A.m ? 16 * kEpsilon<T> * growth : 0;
-      const bool is_dependent = size == problem.A.m || !(pivot > blur);
-      const T excess = std::max<T>(sign * correlations[place] - set.limits[place], 0);
-      const T full = excess / (is_dependent ? blur : pivot), step = std::min(block, full);
-      if (is_dependent && !(block < full)) return bars[place] = kInfinity<T>, value == 0;
+      if (is_dependent && leaving < 0) return bars[place] = kInfinity<T>, value == 0;
 
-      value += sign * step;
-      for (Index i = 0; i < size; ++i) x[i] -= products[i] = sign * step * fit[i];
-      for (Index i = 0; i < size; ++i) products[i] = -products[i];
-      products[size] = sign * step, rows.push_back(row);
-      vectors.Subtract(rows.data(), products.data(), size + 1, stride, correlations);
-      if (!(block < full)) {
+      value += sign * step, fit[size] = -1, rows.push_back(row);
+      vectors.Add(fit.data(), -sign * step, x.data(), size);
+      vectors.Subtract(rows.data(), fit.data(), size + 1, stride, correlations, -sign * step);
+      if (leaving < 0) {
         inverse.Add(fit.data(), pivot), bars[place] = kInfinity<T>;
         places.push_back(place), signs.push_back(sign), x.push_back(value);
         return true;
@@ -150,11 +150,9 @@ class ActiveSet {
   }
 
   void Normalize(const WorkingSet<T>& set, Index place, Index first) {
-    T* __restrict row = gram_rows[place];
-    const T *__restrict scales = set.scales.data(), own = scales[place];
-    const Index size = set.size();
-    for (Index j = first; j < size; ++j) row[j] = row[j] * own * scales[j];
-    std::fill(row + size, row + stride, T{0});
+    T* row = gram_rows[place];
+    vectors.Scale(row + first, set.scales[place], set.scales.data() + first, set.size() - first);
+    std::fill(row + set.size(), row + stride, T{0});
   }
 
   T* NewRow(Index place) { return gram_rows[place] = &memory[held++ * stride]; }

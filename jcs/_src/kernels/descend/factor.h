@@ -20,11 +20,9 @@ class InverseFactor {
   T Solve(const Vectors<T>& vectors, const T* b, T* to) {
     if (!size) return 0;
     std::fill_n(inner.data(), InLines(size), T{0});
-    vectors.Subtract(rows.data(), b, size, InLines(size), inner.data());
-    T square = 0;
-    for (Index i = 0; i < size; ++i) inner[i] = -inner[i], square += inner[i] * inner[i];
+    vectors.Subtract(rows.data(), b, size, InLines(size), inner.data(), -1);
     vectors.Dots(rows.data(), size, inner.data(), size, to);
-    return square;
+    return vectors.Dot(inner.data(), inner.data(), InLines(size));
   }
 
   // Appends an atom, given its fit by the others and the square of what that leaves.
@@ -43,7 +41,7 @@ class InverseFactor {
   void Drop(const Vectors<T>& vectors, Index place) {
     std::swap(rows[place], rows[size - 1]);
     T* normal = rows[size - 1];
-    const T length = std::copysign(std::sqrt(vectors.Dot(normal, normal, size)), normal[size - 1]);
+    const T length = std::copysign(std::sqrt(vectors.Dot(normal, normal, InLines(size))), normal[size - 1]);
     const T scale = -1 / (length * (normal[size - 1] += length));
     vectors.Dots(rows.data(), size - 1, normal, size, shifts.data());
     for (Index i = 0; i < size - 1; ++i) shifts[i] *= scale;

@@ -42,7 +42,7 @@ class Rounds {
   // Descent is the quicker beyond the first number of atoms. Up to the second, a factor is affordable.
   static constexpr Index kFewAtoms = 384, kManyAtoms = 2048;
   static constexpr Index kMostSweeps = 2000;
-  static constexpr T kNear = 0.75;  // a column with this share of its limit may be a candidate
+  static constexpr T kNear = 0.875;  // a column with this share of its limit may be a candidate
 
   enum class Solver { kExactIfSmall, kDescent, kExact };
 
@@ -72,12 +72,11 @@ class Rounds {
       : problem(problem), A(problem.A), y(InLines(A.m)), correlations(InLines(A.n)) {}
 
   void Begin(Index index, const T* given, T given_penalty) {
-    T largest = 0;
-    for (Index i = 0; i < A.m; ++i) largest = std::max(largest, std::abs(given[i]));
+    const T largest = A.vectors.LargestMagnitude(given, A.m);
     const int most = std::numeric_limits<T>::max_exponent - 2;
     unit = std::ldexp(T{1}, largest > 0 ? std::clamp(std::ilogb(largest), -most, most) : 0);
     const T inverse = 1 / unit;
-    for (Index i = 0; i < A.m; ++i) y[i] = given[i] * inverse;
+    std::fill(y.begin(), y.end(), T{0}), A.vectors.Add(given, inverse, y.data(), A.m);
     evidence.size = std::sqrt(A.vectors.Dot(y.data(), y.data(), A.m));
     signal = index, count = 0, penalty = given_penalty * inverse;
     StartWith(!problem.may_iterate ? Solver::kExact
@@ -122,7 +121,8 @@ class Rounds {
     seen = residual, drift = GramError(), is_fresh = true;
     if (A.gram && !set.support) y_correlations = correlations;
     const Index doubtful = Score(tools, kNear * penalty);
-    const Index wanted = std::max(std::clamp<Index>(A.n / 32, 32, 512), set.support);
+    // A sparse column costs far less than a pass, and a dense one is not so cheap.
+    const Index wanted = 24 + std::min<Index>(A.n / (A.is_sparse ? 32 : 256), 512) + set.support;
     Propose(tools, doubtful, doubtful ? wanted : 0);
   }
 
@@ -133,7 +133,7 @@ class Rounds {
     A.vectors.Add(seen.data(), -1, difference, InLines(A.m));
     drift = std::sqrt(A.vectors.Dot(difference, difference, A.m)) + GramError(), is_fresh = false;
     const Index doubtful = drift < penalty * problem.heaviest ? Score(tools, penalty) : A.n;
-    const Index few = A.is_sparse ? 0 : A.gram ? set.support * A.n / (4 * A.m) : A.n / 32;
+    const Index few = A.is_sparse ? 0 : A.gram ? set.support * A.n / (4 * A.m) : A.n / 16;
     if (doubtful <= std::min(few, A.n / 2)) return Propose(tools, doubtful, doubtful);
     need = A.gram ? Need::kChoice : Need::kPass;
     if (!A.gram) return;

@@ -1,6 +1,7 @@
 // The loops of the lasso that want wide vectors. Only these are compiled for each instruction set.
 #pragma once
 
+#include <utility>
 #include <vector>
 
 #include "select/cpu.h"
@@ -30,14 +31,16 @@ template <typename T>
 struct Vectors {
   Index bytes;
 
-  // to -= the sum of factors[i] * rows[i].
-  void Subtract(const T* const* rows, const T* factors, Index count, Index length, T* to) const {
+  // to -= scale * the sum of factors[i] * rows[i].
+  void Subtract(const T* const* rows, const T* factors, Index count, Index length, T* to,
+                T scale = 1) const {
     On([=](auto lanes) JCS_INLINE {
       using L = decltype(lanes);
+      const T* const end = factors + count;
       Index i = 0;
-      for (; i + 4 < count; i += 8) SubtractFew<L, 8>(rows + i, factors + i, count - i, length, to);
-      if (i + 1 < count) SubtractFew<L, 4>(rows + i, factors + i, count - i, length, to);
-      if (i + 1 == count) L::Add(rows[i], -factors[i], to, length);
+      for (; i + 4 < count; i += 8) SubtractFew<L, 8>(rows + i, factors + i, end, scale, length, to);
+      if (i + 1 < count) SubtractFew<L, 4>(rows + i, factors + i, end, scale, length, to);
+      if (i + 1 == count) L::Add(rows[i], -scale * factors[i], to, length);
     });
   }
 
@@ -45,12 +48,7 @@ struct Vectors {
   void Dots(const T* const* rows, Index count, const T* vector, Index length, T* to) const {
     On([=](auto lanes) JCS_INLINE {
       using L = decltype(lanes);
-      Index j = 0;
-      for (; j + 1 < count; j += 4) {
-        T* const at = to + j;
-        Tile<L, 1, 4>(&vector, 1, rows + j, count - j, length, &at, 0);
-      }
-      if (j < count) to[j] = L::Dot(rows[j], vector, InLines(length));
+      for (Index j = 0; j < count; j += 4) Tile<L, 1, 4>(&vector, 1, rows + j, count - j, length, &to, j);
     });
   }
 
@@ -59,7 +57,7 @@ struct Vectors {
                 Index length, T* const* to) const {
     On([=](auto lanes) JCS_INLINE {
       using L = decltype(lanes);
-      constexpr Index kColumns = sizeof(typename L::Vector) == 64 ? 4 : 2, kBand = 32;
+      constexpr Index kColumns = sizeof(typename L::Vector) == 64 ? 4 : 2, kBand = 16;
       for (Index band = 0; band < height; band += kBand) {
         for (Index j = 0; j < width; j += kColumns) {
           for (Index i = band; i < std::min(band + kBand, height); i += 4) {
@@ -125,8 +123,27 @@ struct Vectors {
 
   T Dot(const T* a, const T* b, Index length) const {
     T product;
-    Dots(&a, 1, b, length, &product);
+    On([=, &product](auto lanes) JCS_INLINE { product = decltype(lanes)::Dot(a, b, length); });
     return product;
+  }
+
+  // row[j] *= own * scales[j].
+  void Scale(T* row, T own, const T* scales, Index length) const {
+    On([=](auto lanes) JCS_INLINE {
+      using L = decltype(lanes);
+      L::Each(length, [=](auto& v, Index j) JCS_INLINE {
+        auto scale = v;
+        L::Load(v, row + j), L::Load(scale, scales + j), L::Store(v = v * own * scale, row + j);
+      });
+    });
+  }
+
+  T LargestMagnitude(const T* x, Index length) const {
+    Index at;
+    On([=, &at](auto lanes) JCS_INLINE {
+      at = Selection<T, sizeof(typename decltype(lanes)::Vector)>::Largest(x, length);
+    });
+    return at < length ? std::abs(x[at]) : 0;
   }
 
   void Add(const T* from, T factor, T* to, Index length) const {
@@ -161,12 +178,15 @@ struct Vectors {
   }
 
   template <typename L, int Count>
-  JCS_INLINE static void SubtractFew(const T* const* rows, const T* factors, Index count,
+  JCS_INLINE static void SubtractFew(const T* const* rows, const T* factors, const T* end, T scale,
                                      Index length, T* to) {
     const T* from[Count];
     T by[Count];
 #pragma GCC unroll 8
-    for (int i = 0; i < Count; ++i) from[i] = rows[i < count ? i : 0], by[i] = i < count ? factors[i] : 0;
+    for (int i = 0; i < Count; ++i) {
+      const bool is_inside = i < end - factors;
+      from[i] = rows[is_inside ? i : 0], by[i] = is_inside ? scale * factors[i] : 0;
+    }
     L::Each(length, [&](auto& v, Index j) JCS_INLINE {
       auto sum = v;
       L::Load(sum, to + j);
@@ -186,9 +206,13 @@ struct Vectors {
     for (int i = 0; i < Rows; ++i) a[i] = left[i < height ? i : 0];
 #pragma GCC unroll 4
     for (int j = 0; j < Columns; ++j) b[j] = right[j < width ? j : 0];
-    T totals[Rows][Columns]{};
+    using V = typename L::Vector;
+    constexpr int kSums = Rows * Columns, kTotals = (kSums + L::kLanes - 1) / L::kLanes;
+    V totals[kTotals]{};
     for (Index start = 0; start < length; start += kRun) {
-      typename L::Vector sums[Rows][Columns]{}, u, v[Columns];
+      V sums[kSums], u, v[Columns];
+#pragma GCC unroll 16
+      for (int at = 0; at < kSums; ++at) sums[at] = V{};
       for (Index k = start; k < std::min(start + kRun, length); k += L::kLanes) {
 #pragma GCC unroll 4
         for (int j = 0; j < Columns; ++j) L::Load(v[j], b[j] + k);
@@ -196,19 +220,36 @@ struct Vectors {
         for (int i = 0; i < Rows; ++i) {
           L::Load(u, a[i] + k);
 #pragma GCC unroll 4
-          for (int j = 0; j < Columns; ++j) sums[i][j] += u * v[j];
+          for (int j = 0; j < Columns; ++j) sums[i * Columns + j] += u * v[j];
         }
       }
-#pragma GCC unroll 16
-      for (int at = 0; at < Rows * Columns; ++at) {
-        const int i = at / Columns, j = at % Columns;
-        totals[i][j] += L::Reduce(sums[i][j], [](auto& s, const auto& t) JCS_INLINE { s += t; });
-      }
+      Fold<kSums, L::kLanes>(sums, std::make_index_sequence<L::kLanes>{});
+#pragma GCC unroll 4
+      for (int at = 0; at < kTotals; ++at) totals[at] += sums[at];
     }
-#pragma GCC unroll 16
-    for (int at = 0; at < Rows * Columns; ++at) {
-      const int i = at / Columns, j = at % Columns;
-      if (i < height && j < width) to[i][offset + j] = totals[i][j];
+    const T* results = reinterpret_cast<const T*>(totals);
+    for (Index i = 0; i < std::min<Index>(Rows, height); ++i) {
+      if (width >= Columns) std::memcpy(to[i] + offset, results + i * Columns, sizeof(T) * Columns);
+      for (Index j = 0; width < Columns && j < width; ++j) to[i][offset + j] = results[i * Columns + j];
+    }
+  }
+
+  // Sums each of `Count` vectors over its lanes, and leaves the sums side by side at the start.
+  template <int Count, int Terms, typename V, size_t... Lane>
+  JCS_INLINE static void Fold(V* sums, std::index_sequence<Lane...> lanes) {
+    if constexpr (Terms > 1) {
+#pragma GCC unroll 8
+      for (int i = 0; i < (Count + 1) / 2; ++i) {
+        const V a = sums[2 * i], b = sums[Count > 1 ? 2 * i + 1 : 0];
+#ifdef __clang__
+        sums[i] = __builtin_shufflevector(a, b, (2 * Lane)...) +
+                  __builtin_shufflevector(a, b, (2 * Lane + 1)...);
+#else
+        const decltype(a < a) even{(2 * Lane)...};
+        sums[i] = __builtin_shuffle(a, b, even) + __builtin_shuffle(a, b, even + 1);
+#endif
+      }
+      Fold<(Count + 1) / 2, Terms / 2>(sums, lanes);
     }
   }
 };
