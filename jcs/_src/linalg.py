@@ -29,6 +29,11 @@ def default_rtol(dtype: DTypeLike) -> float:
     return 1e-4 if dtype == jnp.float32 else 1e-8
 
 
+def tolerance(dtype: DTypeLike) -> float:
+    """What counts as rounding error, relative to the norm of the signal."""
+    return 16 * float(jnp.finfo(dtype).eps)
+
+
 def scale(x: Array, factor: Array, axis: int | None = None) -> Array:
     """`x * factor` in the dtype of `x`. A vector `factor` runs along `axis`."""
     factor = jnp.asarray(factor).astype(x.dtype)
@@ -43,6 +48,11 @@ def abs2(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def sum_of_squares(x: Float[Array, "..."]) -> Float[Array, ""]:
     return (x * x).sum()
+
+
+def length(x: Inexact[Array, " m"]) -> Float[Array, ""]:
+    """The ℓ2 norm of a vector known to be of moderate scale."""
+    return jnp.sqrt(abs2(x).sum())
 
 
 def next_power_of_two(n: int) -> int:

@@ -14,7 +14,7 @@ from jcs._src.kernels.factor import cholesky, qr, svd
 from jcs._src.kernels.factor.tall import tall_qr
 from jcs._src.linalg import matmul, norm, reciprocal, scale
 from jcs._src.sharding import Axes
-from jcs._src.solvers.ridge.derivatives import conjugate_gradients
+from jcs._src.solvers.krylov.cg import conjugate_gradients
 
 Product = Callable[[Array], Array]
 Triplets = tuple[Inexact[Array, "rows rank"], Array, Inexact[Array, "rank p"]]

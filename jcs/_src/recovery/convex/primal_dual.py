@@ -35,7 +35,8 @@ from jcs._src.recovery.core.decoder import Decoder, Stage, Task
 from jcs._src.recovery.core.dictionary import Dictionary, tolerance
 from jcs._src.recovery.core.signal import UNSET, Flag, Index, Scalar, SearchResult, Signal, length
 from jcs._src.recovery.core.stages import stage_of
-from jcs._src.solvers.krylov.cgls import Linear, cgls
+from jcs._src.solvers.krylov.cg import Linear
+from jcs._src.solvers.krylov.cgls import cgls
 from jcs._src.status import Status, flag, gravest
 
 

@@ -15,17 +15,13 @@ from jcs._src.kernels.pursuit import dyadic
 from jcs._src.kernels.pursuit.rows import combine_rows, entries_among
 from jcs._src.kernels.select import strongest
 from jcs._src.linalg import reciprocal, scale
+from jcs._src.linalg import tolerance as tolerance
 from jcs._src.operators.base import Operator
 from jcs._src.operators.hadamard import HadamardRows
 from jcs._src.operators.probes import long_column_norm, patternless
 from jcs._src.operators.stored import Dense
 
 UNPENALISED = 2.0**-60  # stands for a weight of zero, and can still carry a sign
-
-
-def tolerance(dtype: DTypeLike) -> float:
-    """What counts as rounding error, relative to the norm of the signal."""
-    return 16 * float(jnp.finfo(dtype).eps)
 
 
 class Dictionary(eqx.Module):

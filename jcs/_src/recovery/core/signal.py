@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32, PyTree
 
 from jcs._src.kernels.runtime.loops import replace_if
 from jcs._src.kernels.select import by_magnitude
-from jcs._src.linalg import abs2, power_of_two_scale, reciprocal, scale
+from jcs._src.linalg import length, power_of_two_scale, reciprocal, scale
 from jcs._src.recovery.core.dictionary import Dictionary, tolerance
 from jcs._src.status import Status, flag, gravest
 
@@ -19,11 +19,6 @@ Flag = Bool[Array, ""]
 Index = Int32[Array, ""]
 
 UNSET: Any = None  # for a field that `decode` fills in
-
-
-def length(x: Inexact[Array, " m"]) -> Scalar:
-    """The ℓ2 norm of a vector known to be of moderate scale."""
-    return jnp.sqrt(abs2(x).sum())
 
 
 class SearchResult(NamedTuple):

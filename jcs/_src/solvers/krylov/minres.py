@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int32
 
-from jcs._src.linalg import reciprocal
-from jcs._src.recovery.core.dictionary import tolerance
-from jcs._src.recovery.core.signal import Flag, Index, Scalar, length
+from jcs._src.linalg import length, reciprocal, tolerance
+
+Scalar = Float[Array, ""]
 
 
 class MinresState(NamedTuple):
@@ -22,10 +22,12 @@ class MinresState(NamedTuple):
     sines: tuple[Scalar, Scalar]
     coupling: Scalar
     residual: Scalar  # its norm, with a sign
-    steps: Index
+    steps: Int32[Array, ""]
 
 
-def minres(apply: Callable[[Array], Array], b: Array, max_steps: int) -> tuple[Array, Flag]:
+def minres(
+    apply: Callable[[Array], Array], b: Array, max_steps: int
+) -> tuple[Array, Bool[Array, ""]]:
     """For a real matrix and a b of about unit norm. It also says whether it succeeded."""
     # A solution's error is thousands of times its residual, so the recursion is run below the
     # rounding of the true residual, which is then only checked for having kept near.
@@ -53,7 +55,7 @@ def minres(apply: Callable[[Array], Array], b: Array, max_steps: int) -> tuple[A
             steps + 1,
         )
 
-    def goes_on(state: MinresState) -> Flag:
+    def goes_on(state: MinresState) -> Bool[Array, ""]:
         return (jnp.abs(state.residual) > enough) & (state.steps < max_steps)
 
     zeros, size = jnp.zeros_like(b), length(b)

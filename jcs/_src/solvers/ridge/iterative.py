@@ -11,11 +11,12 @@ from jcs._src.kernels.runtime.loops import replace_if
 from jcs._src.linalg import default_rtol, matmul, power_of_two_scale, reciprocal
 from jcs._src.sharding import Axes
 from jcs._src.solvers.centred import Centred, as_is
+from jcs._src.solvers.krylov.cg import Linear, conjugate_gradients
 from jcs._src.solvers.krylov.lsqr import DampedMatrix, LsqrState, column_squares, lsqr
 from jcs._src.solvers.ridge.certificate import BACKWARD_ERROR, RidgeSolution
-from jcs._src.solvers.ridge.derivatives import Linear, as_zero_of, conjugate_gradients
+from jcs._src.solvers.ridge.derivatives import as_zero_of
 from jcs._src.solvers.ridge.factors import apply_inverse, factor_by_cholesky
-from jcs._src.solvers.ridge.rough import solve_roughly
+from jcs._src.solvers.ridge.gap import solve_to_gap
 from jcs._src.sparse import SparseMatrix
 
 Result = tuple[Float[Array, "p q"], Bool[Array, ""]]  # the weights, and whether they converged
@@ -43,7 +44,7 @@ def solve_iteratively(
 
         if rtol is None:
             return by_lsqr(), own
-        rough = solve_roughly(X, Y, l2, rtol, max_steps, axes)
+        rough = solve_to_gap(X, Y, l2, rtol, max_steps, axes)
         return replace_if(~rough[1], rough, by_lsqr) if with_fallback else rough, own
 
     result, own = solve(*lax.stop_gradient((X, Y, l2, rtol)))
