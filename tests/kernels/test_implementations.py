@@ -23,9 +23,10 @@ from jcs._src.kernels.optimality import optimality_op
 from jcs._src.kernels.pursuit import dyadic, pursuit_op
 from jcs._src.kernels.runtime.op import Op
 from jcs._src.kernels.runtime.target import Target, forced
-from jcs._src.kernels.select import by_magnitude_op
+from jcs._src.kernels.select import by_magnitude_op, largest_op
 from jcs._src.kernels.sparse_product import norms_op, times_op
 from jcs._src.kernels.support import fit_op, widen_op
+from jcs._src.recovery.core.support import cgls_op
 from tests.support import assert_close
 from tests.transforms.reference import draw, draw_sampling
 
@@ -93,6 +94,12 @@ def fit(ridge, limit):
     return fit_op, (gram, table, *rows, supports()[0], ks), options
 
 
+def cgls(is_table, max_steps):
+    _, table, scales, y, *_ = atoms()
+    operands = table if is_table else table.T / scales, scales, y, *supports(), 0 * y[:, 0]
+    return cgls_op, operands, {"is_table": is_table, "max_steps": max_steps, "rtol": 0.3}
+
+
 def sampling(shape, axis, transposed):
     signs, rows = draw_sampling(1500, 33)
     return sampled_op, (draw(shape), signs, rows), {"axis": axis, "transposed": transposed}
@@ -137,6 +144,13 @@ CASES = {
     "widen outside": widen(True),
     "fit": fit(0.0, 1.5),
     "fit with a ridge": fit(0.1, 14.0),
+    "cgls on rows": cgls(True, 2),
+    "cgls on columns": cgls(False, 5),
+    "largest": (
+        largest_op,
+        (draw((3, 2500)).round(1) - np.float32([[0], [1.5], [9]]),),
+        {"width": 300},
+    ),
     "by magnitude": (by_magnitude_op, supports(), {"width": 11, "n": 139}),
     "sparse matrix": sparse(215, False),
     "sparse vector": sparse(1, True),

@@ -113,6 +113,10 @@ class Scaled(Operator):
     def rmatmat(self, Y: Array) -> Array:
         return scale(self.operator.rmatmat(Y), self.factor.conj())
 
+    @property
+    def _has_cheap_norms(self) -> bool:
+        return self.operator._has_cheap_norms
+
     def column_norms(self) -> Array:
         return self.operator.column_norms() * jnp.abs(self.factor)
 
@@ -202,6 +206,10 @@ class Rows(RowwiseOperator):
     @property
     def dtype(self) -> np.dtype:
         return self.operator.dtype
+
+    @property
+    def _has_cheap_norms(self) -> bool:
+        return self.operator._entry_size is not None
 
     def column_norms(self) -> Array:
         if (size := self.operator._entry_size) is None:

@@ -225,6 +225,11 @@ class Operator(eqx.Module):
         """Whether `_atoms` costs about m a column, rather than a whole product."""
         return False
 
+    @property
+    def _has_cheap_norms(self) -> bool:
+        """Whether `column_norms` has a formula."""
+        return type(self).column_norms is not Operator.column_norms
+
     def _with_rows(self, rows: Int32[Array, " r"]) -> "Operator | None":
         """`self[rows]`, if it has a form of its own. A row out of range is given as m."""
         return None

@@ -42,6 +42,10 @@ class Stacked(RowwiseOperator):
     def dtype(self) -> np.dtype:
         return common_dtype(*(A.dtype for A in self.parts))
 
+    @property
+    def _has_cheap_norms(self) -> bool:
+        return all(A._has_cheap_norms for A in self.parts)
+
     def column_norms(self) -> Array:
         norms = [A.column_norms().astype(real_dtype(self.dtype)) for A in self.parts]
         return norm(jnp.stack(norms), axis=0)

@@ -86,6 +86,10 @@ class ScaledColumns(Operator):
     def rmatmat(self, Y: Array) -> Array:
         return scale(self.operator.rmatmat(Y), self.factors.conj(), 0)
 
+    @property
+    def _has_cheap_norms(self) -> bool:
+        return self.operator._has_cheap_norms
+
     def column_norms(self) -> Array:
         norms = self.operator.column_norms().astype(real_dtype(self.dtype))
         return scale(norms, jnp.abs(self.factors))

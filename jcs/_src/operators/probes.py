@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
@@ -12,6 +13,7 @@ from jcs._src.operators.base import Operator
 from jcs._src.sharding import jit_on_any_mesh
 
 PROBES = 4
+NORM_PROBES = 32
 NEVER_ROUNDING = 0.01  # a relative difference between two products
 
 
@@ -25,6 +27,35 @@ def long_column_norm(A: Operator) -> Float[Array, ""]:
     """The norm of one of the longest columns, or NaN if any column is not finite."""
     sizes = norm(A._rmatvec(patternless(PROBES, A.shape[0], A.dtype)), axis=0)
     return norm(A._atoms(sizes.argmax(keepdims=True).astype(jnp.int32))[0]) + 0 * sizes.max()
+
+
+def rough_column_norms(A: Operator) -> Float[Array, " n"]:
+    """The norms of the columns, to about an eighth, from a few products with random signs.
+
+    Those near the middle are drawn together, by the share of their spread that is due to chance.
+    """
+    m, n = A.shape
+
+    def add(norms: Array, turn: Array) -> tuple[Array, None]:
+        bits = jnp.arange(m, dtype=jnp.uint32) * NORM_PROBES + turn + 1
+        for odd in (0x9E3779B9, 0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ bits >> 15) * jnp.uint32(odd)
+        signs = jnp.where(bits >> 31 == 1, 1, -1).astype(A.dtype)
+        return jnp.hypot(norms, jnp.abs(A._rmatvec(signs[None])[0])), None
+
+    turns = jnp.arange(NORM_PROBES, dtype=jnp.uint32)
+    norms = lax.scan(add, jnp.zeros(n, real_dtype(A.dtype)), turns)[0] / NORM_PROBES**0.5
+    chance = (2 * NORM_PROBES) ** -0.5  # the deviation of each logarithm
+    offsets = jnp.log(norms) - jnp.log(norms).mean(where=norms > 0)
+    is_near = jnp.abs(offsets) < 5 * chance
+    pull = chance**2 / jnp.maximum((offsets**2).mean(where=is_near), chance**2)
+    return jnp.where(is_near, norms * jnp.exp(-pull * offsets), norms)
+
+
+def affordable_column_norms(A: Operator) -> Float[Array, " n"]:
+    """`A.column_norms()`, or rough ones where those would take very many products."""
+    is_cheap = A._has_cheap_norms or min(A.shape) <= 8 * NORM_PROBES
+    return A.column_norms() if is_cheap else rough_column_norms(A)
 
 
 @jit

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jcs._src.kernels.runtime.machine import Machine
-from jcs._src.planning.costs import MOST_ENTRIES, PATH_WIDTH, estimate, room
+from jcs._src.planning.costs import MOST_ENTRIES, PATH_WIDTH, backs_products, estimate, room
 from jcs._src.planning.workload import Workload
 
 METHODS = {
@@ -70,6 +70,8 @@ def choose(work: Workload, machine: Machine, method: str = "auto") -> Plan:
     stages = work.safe[work.safe.index(first) :] if first in work.safe else (first, *work.safe)
     if (second := work.second) in fitting and second and first not in (second, *work.safe):
         stages = (first, *[second] * (seconds[second] < seconds[work.safe[0]]), *work.safe)
+    if first == "products" and not backs_products(work, machine):
+        stages = (first,)
     estimates = {name: (seconds[name], costs[name].memory * work.itemsize) for name in possible}
     return Plan(stages, tuple(possible), estimates, f"{work}, on a {machine.name.upper()}", reason)
 

@@ -24,6 +24,10 @@ SET_STEPS = 80  # on a working set, in all its rounds
 LEAST_SET = 48  # of its columns
 FETCHED = 16  # rows of the Gram matrix, in a pass for one signal
 
+DESCENTS = 8  # steps of conjugate gradients for a renewal, with its share of the final fit
+GATHERED_SIGNALS = 2  # up to so many gather their atoms from a dense matrix, and more transpose it
+LAST_RESORT = 10.0  # seconds for one signal, beyond which a basis does not back conjugate gradients
+
 
 class Rates(NamedTuple):
     """How much of each part of a `Cost` takes a second."""
@@ -168,6 +172,7 @@ def _basis(work: Workload, machine: Machine) -> Cost:
     chunks = math.ceil(work.signals / max(machine.block // held, 1))
     cost = Cost(loops=work.signals * k * 2 * width * (m + width), turns=20 * k * chunks)
     cost += Cost(memory=held) + (_written_out(work) if work.is_dense else Cost())
+    cost += Cost() if work.has_norms else _passes(work, 1, min(m, n))
     passes = k * (1 + (work.family == "convex"))
     if work.family == "supports":
         passes = RENEWALS
@@ -201,6 +206,29 @@ def _working_set(work: Workload, machine: Machine) -> Cost:
     return cost + _passes(work, 2 * ROUNDS * chunks, signals / max(chunks, 1))
 
 
+def _products(work: Workload, machine: Machine) -> Cost:
+    """Conjugate gradients on supports of about 2k atoms."""
+    m, n, width = work.m, work.n, 2 * work.atoms
+    cost = Cost(loops=work.signals * RENEWALS * 3 * n, turns=20 * RENEWALS, memory=8 * (m + n))
+    if not work.has_norms:
+        cost += _passes(work, min(m, n, 32), 1)
+    if not (work.is_dense and machine.has_kernels):
+        steps = 2 * RENEWALS * DESCENTS
+        vectors = Cost(loops=work.signals * steps * (m + n) / 4, turns=4 * steps)
+        return cost + vectors + _passes(work, steps, work.signals)
+    cost += _passes(work, RENEWALS, work.signals)
+    cost += Cost(reads=work.signals * RENEWALS * DESCENTS * width * m)
+    if work.signals > GATHERED_SIGNALS:
+        return cost + _written_out(work)
+    return cost + Cost(reads=work.signals * RENEWALS * 2 * m * min(16 * width, n), memory=width * m)
+
+
+def backs_products(work: Workload, machine: Machine) -> bool:
+    """Whether a basis is affordable for a signal that conjugate gradients leave unsettled."""
+    cost = _basis(work._replace(signals=1), machine)
+    return cost.memory <= room(machine) and cost.seconds(machine) <= LAST_RESORT
+
+
 def _primal_dual(work: Workload, machine: Machine) -> Cost:
     entries = work.m + work.n
     steps = Cost(loops=ITERATIONS * work.vectors * 4 * entries, turns=4 * ITERATIONS)
@@ -214,4 +242,5 @@ _FORMULAS: dict[str, Callable[[Workload, Machine], Cost]] = {
     "gram_search": _gram_search,
     "hadamard": _hadamard,
     "primal_dual": _primal_dual,
+    "products": _products,
 }

@@ -20,6 +20,7 @@ class Workload(NamedTuple):
         safe: The methods that then run, in this order. The last settles every signal.
         other: One that can take their place, if it is asked for.
         compiled: Those of `quick` that the lasso's kernel runs.
+        has_norms: Whether the norms of the columns have a formula, or else cost min(m, n) products.
     """
 
     family: Family
@@ -36,6 +37,7 @@ class Workload(NamedTuple):
     second: str | None
     safe: tuple[str, ...]
     other: str | None
+    has_norms: bool
     compiled: tuple[str, ...] = ()
 
     @property

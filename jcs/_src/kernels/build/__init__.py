@@ -25,6 +25,8 @@ _TARGETS = {
         "follow_rows",
         "widen",
         "fit",
+        "cgls",
+        "largest",
         "by_magnitude",
         "coordinate_ascent",
         "descend",

@@ -12,6 +12,8 @@ JCS_EXPORT(jcs_fit, FitAll,
            .RemainingArgs().RemainingRets()
            .Attr<int64_t>("width").Attr<double>("ridge").Attr<double>("limit"));
 
+JCS_EXPORT(jcs_largest, FindLargest, .RemainingArgs().RemainingRets().Attr<int64_t>("width"));
+
 JCS_EXPORT(jcs_by_magnitude, SortByMagnitude,
            .RemainingArgs().RemainingRets().Attr<int64_t>("width").Attr<int64_t>("n"));
 

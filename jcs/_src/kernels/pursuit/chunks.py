@@ -37,6 +37,12 @@ class Chunks(NamedTuple):
         return self.signals_per_chunk(has_gram=False)
 
     @property
+    def signals_by_products(self) -> int:
+        """Each holds a few vectors. A pass over a dense matrix should serve many of them."""
+        count = current().rows(4 * (self.m + self.n), Budget.CHUNK)
+        return max(count, 64) if self.is_dense else count
+
+    @property
     def signals_per_retry(self) -> int:
         """Few signals need a second search, but an accelerator pays dearly for each round."""
         most = 32 if current().is_cpu else max(256, self.signals // 16)

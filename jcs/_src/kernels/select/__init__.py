@@ -2,13 +2,16 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int32
 
 from jcs._src.checks import is_complex
 from jcs._src.kernels.runtime.op import Op, rows_like
-from jcs._src.kernels.runtime.target import by_target
+from jcs._src.kernels.runtime.target import Target, by_target
+
+MANY = 256  # winners, beyond which an accelerator finds their threshold and sorts them alone
 
 
 def take(x: Array, index: Array) -> Array:
@@ -47,6 +50,43 @@ def strongest(scores: Float[Array, " n"], k: Array, width: int) -> Int32[Array, 
     best, indices = lax.top_k(scores, width)
     is_wanted = jnp.arange(width, dtype=jnp.int32) < k
     return jnp.where(is_wanted & (best > -jnp.inf), indices, len(scores))
+
+
+def largest(sizes: Float[Array, " n"], k: Array, width: int) -> Int32[Array, " width"]:
+    """`strongest` for sizes, of which a negative one is never taken. It is quick for any width."""
+    indices = largest_op(sizes[None], width=width)[0]
+    return jnp.where(jnp.arange(width, dtype=jnp.int32) < k, indices, len(sizes))
+
+
+def _largest(sizes: Array, *, width: int, target: Target) -> Array:
+    n, sizes = sizes.shape[1], jnp.where(sizes >= 0, jnp.abs(sizes), -1)
+    if target.is_cpu or not MANY < width <= n // 8:
+        indices = top_k(sizes, width)
+    else:
+        indices = jax.vmap(lambda row: _above_threshold(row, width))(sizes)
+    return jnp.where(jnp.take_along_axis(sizes, indices, 1, mode="clip") >= 0, indices, n)
+
+
+def _above_threshold(sizes: Float[Array, " n"], k: int) -> Int32[Array, " k"]:
+    """`top_k`, from the kth size, which is found bit by bit: sizes are in the order of theirs."""
+    digits = jnp.finfo(sizes.dtype).bits
+    keys = jnp.maximum(lax.bitcast_convert_type(sizes, f"int{digits}"), -1) + 1
+
+    def try_bit(bar: Array, bit: Array) -> tuple[Array, None]:
+        return jnp.where((keys >= bar + bit).sum(dtype=jnp.int32) >= k, bar + bit, bar), None
+
+    bits = 1 << jnp.arange(digits - 2, -1, -1, dtype=keys.dtype)
+    bar, _ = lax.scan(try_bit, jnp.zeros_like(keys[0]), bits)
+    above, level = (jnp.cumsum(x, dtype=jnp.int32) for x in (keys > bar, keys == bar))
+    taken = above + jnp.minimum(level, k - above[-1])
+    indices = jnp.searchsorted(taken, jnp.arange(1, k + 1, dtype=jnp.int32)).astype(jnp.int32)
+    return indices[top_k(sizes[indices], k)]
+
+
+largest_op = Op(
+    "largest", _largest, shared=0, results=lambda x, width: rows_like(x, width, dtype=jnp.int32)
+)
+largest_op.implement("cpu")
 
 
 def by_magnitude(

@@ -73,7 +73,9 @@ struct Selection {
   // Finds up to k of the largest scores that are not negative, and says how many. The best is at
   // positions[order[0]]. The scores fall into buckets, and the kth highest peak bars most of them.
   JCS_INLINE Index Top(const T* scores, Index count, Index k) const {
-    const Index width = std::min(kFew, (2 * k + 63) / 64 * 64);
+    const bool is_few = 2 * k <= kFew;
+    const Index width = is_few ? (2 * k + 63) / 64 * 64 : std::min(2 * k, count);
+    T* peaks = is_few ? this->peaks : kept;
     std::fill_n(peaks, width, T{-1});
     for (Index start = 0; start < count; start += width) {
       L::Each(std::min(width, count - start), [&](auto& v, Index j) JCS_INLINE {
@@ -82,20 +84,35 @@ struct Selection {
         L::Store(decltype(peak)(v > peak ? v : peak), peaks + j);
       });
     }
+    const Index found = is_few ? InBestBuckets(scores, count, k, width)
+                               : AboveKthPeak(scores, count, k, peaks, width, positions);
+    for (Index i = 0; i < found; ++i) kept[i] = scores[positions[i]];
+    Sort(found);
+    return std::min(found, k);
+  }
+
+  JCS_INLINE Index InBestBuckets(const T* scores, Index count, Index k, Index width) const {
     Rank(peaks, width);
     Index open = 0, found = 0;
     for (Index j = 0; j < width; ++j) buckets[open] = j, open += ranks[j] < k;
     T bar = peaks[buckets[0]];
     for (Index b = 1; b < open; ++b) bar = std::min(bar, peaks[buckets[b]]);
-    bar = k > width ? 0 : std::max<T>(bar, 0);
+    bar = std::max<T>(bar, 0);
     for (Index start = 0; start < count; start += width) {
       for (Index b = 0, j; b < open && (j = start + buckets[b]) < count; ++b) {
         positions[found] = j, found += scores[j] >= bar;
       }
     }
-    for (Index i = 0; i < found; ++i) kept[i] = scores[positions[i]];
-    Sort(found);
-    return std::min(found, k);
+    return found;
+  }
+
+  __attribute__((noinline)) static Index AboveKthPeak(const T* scores, Index count, Index k,
+                                                      T* peaks, Index width, int32_t* positions) {
+    if (k < width) std::nth_element(peaks, peaks + width - k, peaks + width);
+    const T bar = k < width ? std::max<T>(peaks[width - k], 0) : 0;
+    Index found = 0;
+    for (Index j = 0; j < count; ++j) positions[found] = j, found += scores[j] >= bar;
+    return found;
   }
 
   // For each score, how many are larger.
@@ -131,6 +148,39 @@ struct Selection {
     }
   }
 };
+
+// A task is one row of scores.
+template <typename T>
+struct Largest {
+  const T* scores;
+  int32_t* indices;
+  Index n, width;
+  T* scratch;
+
+  Index room() const { return Selection<T, 16>::Room(n + 1); }
+
+  template <int Bytes>
+  JCS_INLINE void Run(Index task, Index worker) const {
+    Arena<T> arena{scratch + worker * room()};
+    const Selection<T, Bytes> best(arena, n + 1);
+    const Index found = best.Top(scores + task * n, n, width);
+    for (Index i = 0; i < width; ++i) {
+      indices[task * width + i] = i < found ? best.positions[best.order[i]] : n;
+    }
+  }
+};
+
+inline ffi::Error FindLargest(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets results,
+                              Index width, Index vector_bytes) {
+  const Buffers b{args, results};
+  if (width == 0) return ffi::Error::Success();
+  return WithReal(b[0], [&](auto real) {
+    using T = decltype(real);
+    const Index rows = b.Length(0, 0), n = b.Length(0, 1), work = n + 32 * width;
+    const Largest<T> job{b.In<T>(0), b.Out<int32_t>(0), n, width, nullptr};
+    RunWithScratch(Workers(pool, vector_bytes, rows > 1 ? rows * work : 0), job, rows, work);
+  });
+}
 
 // A task is one sparse vector.
 template <typename T>

@@ -10,7 +10,7 @@ from jcs._src.kernels.factor import inverse_cholesky
 from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.pursuit.dyadic import written_out
 from jcs._src.kernels.pursuit.rows import combine_rows, entries_among
-from jcs._src.kernels.select import strongest, top_k
+from jcs._src.kernels.select import largest
 from jcs._src.linalg import matmul, scale, sum_of_squares
 
 SOLVES = 3  # for a fit with a ridge, each of which removes more of its bias
@@ -39,8 +39,11 @@ def joined(
     """What `widen_op` gives for one signal, from the correlations with its residual."""
     n, scaled = len(scales), scale(correlations, scales)
     scores = jnp.where(scales > 0, jnp.abs(scaled), -jnp.inf)
-    new = strongest(scores.at[indices].set(-jnp.inf, mode="drop") if outside else scores, k, count)
-    is_known = (new[:, None] == indices[None]).any(axis=1)
+    new = largest(scores.at[indices].set(-jnp.inf, mode="drop") if outside else scores, k, count)
+    if count * len(indices) <= 8 * n:
+        is_known = (new[:, None] == indices[None]).any(axis=1)
+    else:
+        is_known = jnp.zeros(n + 1, bool).at[indices].set(True, mode="drop")[new]
     wider = jnp.where(k > 0, jnp.concatenate([indices, jnp.where(is_known, n, new)]), n)
     return wider, scaled.at[wider].get(mode="fill", fill_value=0)
 
@@ -49,9 +52,9 @@ def pruned(
     indices: Int32[Array, " w"], values: Inexact[Array, " w"], k: Array, width: int, n: int
 ) -> tuple[Array, Array]:
     """The indices and values of the k largest coefficients."""
-    order = top_k(jnp.where(indices < n, jnp.abs(values), -1), width)
-    is_kept = jnp.arange(width, dtype=jnp.int32) < k
-    return jnp.where(is_kept, indices[order], n), jnp.where(is_kept, values[order], 0)
+    order = largest(jnp.where(indices < n, jnp.abs(values), -1), k, width)
+    kept = indices.at[order].get(mode="fill", fill_value=n)
+    return kept, values.at[order].get(mode="fill", fill_value=0)
 
 
 def fit(gram: Array, table: Array, *rows: Array, **options: Any) -> tuple[Array, ...]:

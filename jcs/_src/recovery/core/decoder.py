@@ -136,6 +136,9 @@ class Decoder(eqx.Module):
     def _has_shortcut_on(self, A: Operator) -> bool:
         return self.has_shortcut
 
+    def _needs_norms(self, A: Operator) -> bool:
+        return True
+
     @property
     def outlasts_shortcut(self) -> bool:
         """Whether `search` on the Gram matrix settles signals that `shortcut` does not."""
@@ -186,9 +189,12 @@ class Greedy(Decoder):
     _safe_method: ClassVar[str] = "basis"
 
     def dictionary(self, A: Operator, dtype: DTypeLike, gram: bool) -> Dictionary:
-        if self.normalize is False and ends_in_basis(A):
+        if not self._needs_norms(A):
             return Dictionary._at_own_scale(A, dtype, gram)
         return Dictionary.of(A, dtype, gram=gram, normalize=self.normalize is not False)
+
+    def _needs_norms(self, A: Operator) -> bool:
+        return self.normalize is not False or not ends_in_basis(A)
 
     def _has_shortcut_on(self, A: Operator) -> bool:
         """The kernels know no `gains`, and that for CUDA takes the atoms to have unit length."""

@@ -9,9 +9,13 @@ from jaxtyping import Array, Inexact, Int32
 from jcs._src.kernels.factor import cholesky, solve_cholesky
 from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.support.xla import SOLVES, joined, pruned
-from jcs._src.linalg import matmul, scale
+from jcs._src.linalg import matmul, reciprocal, scale
 from jcs._src.recovery.core import shortcuts
 from jcs._src.recovery.core.signal import Index, Scalar, Signal, length
+from jcs._src.recovery.core.support import Support
+
+ROUGH_STEPS = 32  # of conjugate gradients, at most, in a fit that only serves to choose atoms
+ROUGHNESS = 1 / 8  # the error of such a fit, as a share of that which its residual causes anyway
 
 
 class Estimate(NamedTuple):
@@ -31,8 +35,12 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, signal: Signal, indices: Array, values: Array) -> "Estimate":
-        residual = signal.residual(indices, values)
+        residual = signal.y - cls.combine(signal, indices, values)
         return cls(indices, values, length(residual), residual)
+
+    @staticmethod
+    def combine(signal: Signal, indices: Array, values: Array) -> Inexact[Array, " m"]:
+        return signal.D.combine(indices, values)
 
     def widened(self, signal: Signal, k: Index, count: int) -> tuple[Array, Array]:
         """The support, then the k ≤ count atoms best correlated with the residual (n for a repeat).
@@ -40,9 +48,11 @@ class Estimate(NamedTuple):
         Also returned are the correlations of them all, times `D.gains`.
         """
         D, count = signal.D, min(count, signal.D.n)
-        if self.residual is None:
-            return shortcuts.widen(signal, D.gains, self.indices, self.values, k, count)
-        return joined(D.correlate(self.residual), D.gains, self.indices, k, count, outside=False)
+        if (residual := self.residual) is None:
+            if D.gram is not None or D.small_tables is not None:
+                return shortcuts.widen(signal, D.gains, self.indices, self.values, k, count)
+            residual = signal.y - Support(D, self.indices).combine(self.values)
+        return joined(D.correlate(residual), D.gains, self.indices, k, count, outside=False)
 
     def fitted(self, signal: Signal, indices: Array, k: Index) -> "Estimate":
         """The k largest coefficients of the fit of least norm, good enough to choose atoms by.
@@ -70,3 +80,26 @@ class Estimate(NamedTuple):
                 signal, indices, scale(values, signal.D.gains.at[indices].get(mode="clip"))
             )
         return Estimate(indices, scale(values, gains), length(residual), residual)
+
+
+class RoughEstimate(Estimate):
+    """One whose fits are a few steps of conjugate gradients from its own values."""
+
+    @staticmethod
+    def combine(signal: Signal, indices: Array, values: Array) -> Inexact[Array, " m"]:
+        return Support(signal.D, indices).combine(values)
+
+    def fitted(self, signal: Signal, indices: Array, k: Index) -> Estimate:
+        D, y, width = signal.D, signal.y, len(self.indices)
+        x = jnp.zeros(D.n, y.dtype).at[self.indices].set(self.values, mode="drop")
+        start = x.at[indices].get(mode="fill", fill_value=0)
+        # By chance alone, w atoms explain a share w/m of the squared residual.
+        rtol = ROUGHNESS * min(len(indices) / len(y), 1) ** 0.5
+        values, residual, _ = Support(D, indices).fit(
+            y, start, signal.negligible / 4, ROUGH_STEPS, rtol
+        )
+        if len(indices) <= width:
+            return RoughEstimate(indices, values, length(residual), residual)
+        gains = D.gains.at[indices].get(mode="clip")
+        indices, values = pruned(indices, scale(values, reciprocal(gains)), k, width, D.n)
+        return self.of(signal, indices, scale(values, D.gains.at[indices].get(mode="clip")))

@@ -41,6 +41,7 @@ def workload(decoder: Decoder, A: Operator, y: Array, signals: int, max_k: int) 
         safe=(decoder._safe_method, *["fallback"] * has_fallback),
         other=decoder._other_method,
         compiled=compiled,
+        has_norms=A._has_cheap_norms or not decoder._needs_norms(A),
     )
 
 

@@ -1,13 +1,14 @@
 """Correlation decoding."""
 
+import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from jcs._src.operators.base import OperatorLike
 from jcs._src.recovery.core.decode import decode
 from jcs._src.recovery.core.estimate import Estimate
-from jcs._src.recovery.core.refit import WholeSupport, refit
+from jcs._src.recovery.core.refit import Choice, WholeSupport
 from jcs._src.recovery.core.result import Recovery
-from jcs._src.recovery.core.signal import Index, SearchResult, Signal
+from jcs._src.recovery.core.signal import Index, Signal
 from jcs._src.sparse import DenseLike
 
 
@@ -33,7 +34,6 @@ def correlation_decode(
 
 
 class Correlation(WholeSupport):
-    def search(self, signal: Signal, k: Index) -> SearchResult:
-        empty = Estimate.empty(signal, 1)
-        wider, _ = empty.widened(signal, k, max(signal.max_k, 1))
-        return refit(signal, wider[1:], k, steps=1)
+    def choose(self, signal: Signal, k: Index, kind: type[Estimate]) -> Choice:
+        wider, correlations = kind.empty(signal, 1).widened(signal, k, max(signal.max_k, 1))
+        return Choice(wider[1:], jnp.zeros_like(correlations[1:]), 1, False)

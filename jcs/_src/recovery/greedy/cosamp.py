@@ -70,4 +70,5 @@ class CoSaMP(Iteration):
 class SubspacePursuit(Iteration):
     def improve(self, signal: Signal, estimate: Estimate, k: Index) -> Estimate:
         wider, _ = estimate.widened(signal, k, len(estimate.indices))
-        return estimate.fitted(signal, estimate.fitted(signal, wider, k).indices, k)
+        pruned = estimate.fitted(signal, wider, k)
+        return pruned.fitted(signal, pruned.indices, k)

@@ -45,7 +45,7 @@ class HTP(Iteration):
         wider, gradient = estimate.widened(signal, k, width)
         direction = gradient[width:]  # on the support, which was fitted, the gradient is zero
         gains = D.gains.at[wider].get(mode="clip")
-        image = D.combine(wider[width:], scale(direction, gains[width:]))
+        image = estimate.combine(signal, wider[width:], scale(direction, gains[width:]))
         step = (length(direction) * reciprocal(length(image))) ** 2
         moved = scale(jnp.pad(estimate.values, (0, width)), reciprocal(gains)) + scale(
             gradient, step

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int32
 
 from jcs._src.recovery.core.estimate import Estimate
-from jcs._src.recovery.core.refit import WholeSupport, refit
-from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal
+from jcs._src.recovery.core.refit import Choice, WholeSupport
+from jcs._src.recovery.core.signal import Flag, Index, Scalar, Signal
 
 PATIENCE = 4  # these methods are not monotone, and may cycle: so many idle steps end the search
 
@@ -39,11 +39,7 @@ class Iteration(WholeSupport):
     def misfit(self, estimate: Estimate) -> Scalar:
         return estimate.residual_norm
 
-    def search(self, signal: Signal, k: Index) -> SearchResult:
-        end = self.iterate(signal, k)
-        return refit(signal, end.best[0], k, end.steps, end.goes_on)
-
-    def iterate(self, signal: Signal, k: Index) -> Progress:
+    def choose(self, signal: Signal, k: Index, kind: type[Estimate]) -> Choice:
         slack = float(jnp.finfo(signal.y.dtype).eps) ** 0.5
 
         def step(state: Progress) -> Progress:
@@ -66,7 +62,8 @@ class Iteration(WholeSupport):
                 state.steps + 1,
             )
 
-        empty = Estimate.empty(signal, signal.max_k)
+        empty = kind.empty(signal, signal.max_k)
         idle = jnp.where(empty.residual_norm > signal.negligible, jnp.int32(0), PATIENCE)
         start = Progress(empty, empty[:2], self.misfit(empty), idle, jnp.int32(0))
-        return lax.while_loop(lambda s: s.goes_on & (s.steps < self.max_steps), step, start)
+        end = lax.while_loop(lambda s: s.goes_on & (s.steps < self.max_steps), step, start)
+        return Choice(*end.best, end.steps, end.goes_on)

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int32
 
 from jcs._src.checks import static_int
@@ -61,6 +62,9 @@ class SSMP(Iteration):
     def has_shortcut(self) -> bool:
         return False
 
+    def _own_methods(self, A: Operator, dtype: DTypeLike) -> tuple[str, ...]:
+        return ()
+
     def search(self, signal: Signal, k: Index) -> SearchResult:
         # Medians ignore how gross an error is, but unless it is clipped, all else is its rounding.
         D, (neighbours, weights) = signal.D, _graph(signal.D)
@@ -68,15 +72,15 @@ class SSMP(Iteration):
         limit = HEADROOM * (jnp.abs(medians) * jnp.abs(weights).max(0)).max()
         unit = power_of_two_scale(limit)
         y, clipped = signal.y / unit, jnp.clip(signal.y, -limit, limit) / unit
-        end = self.iterate(_with(signal, D, clipped, clipped), k)
+        end = self.choose(_with(signal, D, clipped, clipped), k, Estimate)
 
-        atoms = D.atoms(end.best[0]).astype(y.dtype)
-        is_sound = sound_rows(atoms, y, end.best[1])
+        atoms = D.atoms(end.indices).astype(y.dtype)
+        is_sound = sound_rows(atoms, y, end.values)
         kept, mask = jnp.where(is_sound, y, 0), is_sound.astype(y.dtype)
         D = dataclasses.replace(D, operator=Diagonal(mask) @ D.operator, table=None)
         unreached = jnp.where((atoms == 0).all(0), clipped, 0)  # which count towards the status
         found = refit(
-            _with(signal, D, kept + unreached, kept), end.best[0], k, end.steps, end.goes_on
+            _with(signal, D, kept + unreached, kept), end.indices, k, end.steps, end.ran_out
         )
         values = found.values * unit
         residual_norm = norm(signal.residual(found.indices, values))
