@@ -50,8 +50,8 @@ def main() -> None:
 
     known = harness.BENCHMARKS[args.device]
     names = [name for name in known if name.startswith(tuple(args.names or [""]))]
-    if args.quick and not args.names:  # these share all their code with the planted ones
-        names = [name for name in names if not name.endswith("_on_noise")]
+    if args.quick and not args.names:
+        names = [name for name in names if name not in harness.REPEATS]
     if not names:
         parser.error(f"no such benchmark; choose from {', '.join(known)}")
     failed = []

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jcs
-from benchmarks.harness import Race, Study, benchmark, measure
+from benchmarks.harness import Race, Study, benchmark, measure, variants
 from benchmarks.recovery import CHECKED, residual_ratio, spams_omp
 
 K = 10
@@ -33,13 +33,9 @@ def _batch(quick: bool, is_planted: bool, positive: bool = False) -> tuple[Any, 
 
 
 def _register(name: str, race: Callable[[bool, bool], Race]) -> None:
-    for suffix, is_planted in [("", True), ("_on_noise", False)]:
-
-        def row(quick: bool, is_planted: bool = is_planted) -> Race:
-            return race(quick, is_planted)
-
-        row.__name__ = name + suffix
-        benchmark(row)
+    variants(
+        lambda is_planted, quick: race(quick, is_planted), {name: True, f"{name}_on_noise": False}
+    )
 
 
 def _omp(quick: bool, is_planted: bool, has_noise: bool = False) -> Race:
@@ -62,6 +58,19 @@ def _omp(quick: bool, is_planted: bool, has_noise: bool = False) -> Race:
     ours = functools.partial(jcs.omp, jnp.asarray(A), jnp.asarray(Y), K, noise=noise)
     job = f"`omp`{' with `noise`' * has_noise}, {batch}, k={K}"
     return Race(job, "SPAMS", ours, spams_omp(A, Y, K, noise), compare, 2 if has_noise else 2.6)
+
+
+def _ols(quick: bool, is_planted: bool) -> Race:
+    A, Y, batch = _batch(quick, is_planted)
+
+    def compare(ours: jcs.Recovery, theirs: Any) -> str:
+        errors = np.abs(np.asarray(jcs.check(ours).x) - theirs.T.toarray()).max(axis=1)
+        same, ratio = np.mean(errors < 1e-3), residual_ratio(A, Y, ours, theirs)
+        assert same > 0.99 and abs(ratio - 1) < 1e-3, (same, ratio)  # rounding decides near ties
+        return f"{same:.2%} equal SPAMS's; residual {ratio:.4f} of its"
+
+    ours = functools.partial(jcs.ols, jnp.asarray(A), jnp.asarray(Y), K)
+    return Race(f"`ols`, {batch}, k={K}", "SPAMS", ours, spams_omp(A, Y, K), compare, 1.5)
 
 
 def _greedy(name: str, target: float, quick: bool, is_planted: bool, **options: bool) -> Race:
@@ -100,6 +109,7 @@ def _lasso(quick: bool, is_planted: bool) -> Race:
 
 _register("omp", _omp)
 _register("omp_to_a_level", functools.partial(_omp, has_noise=True))
+_register("ols", _ols)
 _register("correlation_decode", functools.partial(_greedy, "correlation_decode", 2))
 _register("nonnegative", functools.partial(_greedy, "omp", 0.6, nonnegative=True))
 for _name in ("foba", "htp", "subspace_pursuit", "cosamp"):

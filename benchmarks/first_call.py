@@ -1,85 +1,101 @@
-"""The first eager call in a fresh process, beside that of an earlier release."""
+"""The first eager call in a fresh process, by each method, beside that of a batch of OMP."""
 
+import functools
 import json
-import os
 import subprocess
 import sys
-import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
+import scipy.sparse
 
+import jcs
 from benchmarks.decoders import K, problem
-from benchmarks.harness import Study, benchmark
-from benchmarks.svm import gaussian
+from benchmarks.harness import Study, aim, benchmark
 
-RELEASE = "fdde5d4"
-ROOT = Path(__file__).parents[1]
-TARGET = 2
-
-SCRIPT = """
-import json, sys, time, jax, jax.numpy as jnp, numpy as np, jcs
-A, Y, P, X, y = jax.block_until_ready([*map(jnp.asarray, np.load(sys.argv[1]).values())])
-E = jcs.expander(jax.random.key(0), *A.shape)
-Z = jax.block_until_ready(E @ jnp.eye(A.shape[1], 1)).T
-start = time.perf_counter()
-found = jax.block_until_ready({call})
-seconds = time.perf_counter() - start
-answer = found.weights if hasattr(found, "weights") else found.x
-print(json.dumps([seconds, float(jnp.abs(answer).sum())]))
-"""
-GREEDY = "omp foba cosamp subspace_pursuit htp correlation_decode lasso_lars"
-CALLS = {
-    **{f"`{name}`": f"jcs.{name}(A, Y, {K})" for name in GREEDY.split()},
-    "Non-negative `omp`": f"jcs.omp(A, P, {K}, nonnegative=True)",
-    "`lasso`": "jcs.lasso(A, Y, 0.05)",
-    "`basis_pursuit`": "jcs.basis_pursuit(A, Y, noise=0.04)",
-    "`lasso_path`, one signal": f"jcs.lasso_path(A, Y[0], max_k={K})",
-    "`ssmp`, one signal": f"jcs.ssmp(E, Z, {K})",
-    "`fit_svm`": "jcs.fit_svm(X, y, C=1.0)",
-    "The bare `jcs` command, from start to exit": None,
+TARGET = 0.33
+M, N, SIGNALS = 300, 1024, 64
+GREEDY = "omp ols foba lasso_lars htp subspace_pursuit cosamp correlation_decode"
+ARGUMENTS: dict[str, dict[str, Any]] = {
+    **{name: {"k": K} for name in GREEDY.split()},
+    "lasso": {"penalty": 0.05},
+    "basis_pursuit": {"noise": 0.04},
+    "group_lasso": {"penalty": 0.1, "groups": np.arange(N) // 4},
 }
+# On other kinds of operator, only the planner's own choice.
+OTHERS = [
+    ("omp", "Hadamard rows"),
+    ("htp", "SRHT"),
+    ("lasso", "SRHT"),
+    ("basis_pursuit", "SRHT"),
+    ("lasso", "sparse"),
+]
 
 
-def _run(folder: Path, call: str | None, data: Path) -> tuple[float, float]:
-    """The seconds taken with the package in this folder, and a number that sums up the answer."""
-    arguments = ["-c", SCRIPT.format(call=call), data] if call else ["-m", "jcs", "--json"]
-    env, start = os.environ | {"PYTHONPATH": str(folder)}, time.perf_counter()
-    output = json.loads(subprocess.check_output([sys.executable, *arguments], cwd=folder, env=env))
-    return output if call else (time.perf_counter() - start, output["compressed"]["precision"]["5"])
+def _call(decoder: str, kind: str) -> functools.partial:
+    A, Y = problem(M, N, SIGNALS, K)
+    if kind != "dense":
+        rng = np.random.default_rng(0)
+        X = rng.standard_normal((SIGNALS, N), np.float32) * (rng.random((SIGNALS, N)) < K / N / 2)
+        if kind == "sparse":
+            A = jcs.as_operator(scipy.sparse.csr_array(2 * A * (np.abs(A) > 2 / M**0.5)))
+        else:
+            A = (jcs.srht if kind == "SRHT" else jcs.hadamard_rows)(jax.random.key(0), M, N)
+        Y = X @ A.T
+    operands = jax.block_until_ready(jax.device_put((A, Y)))
+    return functools.partial(getattr(jcs, decoder), *operands, **ARGUMENTS[decoder])
+
+
+def _roads() -> Iterator[tuple[str, str, str]]:
+    for decoder, kind in [*((name, "dense") for name in ARGUMENTS), *OTHERS]:
+        plan = jcs.plan(_call(decoder, kind))
+        for method in plan.methods if kind == "dense" else plan.stages[:1]:
+            yield decoder, kind, method
+
+
+def time_here(decoder: str, kind: str, method: str) -> None:
+    """Prints the seconds of the first two calls, and the ℓ1 norm of the answer."""
+    call, seconds = _call(decoder, kind), []
+    for _ in range(2):
+        start = time.perf_counter()
+        found = jax.block_until_ready(call(method=method))
+        seconds.append(time.perf_counter() - start)
+    print(json.dumps([*seconds, float(np.abs(np.asarray(jcs.check(found).values)).sum())]))
+
+
+def _time_apart(road: tuple[str, str, str], turns: int) -> list[float]:
+    command = [sys.executable, "-c", f"from {__name__} import time_here; time_here{road}"]
+    runs = (subprocess.check_output(command, cwd=Path(__file__).parents[1]) for _ in range(turns))
+    return min(map(json.loads, runs))
 
 
 @benchmark
-def against_the_release(quick: bool) -> Study:
-    m, n, signals = (100, 256, 64) if quick else (300, 1024, 256)
-    X, y = gaussian(quick, labels=1)
-    with tempfile.TemporaryDirectory() as name:
-        old, data = Path(name), Path(name, "data.npz")
-        np.savez(data, *problem(m, n, signals, K), problem(m, n, signals, K, True)[1], X, y[:, 0])
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jcs"], cwd=ROOT)
-        subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)
-        if not quick:
-            subprocess.run([sys.executable, old / "jcs/_src/native/build.py"], check=True)
-
-        def row(job: str, call: str | None) -> dict[str, Any]:
-            turns = [[_run(x, call, data) for x in (ROOT, old)] for _ in range(1 if quick else 2)]
-            (ours, answer), (theirs, expected) = np.min(turns, axis=0)
-            assert abs(answer / expected - 1) < 2e-3, (job, answer, expected)
-            return {
-                "Call": job,
-                "jcs, s": ours,
-                "Release, s": theirs,
-                "Speed-up": theirs / ours,
-                "Target": f"{TARGET}" + " **missed**" * int(theirs < TARGET * ours),
-                "Answers differ by": f"{abs(answer / expected - 1):.0e}",
+def by_method(quick: bool) -> Study:
+    roads = [("omp", "dense", "auto"), *([] if quick else _roads())]
+    results = [_time_apart(road, 1 if quick else 2) for road in roads]
+    rows, answers = [], {}
+    for (decoder, kind, method), (first, second, answer) in zip(roads, results, strict=True):
+        difference = abs(answer / answers.setdefault((decoder, kind), answer) - 1)
+        assert difference < 0.01, (decoder, method, difference)
+        rows.append(
+            {
+                "Decoder": f"`{decoder}`",
+                "Operator": kind,
+                "Method": method,
+                "First call, s": first,
+                "Second, ms": second * 1000,
+                "Speed beside OMP": results[0][0] / first,
+                "Target": aim(results[0][0] / first, TARGET),
+                "Answers differ by": f"{difference:.0e}",
             }
-
-        rows = [row(*call) for call in list(CALLS.items())[: 1 if quick else None]]
+        )
     method = (
-        f"Against release {RELEASE}, the better of two fresh processes each. The decoders get "
-        f"{signals} planted signals, {m}×{n} and k={K}, and the SVM {len(X)}×{X.shape[1]}. The "
-        "answers are compared by their ℓ1 norms, and the command's by its precision."
+        f"Each is forced by `method=`, on {SIGNALS} planted signals and {M}×{N}, with k={K}. "
+        "A time is the better of two fresh processes, and is set beside that of the first row. "
+        "Answers are compared by their ℓ1 norms with that of the decoder's first method."
     )
     return Study("The first call", method, rows)

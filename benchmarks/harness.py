@@ -7,6 +7,7 @@ With `quick`, it uses sizes small enough to take a few seconds.
 """
 
 import ctypes
+import functools
 import gc
 import re
 import time
@@ -58,6 +59,7 @@ SETTLE_SECONDS = 0.2  # for the threads of the other side to stop spinning
 
 Benchmark = Callable[[bool], Race | Study]
 BENCHMARKS: dict[str, dict[str, Benchmark]] = {"cpu": {}, "gpu": {}, "tpu": {}}
+REPEATS: set[str] = set()  # those that share all their code with another, so `--quick` skips them
 
 
 def benchmark_on(*devices: str) -> Callable[[Benchmark], Benchmark]:
@@ -72,6 +74,19 @@ def benchmark_on(*devices: str) -> Callable[[Benchmark], Benchmark]:
 
 
 benchmark = benchmark_on("cpu")
+
+
+def variants(race: Callable[[Any, bool], Race], cases: dict[str, Any]) -> None:
+    """Lists `race(case, quick)` for a CPU, under the name of each case."""
+    module = getattr(race, "func", race).__module__.rpartition(".")[2]
+    named = {f"{module}.{name}": functools.partial(race, case) for name, case in cases.items()}
+    BENCHMARKS["cpu"] |= named
+    REPEATS.update(list(named)[1:])
+
+
+def aim(speed_up: float, target: float) -> str:
+    """The target, marked if it was missed."""
+    return f"{target:.2g}" + " **missed**" * int(speed_up < target)
 
 
 @dataclass(frozen=True)
@@ -98,9 +113,9 @@ def peak_memory() -> float:
     return _process_status("VmHWM")
 
 
-def run(race: Race, quick: bool) -> dict[str, Any]:
-    """Measures both sides of a race and compares their answers."""
-    seconds = 0.05 if quick else 0.5
+def run(race: Race, quick: bool, seconds: float | None = None) -> dict[str, Any]:
+    """Measures both sides of a race, in turns of `seconds`, and compares their answers."""
+    seconds = seconds or (0.05 if quick else 0.5)
     theirs = measure(race.theirs, seconds=seconds, warm=False)
     time.sleep(SETTLE_SECONDS)
     ours = measure(race.ours, seconds=seconds)

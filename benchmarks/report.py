@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 
+from benchmarks.harness import aim
 from jcs._src.kernels import build
 from jcs._src.kernels.runtime.target import standard
 
@@ -60,7 +61,7 @@ def rewrite(page: Path, results: list[Row], device: str) -> None:
 
 def _race_row(race: Row, device: str) -> Row:
     target = race["target"]
-    verdict = target and f"{target:.2g}" + " **missed**" * (race["speed_up"] < target)
+    verdict = target and aim(race["speed_up"], target)
     memory = f"{race['memory_mb']:.0f} / {race['peer_memory_mb']:.0f}"
     return {
         "Job": race["job"],

@@ -16,4 +16,5 @@ SCRIPTS = (
     "textures",
     "regression",
     "nonnegative",
+    "speed_map",
 )
