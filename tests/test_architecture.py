@@ -1,26 +1,28 @@
 """The floors of the package, and what importing it may do."""
 
 import ast
+import functools
+import graphlib
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jcs
 
 SOURCE = Path(jcs.__file__).parent / "_src"
 FLOORS = [
-    {
-        "tag_lists",
-        "checks",
-        "columns",
-        "precision",
-        "status",
-        "linalg",
-        "sharding",
-        "sparse",
-        "kernels",
-    },
+    {"kernels.runtime.target"},
+    {"kernels.build"},
+    {"kernels.runtime"},
+    {"kernels.matmul", "tag_lists"},
+    {"checks"},
+    {"linalg", "precision", "status"},
+    {"kernels", "columns"},
+    {"sparse"},
+    {"sharding"},
     {"transforms"},
     {"operators"},
     {"planning"},
@@ -32,24 +34,101 @@ FLOORS = [
 FLOOR = {part: height for height, parts in enumerate(FLOORS) for part in parts}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+@functools.cache
+def all_modules():
+    """The syntax tree of each, by its name within `jcs._src`."""
+    trees = {}
+    for path in sorted(set(SOURCE.rglob("*.py")) - {SOURCE / "__init__.py"}):
+        name = ".".join(path.relative_to(SOURCE).with_suffix("").parts).removesuffix(".__init__")
+        trees[name] = ast.parse(path.read_text(encoding="utf-8"))
+    return trees
 
 
-def test_no_floor_imports_from_above_or_from_private_parts_of_other_libraries():
-    for path in set(SOURCE.rglob("*.py")) - {SOURCE / "__init__.py"}:
-        floor = FLOOR[path.relative_to(SOURCE).parts[0].removesuffix(".py")]
-        for name in imports(path):
-            package, *parts = name.split(".")
-            if package == "jcs":
-                assert parts[:1] == ["_src"] and FLOOR[parts[1]] <= floor, f"{path}: {name}"
-            else:
-                assert not any(part.startswith("_") for part in parts), f"{path}: {name}"
+def imports(node, late=True):
+    """The names imported under a node; those inside functions only if `late`."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        assert node.level == 0, f"{ast.unparse(node)} is a relative import"
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    elif late or not isinstance(node, ast.FunctionDef):
+        for child in ast.iter_child_nodes(node):
+            yield from imports(child, late)
+
+
+def own_imports(tree, late=True):
+    names = imports(tree, late)
+    return {name.removeprefix("jcs._src.") for name in names if name.split(".")[0] == "jcs"}
+
+
+def prefixes(name):
+    """For a.b.c: a.b.c, a.b and a."""
+    return [name.rsplit(".", cut)[0] for cut in range(name.count(".") + 1)]
+
+
+def part_of(name):
+    parts = [prefix for prefix in prefixes(name) if prefix in FLOOR]
+    assert parts, f"{name} is on no floor"
+    return parts[0]
+
+
+def circle_in(graph):
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
+def loaded_by(modules):
+    """The modules that importing each one runs: those it names, and the packages around them."""
+    graph = {module: set() for module in modules}
+    for module, tree in modules.items():
+        for name in own_imports(tree, late=False):
+            named, *packages = (prefix for prefix in prefixes(name) if prefix in modules)
+            graph[module] |= {named} | set(packages) - set(prefixes(module))
+    return graph
+
+
+def test_no_floor_imports_from_above_and_the_parts_of_a_floor_form_no_circle():
+    used = {part: set() for part in FLOOR}
+    for module, tree in all_modules().items():
+        part = part_of(module)
+        for name in own_imports(tree):
+            assert FLOOR[part_of(name)] <= FLOOR[part], f"{module} imports {name}"
+            used[part] |= {part_of(name)} - {part}
+    assert circle_in(used) is None
+
+
+def test_modules_form_no_circle():
+    assert circle_in(loaded_by(all_modules())) is None
+
+
+@pytest.mark.parametrize(
+    ("back", "is_circle"),
+    [
+        ("from jcs._src.a import f", True),
+        ("if TYPE_CHECKING: import jcs._src.a", True),
+        ("def g(): from jcs._src.a import f", False),
+        ("from jcs._src.b import c", False),
+    ],
+)
+def test_a_circle_is_found_even_through_a_package(back, is_circle):
+    sources = {"a": "from jcs._src.b.c import h", "b": back, "b.c": ""}
+    graph = loaded_by({module: ast.parse(source) for module, source in sources.items()})
+    assert bool(circle_in(graph)) == is_circle
+
+
+def test_only_base_classes_import_late():
+    trees = all_modules()
+    late = {name for name, tree in trees.items() if own_imports(tree) != own_imports(tree, False)}
+    assert late <= {"operators.base", "recovery.core.decoder"}
+
+
+def test_nothing_is_imported_from_private_parts_of_other_libraries():
+    for module, tree in all_modules().items():
+        for name in imports(tree):
+            assert name.startswith("jcs._src.") or "._" not in name, f"{module} imports {name}"
 
 
 def test_importing_changes_no_setting_starts_no_back_end_and_needs_no_scikit_learn():
