@@ -70,6 +70,12 @@ struct WorkingSet {
     }
   }
 
+  // The last atom of the support takes the place of this one, and any candidates go.
+  void Drop(Index i) {
+    --support, x[i] = x[support], columns[i] = columns[support];
+    x.resize(support), columns.resize(support);
+  }
+
   // Leaves only these places, as the support.
   void Keep(const Indices& places, Indices& spare) {
     spare.clear();

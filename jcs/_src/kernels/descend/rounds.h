@@ -52,7 +52,8 @@ class Rounds {
   Lines<T> seen;               // the residual of the last pass
   Factored<T> factored;
   Solver solver;
-  T penalty, tolerance, last_gap;
+  T penalty, last_gap;
+  T doubt;             // widens the tolerance while rounding undoes the work of the rounds
   T drift;             // the most by which a unit column's correlation differs from the last pass's
   T reach;             // ‖x‖₁ over unit columns
   Evidence<T> inside;  // from the support alone
@@ -98,11 +99,18 @@ class Rounds {
   void StartWith(Solver first) {
     evidence = inside = {evidence.size, evidence.size * evidence.size / 2, 0, 0, 1};
     set.columns.clear(), set.x.clear(), set.support = 0, factored.inverse.Clear();
-    residual = y, tolerance = Blur(), reach = 0, sweeps = kMostSweeps, last_gap = kInfinity<T>;
+    residual = y, doubt = 1, reach = 0, sweeps = kMostSweeps, last_gap = kInfinity<T>;
     solver = first, need = Need::kPass;
   }
 
   T Blur() const { return 4 * kEpsilon<T> * evidence.size; }
+
+  // The excess that is ignored: that of rounding y, or less if the gap would show it.
+  T Tolerance() const {
+    const T harmless = problem.rtol / 8 * (inside.loss + inside.cost) / reach;
+    const T least = 4 * kEpsilon<T> * std::sqrt(2 * inside.loss);
+    return doubt * (harmless < Blur() ? std::max(harmless, least) : Blur());
+  }
 
   // Rounding x moves the correlations by about ε‖y‖, which a smaller penalty could not outweigh.
   bool IsWorthTrying() const {
@@ -170,18 +178,30 @@ class Rounds {
     T* pulls = set.correlations.data() + set.support;
     for (Index i = 0; is_fresh && i < candidates.count; ++i) pulls[i] = correlations[candidates.at[i]];
     T excess = is_fresh ? Weigh() : 0;
-    if (!is_fresh || (drift > 0 && excess <= tolerance + drift)) {
+    if (!is_fresh || (drift > 0 && excess <= Tolerance() + drift)) {
       A.Dots(candidates, residual.data(), pulls), excess = Weigh();
     }
     const bool is_done = solver == Solver::kDescent ? evidence.Shows(problem.rtol / 2)
-                                                    : excess <= tolerance;
+                                                    : excess <= Tolerance();
     if (!(excess < kInfinity<T>)) return GiveUp();
-    if (is_done && is_complete) return set.support > problem.width ? GiveUp() : Finish();
+    if (is_done && is_complete) return Finish(tools);
     if (count++ == problem.max_rounds) return GiveUp();
     solver == Solver::kDescent ? Descend(tools, excess) : SolveExactly(tools, excess);
   }
 
-  void Finish() { need = Need::kNothing; }
+  // Values that are mere rounding error are cleared. At an optimum, that costs only their squares.
+  void Finish(Tools<T>& tools) {
+    T cleared = 0;
+    for (Index i = set.support - 1; i >= 0; --i) {
+      if (std::abs(set.x[i]) <= 4 * Blur()) cleared += std::abs(set.x[i]), set.Drop(i);
+    }
+    if (cleared > 0) {
+      set.Describe(problem, penalty), Measure(tools);
+      evidence.loss = inside.loss, evidence.slackness += cleared * cleared;
+    }
+    if (set.support > problem.width) GiveUp();
+    need = Need::kNothing;
+  }
 
   // Brings the candidates' correlations to unit length, and into the evidence. Returns their worst
   // excess, which is infinite if a faint column has one.
@@ -200,9 +220,9 @@ class Rounds {
   }
 
   void Descend(Tools<T>& tools, T excess) {
-    const bool is_growing = excess > tolerance;
+    const bool is_growing = excess > Blur();
     if (sweeps <= 0 || !(is_growing || evidence.Gap() < last_gap)) {
-      if (is_complete && evidence.Shows(problem.rtol)) return Finish();
+      if (is_complete && evidence.Shows(problem.rtol)) return Finish(tools);
       return set.support > kManyAtoms ? GiveUp() : StartWith(Solver::kExact);
     }
     // While columns are still coming in, a rough answer will do.
@@ -216,14 +236,13 @@ class Rounds {
   void SolveExactly(Tools<T>& tools, T excess) {
     const Index most = std::min(problem.width + problem.width / 2 + 8, kManyAtoms);  // some may leave
     const Index room = solver == Solver::kExact ? most : std::min(most, kFewAtoms);
-    const T before = inside.loss + inside.cost;
+    const T before = inside.loss + inside.cost, tolerance = Tolerance();
     const Outcome outcome = tools.active_set.Solve(set, factored, tolerance, room);
     set.Describe(problem, penalty);
     if (outcome == Outcome::kCrowded && room < most) solver = Solver::kDescent, Measure(tools);
     else if (outcome != Outcome::kSolved || !Refine(tools)) return GiveUp();
-    // Where rounding undoes a round's work, the next ones ask for less.
     const bool is_futile = excess < 16 * tolerance && !(inside.loss + inside.cost < before);
-    if (is_futile && (tolerance *= 4) > 256 * Blur()) return GiveUp();
+    if (is_futile && (doubt *= 4) > 256) return GiveUp();
     Screen(tools);
   }
 
@@ -242,9 +261,8 @@ class Rounds {
       for (Index i = set.support - 1; i >= 0; --i) {
         const T sign = std::copysign(T{1}, x[i]);
         if (!is_exact) x[i] += step[i];
-        if (sign * x[i] > 4 * Blur()) continue;  // or else it counts as zero
-        factored.Drop(A.vectors, i, set.support--), last = kInfinity<T>;
-        x[i] = x.back(), x.pop_back(), set.columns[i] = set.columns.back(), set.columns.pop_back();
+        if (sign * x[i] > 0) continue;
+        factored.Drop(A.vectors, i, set.support), set.Drop(i), last = kInfinity<T>;
       }
       if (last == kInfinity<T>) set.Describe(problem, penalty);
       else if (is_exact) return inside.Shows(problem.rtol / 4) || Sharpen(tools);

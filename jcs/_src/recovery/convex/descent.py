@@ -59,12 +59,12 @@ def descent(
         # The answer lies at no knot of the path, and its residual gives the dual point.
         extra = jnp.full_like(rounds, n) if rtol is None else jnp.zeros_like(rows.y)
         status = jnp.full_like(rounds, Status.OK.value)
-        return SearchResult(*found, rounds, status, extra, _is_optimal(evidence, allowed))
+        return SearchResult(*found, rounds, status, extra, is_optimal(evidence, allowed))
 
     return solve
 
 
-def _is_optimal(evidence: Evidence, rtol: float) -> Bool[Array, " rows"]:
+def is_optimal(evidence: Evidence, rtol: float) -> Bool[Array, " rows"]:
     """Whether the gap to the dual point r / overshoot is below `rtol` of the objective."""
     size, loss, cost, slackness, overshoot = evidence
     cut, objective = 1 - 1 / overshoot, loss + cost
