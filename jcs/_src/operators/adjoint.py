@@ -1,5 +1,6 @@
 """Checking that an operator's two products are adjoint."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -45,26 +46,31 @@ def probe_adjoints(A: Operator) -> list[Bool[Array, ""]]:
 
     A wrong adjoint raises. For each part that is traced, the result says whether it is right.
     """
-    verdicts = []
+    return [fault <= 0 for fault in _faults(A) if is_traced(fault)]
+
+
+def probed(A: Operator) -> Operator:
+    """A, for a function that reads only its adjoint. It is NaN unless that can stand for A."""
+    if not (faults := [fault for fault in _faults(A) if is_traced(fault) or float(fault)]):
+        return A
+    return A * jnp.where(
+        jnp.stack([fault != 0 for fault in faults]).any(),
+        jnp.nan,
+        jnp.ones((), real_dtype(A.dtype)),
+    )
+
+
+def _faults(A: Operator) -> Iterator[Float[Array, ""]]:
     for part in filter(_is_users, jax.tree.leaves(A, is_leaf=_is_users)):
         arrays, static = eqx.partition(part, eqx.is_array)
         fault = adjoint_fault(eqx.combine(lax.stop_gradient(arrays), static))
-        if is_traced(fault):
-            verdicts.append(fault == 0)
-        elif float(fault) != 0:
+        if not is_traced(fault) and not float(fault) <= 0:
             kind = "operator" if isinstance(part, Functions) else type(part).__name__
             raise ValueError(
                 f"The adjoint of the {part.shape[0]}×{part.shape[1]} {kind} is wrong: ⟨x, Aᴴy⟩ "
                 f"differs from ⟨Ax, y⟩ by {fault:.2g} of the larger. {ADVICE}"
             )
-    return verdicts
-
-
-def probed(A: Operator) -> Operator:
-    """A, for a function that has no status. If it is traced and an adjoint is wrong, it is NaN."""
-    if not (verdicts := probe_adjoints(A)):
-        return A
-    return A * jnp.where(jnp.stack(verdicts).all(), jnp.ones((), real_dtype(A.dtype)), jnp.nan)
+        yield fault
 
 
 def _is_users(node: Any) -> bool:

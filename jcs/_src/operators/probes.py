@@ -14,6 +14,7 @@ from jcs._src.sharding import jit_on_any_mesh
 
 PROBES = 4
 NORM_PROBES = 32
+NOT_FINITE = -1
 NEVER_ROUNDING = 0.01  # a relative difference between two products
 
 
@@ -71,6 +72,7 @@ def adjoint_fault(A: Operator) -> Float[Array, ""]:
     """That difference where it is more than the rounding that A itself shows, and otherwise 0.
 
     Only real parts are compared, which is enough, and holds for maps linear over the reals alone.
+    It is `NOT_FINITE` if A's own product is.
     """
 
     def products(B: Operator, X: Array) -> tuple[Array, Array]:
@@ -83,7 +85,7 @@ def adjoint_fault(A: Operator) -> Float[Array, ""]:
     difference = _difference(_inner(forward, Y).real, _inner(X, back).real)
     least = max(float(jnp.finfo(X.dtype).eps) ** 0.5, 1e-6)  # its constants may be float32
     is_right = difference <= jnp.clip(32 * (rounding + more_rounding), least, NEVER_ROUNDING)
-    return jnp.where(is_right | ~jnp.isfinite(forward).all(), 0, difference)
+    return jnp.where(jnp.isfinite(forward).all(), jnp.where(is_right, 0, difference), NOT_FINITE)
 
 
 def _draw(key: PRNGKeyArray, A: Operator) -> tuple[Array, Array]:
