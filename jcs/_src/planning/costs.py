@@ -93,10 +93,12 @@ def usual_atoms(m: int) -> int:
 
 def set_widths(work: Workload) -> tuple[int, ...]:
     """The working sets that are worth writing out. Each adds to the program, so there are two."""
-    shared = min(work.signals, 16) if work.is_dense else 1
-    widest = min((work.product // shared + 16 * work.n) // (5 * work.m), work.n // 4, 2 * work.m)
+    product = work.product // min(max(work.signals, 1), 16) if work.is_dense else 4 * work.product
+    widest = min((product + 16 * work.n) // (5 * work.m), work.n // 4, 2 * work.m)
     narrow = max(min(widest // 4, 8 * work.atoms), LEAST_SET)
-    return () if widest < LEAST_SET else (widest,) if widest < 3 * narrow else (narrow, widest)
+    if work.signals > 1 or widest < 3 * narrow:  # a batch would mostly pay for both
+        return (widest,) * (widest >= LEAST_SET)
+    return narrow, widest
 
 
 def signals_per_set(work: Workload, machine: Machine) -> int:

@@ -83,8 +83,11 @@ class Problem(NamedTuple):
     method: str
 
 
-def _entries_without_a_table(problem: Problem, *_: Any) -> int:
+def _entries_without_a_table(problem: Problem, stage: int | None, _: Any) -> int:
     decoder, A, rows = problem[:3]
+    has_sets = "working_set" in decoder._own_methods(A, rows.y.dtype)
+    if has_sets and stage == 0 and problem.method in ("auto", "working_set"):
+        return 0  # their loops lose nothing to the quicker compiler
     entries = rows.y.size // A.shape[0] * A.shape[1]
     if problem.max_k >= A.shape[1] and not (decoder.has_shortcut and isinstance(A, Dense)):
         return entries * DENSE_STEPS

@@ -61,9 +61,9 @@ def descend(
         x, residual, curvature, steps, _ = old.at
         momentum = old.age / (old.age + 3)
         drift, drift_image = scale(old.velocity, momentum), scale(old.image, momentum)
-        correlations = B.correlate(residual - drift_image)
+        correlations = B.D.correlate(residual - drift_image)
         move, is_kept = proximal_move(B.cost, x + drift, correlations, limits, curvature)
-        move_image = B.synthesize(move)
+        move_image = B.D.synthesize(move)
 
         met = abs2(move_image).sum() * reciprocal(abs2(move).sum())
         velocity, image = jnp.where(is_kept, drift + move, -x), drift_image + move_image

@@ -5,22 +5,24 @@ shows how far that is from optimal, and which columns are next. The steps are qu
 support is well conditioned, so any other signal is soon left unsettled.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jcs._src.linalg import reciprocal, scale
 from jcs._src.operators.probes import patternless
 from jcs._src.recovery.convex.certificate import gap_allowed
 from jcs._src.recovery.convex.penalty import Penalty
-from jcs._src.recovery.convex.working_set.columns import Columns, on_best
+from jcs._src.recovery.convex.working_set.columns import Columns
 from jcs._src.recovery.convex.working_set.continuation import Target
 from jcs._src.recovery.convex.working_set.proximal import Iterate, descend, proximal_move
-from jcs._src.recovery.core.dictionary import tolerance
+from jcs._src.recovery.core.dictionary import Dictionary, tolerance
 from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal, length
 from jcs._src.solvers.krylov.cgls import cgls
 
@@ -60,9 +62,10 @@ class WorkingSets(eqx.Module):
         D = signal.D
         end = lax.while_loop(_goes_on, lambda old: self._round(signal, old), self._start(signal))
         x = signal.denoised(self.cost.allowed(end.at.x))
-        residual, is_sound = self._inspected(signal, x, end.is_done)
-        is_settled = end.is_done & is_sound & self._is_optimal(signal, x, residual, end)
+        residual = signal.y - D.synthesize(x)
+        is_settled = end.is_done & self._is_optimal(signal, x, residual, end)
         is_settled &= (x != 0).sum(dtype=jnp.int32) <= k
+        is_settled &= self._is_sound(signal, x, residual, is_settled)
         dual = scale(end.at.residual, -reciprocal(end.target.penalty))
         extra = jnp.int32(D.n) if self.rtol is None else scale(dual, reciprocal(D.penalty_unit))
         indices = jnp.arange(D.n, dtype=jnp.int32)
@@ -90,7 +93,7 @@ class WorkingSets(eqx.Module):
         support = self.cost.magnitudes(old.at.x) != 0
         scores = jnp.where(support, jnp.inf, self._pulls(old.correlations) * reciprocal(limits))
         room = jnp.where(_goes_on(old), _room(support), 0)
-        at = on_best(D, self.cost, self.widths, scores, room, solve, old.at)
+        at = Columns(D, self.cost).on_best(self.widths, scores, room, solve, old.at)
 
         advance = Target.toward_noise if self.by_noise else Target.toward_penalty
         target, is_last = advance(old.target, signal, at.residual, accuracy)
@@ -121,28 +124,28 @@ class WorkingSets(eqx.Module):
         rounding = tolerance(residual.dtype) / 16 * length(residual)
         return limits, limits + rounding / self._accuracy(signal)
 
-    def _inspected(self, signal: Signal, x: Array, is_wanted: Flag) -> tuple[Array, Flag]:
-        """y − Ax, and whether x is free of the faults that small correlations do not rule out."""
-        D, y = signal.D, signal.y
-        is_free = (D.penalty_weights < 0.5) & D.usable
-        support = (x != 0) | is_free
+    def _is_sound(self, signal: Signal, x: Array, residual: Array, is_wanted: Flag) -> Flag:
+        """Whether x is free of the faults that small correlations do not rule out.
 
-        def inspect(B: Columns, is_due: Flag) -> tuple[Array, Flag]:
-            residual = y - B.synthesize(B.take(x))
-            if self.rtol is not None and self.cost.weights is None:
-                return residual, jnp.bool_(True)
-            # Steps do not notice what nearly dependent columns could fit, and the path's
-            # derivative needs an independent support.
-            chosen = B.take(support if self.rtol is None else is_free) & is_due
-            image, is_sound = _probe(B, chosen, y)
-            if self.by_noise:  # Large rows must not pass the others off as rounding error.
-                rows = jnp.abs(y) + jnp.abs(image) * jnp.abs(x).max()
-                is_sound &= (jnp.abs(residual) <= signal.noise + rows / 128).all()
-            return residual, is_sound
+        Steps do not notice what nearly dependent columns could fit if they are unpenalised. The
+        path's derivative needs the whole support to be independent.
+        """
+        if self.rtol is not None and self.cost.weights is None:
+            return jnp.bool_(True)
+        D = signal.D
+        chosen = ((D.penalty_weights < 0.5) & D.usable) | ((x != 0) & (self.rtol is None))
 
-        count = jnp.where(is_wanted, jnp.maximum(support.sum(dtype=jnp.int32), 1), 0)
-        scores = support.astype(signal.noise.dtype)
-        return on_best(D, self.cost, self.widths, scores, count, inspect, (y, jnp.bool_(False)))
+        def check(B: Columns, is_due: Flag) -> Flag:
+            image, is_independent = _probe(B.D, B.take(chosen) & is_due, x.dtype)
+            if not self.by_noise:
+                return is_independent
+            # Large rows must not pass the others off as rounding error.
+            rows = jnp.abs(signal.y) + jnp.abs(image) * jnp.abs(x).max()
+            return is_independent & (jnp.abs(residual) <= signal.noise + rows / 128).all()
+
+        count = jnp.where(is_wanted, chosen.sum(dtype=jnp.int32), 0)
+        scores, whole = chosen.astype(D.norms.dtype), Columns(D, self.cost)
+        return whole.on_best(self.widths[:1], scores, count, check, jnp.bool_(True))
 
     def _is_optimal(self, signal: Signal, x: Array, residual: Array, end: Round) -> Flag:
         """By the duality gap, for which the search only proposes the dual point u."""
@@ -169,11 +172,10 @@ def _room(support: Bool[Array, " n"]) -> Index:
     return jnp.clip(2 * support.sum(dtype=jnp.int32), 1, len(support))
 
 
-def _probe(B: Columns, chosen: Bool[Array, " w"], like: Array) -> tuple[Array, Flag]:
-    """The image of an arbitrary vector on the chosen columns, and whether that gives it back."""
-    vector = jnp.where(chosen, patternless(1, len(chosen), like.dtype)[0], 0)
-    image = B.synthesize(vector)
-    fit = cgls(
-        B.synthesize, lambda r: jnp.where(chosen, B.correlate(r), 0), image, 5e-5, ROUND_STEPS
-    )
+def _probe(D: Dictionary, chosen: Bool[Array, " w"], dtype: DTypeLike) -> tuple[Array, Flag]:
+    """The image of an arbitrary vector on the chosen atoms, and whether that gives it back."""
+    only = functools.partial(jnp.where, chosen)
+    vector = only(patternless(1, D.n, dtype)[0], 0)
+    image = D.synthesize(vector)
+    fit = cgls(D.synthesize, lambda r: only(D.correlate(r), 0), image, 5e-5, ROUND_STEPS)
     return image, jnp.abs(fit.x - vector).max() <= 1e-3

@@ -31,7 +31,5 @@ def working_sets(
     else:  # Every norm would cost more than the search.
         norms = jnp.full(work.n, long_column_norm(A), real)
     D = Dictionary(A, norms, weights=cost.weights)
-    if work.is_dense and widths and work.signals * widths[0] > work.n:
-        D = D._written_out(False)
     search = WorkingSets(cost, by_noise, rtol, max_steps, widths)
     return searching(decoder, search, D, task, signals_per_set(work, machine()))
