@@ -17,6 +17,11 @@ def are_weights(weights: Array | None) -> Flag:
     return jnp.bool_(True) if weights is None else ((weights >= 0) & (weights < jnp.inf)).all()
 
 
+def support_of(x: Inexact[Array, " n"]) -> Int32[Array, " n"]:
+    """The index of each entry, or n for a zero. XLA would spend seconds folding a plain range."""
+    return jnp.where(x != 0, jnp.arange(len(x), dtype=jnp.int32), len(x))
+
+
 def shrink(x: Array, magnitude: Array, amount: Array) -> Array:
     """x, with its magnitude lowered by `amount`, down to zero."""
     return scale(x, jnp.maximum(magnitude - amount, 0) * reciprocal(magnitude))

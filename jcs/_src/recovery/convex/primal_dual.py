@@ -26,7 +26,7 @@ from jcs._src.planning.costs import usual_atoms
 from jcs._src.planning.workload import Family
 from jcs._src.recovery.convex.descent import descent
 from jcs._src.recovery.convex.homotopy import Homotopy
-from jcs._src.recovery.convex.penalty import Penalty, are_weights, shrink
+from jcs._src.recovery.convex.penalty import Penalty, are_weights, shrink, support_of
 from jcs._src.recovery.convex.saddle import Point, Stop, find_saddle, implicit_step
 from jcs._src.recovery.convex.working_set.stage import working_sets
 from jcs._src.recovery.core.active_set import BasisSet, active_set_of
@@ -127,8 +127,8 @@ class PrimalDual(Decoder):
             flag(is_infeasible | is_blurred, Status.RANK_DEFICIENT),
         )
         residual_norm = length(signal.y - D.synthesize(x)) if signal.max_k >= D.n else UNSET
-        indices, dual = jnp.arange(D.n, dtype=jnp.int32), scale(u, reciprocal(D.penalty_unit))
-        return SearchResult(indices, x, residual_norm, end.steps, status, extra=dual)
+        dual = scale(u, reciprocal(D.penalty_unit))
+        return SearchResult(support_of(x), x, residual_norm, end.steps, status, extra=dual)
 
     def _without_free_columns(self, signal: Signal) -> tuple[Linear, Linear, Flag]:
         """The projection across the unpenalised columns, the map that fits them given the rest of

@@ -18,13 +18,14 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jcs._src.linalg import reciprocal, scale
 from jcs._src.operators.probes import patternless
 from jcs._src.recovery.convex.certificate import gap_allowed
-from jcs._src.recovery.convex.penalty import Penalty
+from jcs._src.recovery.convex.penalty import Penalty, support_of
 from jcs._src.recovery.convex.working_set.columns import Columns
 from jcs._src.recovery.convex.working_set.continuation import Target
 from jcs._src.recovery.convex.working_set.proximal import Iterate, descend, proximal_move
 from jcs._src.recovery.core.dictionary import Dictionary, tolerance
 from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal, length
 from jcs._src.solvers.krylov.cgls import cgls
+from jcs._src.status import Status
 
 MAX_ROUNDS = 50
 ROUND_STEPS = 300  # a round that needs more has met a badly conditioned support
@@ -36,9 +37,9 @@ class Round(NamedTuple):
     target: Target
     correlations: Inexact[Array, " n"]  # with the residual
     miss: Scalar  # of the optimality conditions, as a share of the penalty
+    room: Index  # the columns that the next round needs, or 0 if there is to be none
     rounds: Index
     is_done: Flag
-    is_stuck: Flag
 
 
 class WorkingSets(eqx.Module):
@@ -59,58 +60,66 @@ class WorkingSets(eqx.Module):
     widths: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, signal: Signal, k: Index) -> SearchResult:
-        D = signal.D
-        end = lax.while_loop(_goes_on, lambda old: self._round(signal, old), self._start(signal))
+        D, start = signal.D, self._start(signal)
+        end = lax.while_loop(lambda old: old.room > 0, lambda old: self._round(signal, old), start)
         x = signal.denoised(self.cost.allowed(end.at.x))
         residual = signal.y - D.synthesize(x)
-        is_settled = end.is_done & self._is_optimal(signal, x, residual, end)
-        is_settled &= (x != 0).sum(dtype=jnp.int32) <= k
+        is_settled = (
+            end.is_done & (_count(x != 0) <= k) & self._is_optimal(signal, x, residual, end)
+        )
         is_settled &= self._is_sound(signal, x, residual, is_settled)
-        dual = scale(end.at.residual, -reciprocal(end.target.penalty))
-        extra = jnp.int32(D.n) if self.rtol is None else scale(dual, reciprocal(D.penalty_unit))
-        indices = jnp.arange(D.n, dtype=jnp.int32)
-        return SearchResult(indices, x, length(residual), end.at.steps, 0, extra, is_settled)
+        # The path's equations want the column at a knot, and the others the dual point.
+        dual = scale(
+            scale(end.at.residual, -reciprocal(end.target.penalty)), reciprocal(D.penalty_unit)
+        )
+        extra = jnp.int32(D.n) if self.rtol is None else dual
+        found = support_of(x), x, length(residual), end.at.steps
+        return SearchResult(*found, Status.OK, extra, is_settled)
 
     def _start(self, signal: Signal) -> Round:
         weights, c = signal.D.penalty_weights, signal.correlations
         largest = jnp.where(weights < 0.5, 0, self._pulls(c) * reciprocal(weights)).max()
-        one, none, no = jnp.ones_like(largest), jnp.int32(0), jnp.bool_(False)
+        one, none = jnp.ones_like(largest), jnp.int32(0)
         at = Iterate(jnp.zeros_like(c), signal.y, one, none, one)
-        is_least_squares = no if self.by_noise else signal.penalty <= 0
-        return Round(at, Target.first(signal, largest), c, one, none, no, is_least_squares)
+        room = jnp.int32(self.by_noise | (signal.penalty > 0))
+        return Round(at, Target.first(signal, largest), c, one, room, none, jnp.bool_(False))
 
     def _round(self, signal: Signal, old: Round) -> Round:
         D, accuracy = signal.D, self._accuracy(signal)
-        limits, scales = self._limits(signal, old.target, old.at.residual)
-        slack = scales * jnp.maximum(ROUND_GAIN * jnp.minimum(old.miss, 1), accuracy / 2)
-        last = jnp.minimum(old.at.steps + ROUND_STEPS, self.max_steps or MAX_ROUNDS * ROUND_STEPS)
-
-        def solve(B: Columns, is_due: Flag) -> Iterate:
-            start = old.at._replace(x=B.take(old.at.x))
-            end = descend(B, start, B.take(limits), B.take(slack), jnp.where(is_due, last, 0))
-            return end._replace(x=B.put(old.at.x, end.x))
-
-        support = self.cost.magnitudes(old.at.x) != 0
-        scores = jnp.where(support, jnp.inf, self._pulls(old.correlations) * reciprocal(limits))
-        room = jnp.where(_goes_on(old), _room(support), 0)
-        at = Columns(D, self.cost).on_best(self.widths, scores, room, solve, old.at)
+        at = self._solved(signal, old)
+        count = _count(self.cost.magnitudes(at.x) != 0)
 
         advance = Target.toward_noise if self.by_noise else Target.toward_penalty
         target, is_last = advance(old.target, signal, at.residual, accuracy)
         # A set that has filled up says little about the whole problem.
-        support = self.cost.magnitudes(at.x) != 0
-        widths = jnp.array(self.widths, jnp.int32)
-        stays = is_last | ((room <= widths) & (widths < 2 * _room(support) // 3)).any()
-        target = jax.tree.map(lambda a, b: jnp.where(stays, a, b), old.target, target)
+        fills = [(old.room <= width) & (4 * count > 3 * width) for width in self.widths]
+        stays = functools.reduce(jnp.logical_or, fills, is_last)
+        target = jax.tree.map(functools.partial(jnp.where, stays), old.target, target)
         at = at._replace(residual=at.residual + (target.shift - old.target.shift))
 
         correlations = D.correlate(at.residual)
         limits, scales = self._limits(signal, target, at.residual)
         move, _ = proximal_move(self.cost, at.x, correlations, limits, at.curvature)
         miss = (jnp.abs(move) * reciprocal(scales)).max() * at.curvature
-        is_stuck = ~(at.miss <= 1) | (old.rounds >= MAX_ROUNDS)
         is_done = is_last & (miss <= 2 * accuracy)
-        return Round(at, target, correlations, miss, old.rounds + 1, is_done, is_stuck)
+        goes_on = ~is_done & (at.miss <= 1) & (old.rounds < MAX_ROUNDS)
+        room = jnp.where(goes_on, jnp.clip(2 * count, 1, D.n), 0)
+        return Round(at, target, correlations, miss, room, old.rounds + 1, is_done)
+
+    def _solved(self, signal: Signal, old: Round) -> Iterate:
+        """The target, on the working set, to an accuracy that is worth having by now."""
+        limits, scales = self._limits(signal, old.target, old.at.residual)
+        share = jnp.maximum(ROUND_GAIN * jnp.minimum(old.miss, 1), self._accuracy(signal) / 2)
+        last = jnp.minimum(old.at.steps + ROUND_STEPS, self.max_steps or MAX_ROUNDS * ROUND_STEPS)
+
+        def solve(B: Columns, is_due: Flag) -> Iterate:
+            start, slack = old.at._replace(x=B.take(old.at.x)), share * B.take(scales)
+            end = descend(B, start, B.take(limits), slack, jnp.where(is_due, last, 0))
+            return end._replace(x=B.put(old.at.x, end.x))
+
+        nearness = self._pulls(old.correlations) * reciprocal(limits)
+        scores = jnp.where(self.cost.magnitudes(old.at.x) != 0, jnp.inf, nearness)
+        return Columns(signal.D, self.cost).on_best(self.widths, scores, old.room, solve, old.at)
 
     def _accuracy(self, signal: Signal) -> float:
         return max((self.rtol or 0) / 16, tolerance(signal.y.dtype))
@@ -123,29 +132,6 @@ class WorkingSets(eqx.Module):
         limits = target.penalty * signal.D.penalty_weights
         rounding = tolerance(residual.dtype) / 16 * length(residual)
         return limits, limits + rounding / self._accuracy(signal)
-
-    def _is_sound(self, signal: Signal, x: Array, residual: Array, is_wanted: Flag) -> Flag:
-        """Whether x is free of the faults that small correlations do not rule out.
-
-        Steps do not notice what nearly dependent columns could fit if they are unpenalised. The
-        path's derivative needs the whole support to be independent.
-        """
-        if self.rtol is not None and self.cost.weights is None:
-            return jnp.bool_(True)
-        D = signal.D
-        chosen = ((D.penalty_weights < 0.5) & D.usable) | ((x != 0) & (self.rtol is None))
-
-        def check(B: Columns, is_due: Flag) -> Flag:
-            image, is_independent = _probe(B.D, B.take(chosen) & is_due, x.dtype)
-            if not self.by_noise:
-                return is_independent
-            # Large rows must not pass the others off as rounding error.
-            rows = jnp.abs(signal.y) + jnp.abs(image) * jnp.abs(x).max()
-            return is_independent & (jnp.abs(residual) <= signal.noise + rows / 128).all()
-
-        count = jnp.where(is_wanted, chosen.sum(dtype=jnp.int32), 0)
-        scores, whole = chosen.astype(D.norms.dtype), Columns(D, self.cost)
-        return whole.on_best(self.widths[:1], scores, count, check, jnp.bool_(True))
 
     def _is_optimal(self, signal: Signal, x: Array, residual: Array, end: Round) -> Flag:
         """By the duality gap, for which the search only proposes the dual point u."""
@@ -161,15 +147,34 @@ class WorkingSets(eqx.Module):
         gap = slackness + signal.noise * length(u) - (u.conj() * residual).real.sum()
         rounding = min(rtol, 4 * self._accuracy(signal)) * length(signal.y)
         fits = length(residual) - signal.noise <= jnp.maximum(rtol * signal.noise, rounding)
-        return fits & ((jnp.abs(gap) <= rtol * cost) | ~x.any())
+        return fits & ((jnp.abs(gap) <= rtol * cost) | (_count(x != 0) == 0))
+
+    def _is_sound(self, signal: Signal, x: Array, residual: Array, is_wanted: Flag) -> Flag:
+        """Whether x is free of the faults that small correlations do not rule out.
+
+        Steps do not notice what nearly dependent columns could fit if they are unpenalised. The
+        path's derivative needs the whole support to be independent.
+        """
+        if self.rtol is not None and self.cost.weights is None:
+            return jnp.bool_(True)
+        D, chosen = signal.D, (x != 0) & (self.rtol is None)
+        if self.cost.weights is not None:
+            chosen |= (D.penalty_weights < 0.5) & D.usable
+
+        def check(B: Columns, is_due: Flag) -> Flag:
+            image, is_independent = _probe(B.D, B.take(chosen) & is_due, x.dtype)
+            if not self.by_noise:
+                return is_independent
+            # Large rows must not pass the others off as rounding error.
+            rows = jnp.abs(signal.y) + jnp.abs(image) * jnp.abs(x).max()
+            return is_independent & ((jnp.abs(residual) - rows / 128).max() <= signal.noise)
+
+        scores, count = chosen.astype(D.norms.dtype), jnp.where(is_wanted, _count(chosen), 0)
+        return Columns(D, self.cost).on_best(self.widths[:1], scores, count, check, jnp.bool_(True))
 
 
-def _goes_on(state: Round) -> Flag:
-    return ~state.is_done & ~state.is_stuck
-
-
-def _room(support: Bool[Array, " n"]) -> Index:
-    return jnp.clip(2 * support.sum(dtype=jnp.int32), 1, len(support))
+def _count(mask: Bool[Array, " n"]) -> Index:
+    return mask.sum(dtype=jnp.float32).astype(jnp.int32)  # a sum of integers is slow to compile
 
 
 def _probe(D: Dictionary, chosen: Bool[Array, " w"], dtype: DTypeLike) -> tuple[Array, Flag]:
