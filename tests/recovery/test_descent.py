@@ -1,5 +1,7 @@
 """The lasso's kernel on its own: it settles ordinary signals, and what it settles is right."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -63,8 +65,11 @@ def problem(kind="plain", dtype=np.float32, m=M, n=N, signals=SIGNALS):
     return A.astype(dtype), Y.astype(dtype), np.median(np.abs(Y @ A).max(1))
 
 
-def on_the_path(A, Y, penalty, **options):
-    options |= {"method": "lasso", "alpha_min": penalty / len(A), "return_path": False}
+@functools.cache
+def on_the_path(share):
+    """scikit-learn's answers to the plain problem."""
+    A, Y, top = problem()
+    options = {"method": "lasso", "alpha_min": share * top / M, "return_path": False}
     return np.stack([lars_path(A.astype(float), y.astype(float), **options)[2] for y in Y])
 
 
@@ -81,7 +86,7 @@ def test_answers_are_those_of_the_path_even_with_as_many_atoms_as_rows(road, wid
     A, Y, top = problem()
     for share, tolerance in (0.3, 1e-5), (0.03, 1e-5), (3e-4, 1e-4):
         x, settled = solve(road, A, Y, share * top, vector_bytes=width)
-        expected = on_the_path(A, Y, share * top)
+        expected = on_the_path(share)
         assert settled.all()
         np.testing.assert_allclose(x, expected, atol=tolerance * np.abs(expected).max())
     assert (x != 0).sum(1).max() == M
@@ -126,11 +131,11 @@ def test_what_it_cannot_solve_is_left_unsettled(road):
     x, settled = solve(road, A, spoilt, penalties)
     assert not settled[:6].any() and settled[6:].all() and not x[:7].any()
     for bad in np.nan, np.inf:
-        assert not solve(road, np.where(A == A[5, 7], bad, A), Y, top / 10)[1].any()
+        assert not solve(road, np.where(np.eye(M, N, N - 1), bad, A), Y, top / 10)[1].any()
     assert not solve(road, A, Y, top / 10, np.where(np.arange(N) == 9, np.nan, 1))[1].any()
     assert not solve(road, A, Y, top / 100, max_rounds=1)[1].any()
-    sizes = (on_the_path(A, Y, top / 3) != 0).sum(1)
-    assert (solve(road, A, Y, top / 3, width=12)[1] == (sizes <= 12)).all()
+    sizes = (on_the_path(0.3) != 0).sum(1)
+    assert (solve(road, A, Y, 0.3 * top, width=12)[1] == (sizes <= 12)).all()
     assert sizes.min() <= 12 < sizes.max()
 
 
@@ -173,8 +178,9 @@ def first_stage_alone(monkeypatch):
     monkeypatch.setattr(decode, "in_turn", first_stage)
 
 
-@pytest.mark.parametrize("m", [300, 1100])  # before the path, and before primal-dual steps
+@pytest.mark.parametrize("m", [300, pytest.param(1100, marks=pytest.mark.slow)])
 def test_a_sparse_lasso_needs_no_later_stage(first_stage_alone, m):
+    """The smaller one stands before the path, and the larger before primal-dual steps."""
     rng = np.random.default_rng(0)
     A = scipy.sparse.random_array((m, 5000), density=0.01, dtype=np.float32, rng=rng).tocsc()
     y = A[:, :60] @ np.ones(60, np.float32) + 0.1 * rng.standard_normal(m, np.float32)
@@ -191,5 +197,5 @@ def test_vmap_over_matrices_and_weights_still_proposes():
 
     found = jax.vmap(values)(np.stack([A, A[:, ::-1]]), np.float32([[1] * N, [2] * N]))
     for weight in 1, 2:
-        expected = -np.sort(-np.abs(on_the_path(A, Y, weight * top / 10)))[:, :M]
+        expected = -np.sort(-np.abs(on_the_path(weight / 10)))[:, :M]
         np.testing.assert_allclose(np.abs(found[weight - 1]), expected, atol=1e-4)
