@@ -1,9 +1,8 @@
 """The lasso problems, each an easy step from the last, that lead to the one that was asked.
 
 The penalty falls by a fixed factor (Hale, Yin and Zhang 2008). For a bound on the noise it is then
-moved by the secant method, which on one support is exact, as ‖r‖² is linear in λ². For no noise,
-y is shifted by λ times the dual point: the method of multipliers, which ends at a λ above zero
-(Yin, Osher, Goldfarb and Darbon 2008).
+moved by the secant method, on log ‖r‖ against log λ. For no noise, y is shifted by λ times the
+dual point: the method of multipliers, which ends at a λ above zero (Yin et al. 2008).
 """
 
 from typing import NamedTuple
@@ -11,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from jcs._src.linalg import reciprocal, safe_sqrt, scale
+from jcs._src.linalg import reciprocal, scale
 from jcs._src.recovery.core.signal import Flag, Scalar, Signal, length
 
 FALL = 0.2
@@ -41,9 +40,9 @@ class Target(NamedTuple):
         self, signal: Signal, residual: Array, accuracy: float
     ) -> tuple["Target", Flag]:
         size, (penalty, before) = length(residual), self.earlier
-        slope = (1 - (before / size) ** 2) * reciprocal(1 - (penalty / self.penalty) ** 2)
+        slope = jnp.log(before / size) * reciprocal(jnp.log(penalty / self.penalty))
         slope = jnp.where(slope > 0, jnp.clip(slope, 0.02, 1), 1)
-        factor = jnp.clip(safe_sqrt(1 + ((signal.noise / size) ** 2 - 1) / slope), FALL, 2)
+        factor = jnp.clip((signal.noise / size) ** (1 / slope), FALL, 2)
 
         rounding = accuracy / 2 * length(signal.y)
         is_noisy = signal.noise > rounding

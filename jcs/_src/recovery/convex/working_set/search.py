@@ -102,7 +102,13 @@ class WorkingSets(eqx.Module):
         move, _ = proximal_move(self.cost, at.x, correlations, limits, at.curvature)
         miss = (jnp.abs(move) * reciprocal(scales)).max() * at.curvature
         is_done = is_last & (miss <= 2 * accuracy)
+        if self.rtol is not None and self.rtol > gap_allowed(at.x):  # a rough answer is asked for
+            now = old._replace(at=at, target=target, correlations=correlations)
+            is_near = self._is_optimal(signal, at.x, at.residual - target.shift, now)
+            is_done |= is_near & (self.by_noise | is_last)
         goes_on = ~is_done & (at.miss <= 1) & (old.rounds < MAX_ROUNDS)
+        # An exact fit by nearly as many atoms as rows is no sparse answer, and is slow to finish.
+        goes_on &= (signal.noise + signal.penalty > 0) | (5 * count <= 4 * len(signal.y))
         room = jnp.where(goes_on, jnp.clip(2 * count, 1, D.n), 0)
         return Round(at, target, correlations, miss, room, old.rounds + 1, is_done)
 
