@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from jcs._src.kernels.pursuit.rows import HELD_ENTRIES
 from jcs._src.kernels.runtime.machine import Machine
 from jcs._src.planning.workload import Workload
 
@@ -22,7 +23,7 @@ ROUNDS = 3  # of a working set
 ITERATIONS = 500  # of a primal-dual method
 SET_STEPS = 80  # on a working set, in all its rounds
 LEAST_SET = 48  # of its columns
-FETCHED = 16  # rows of the Gram matrix, in a pass for one signal
+FETCHED = 24  # rows of the Gram matrix, in a pass for one signal
 
 DESCENTS = 8  # steps of conjugate gradients for a renewal, with its share of the final fit
 GATHERED_SIGNALS = 2  # up to so many gather their atoms from a dense matrix, and more transpose it
@@ -146,13 +147,23 @@ def _gram(work: Workload, machine: Machine) -> Cost:
 
 
 def _gram_rows(work: Workload, machine: Machine) -> Cost:
+    n, k, signals = work.n, work.atoms, work.vectors
+    if work.family == "supports":  # a product with the table for each renewal of each signal
+        renewals = Cost(reads=RENEWALS * signals * work.m * (n + 2 * k * k))
+        renewals = renewals if machine.has_kernels else _gram(work, machine) + Cost(turns=1)
+        return _written_out(work) + renewals
     if not machine.has_kernels:
-        return _gram(work, machine) + Cost(turns=1)
-    rows = min(work.n, 1.5 * work.vectors * work.atoms + FETCHED)
-    passes = min(work.atoms, rows / FETCHED)
-    held = Cost(memory=min(rows * work.n, room(machine) / 2))
-    fetching = _passes(work, 1, work.vectors) + _passes(work, passes, rows / max(passes, 1))
-    return fetching + held + _on_rows(work, machine)
+        sets = 1 + (work.family == "convex")
+        steps = Cost(loops=signals * k * sets * (2 * n + k * (work.m + 2 * k)), turns=10 * k)
+        return _passes(work, 1 + sets * k, signals) + steps + Cost(memory=work.width * work.m)
+    # Signals take atoms at random, and find their rows held ever more often, until room runs out.
+    asked, held = signals * (k - 1) + FETCHED / 2, min(HELD_ENTRIES // n, n)
+    filling = asked if held == n else min(asked, -n * math.log1p(-held / n))
+    kept = -n * math.expm1(-filling / n)
+    rows = kept + (asked - filling) * (1 - held / n)
+    passes = 1 + min(k - 1, rows / FETCHED) + rows / 256
+    fetching = _passes(work, 1, signals) + _passes(work, passes, rows / passes)
+    return fetching + Cost(reads=rows * 16 * work.m, memory=kept * n) + _on_rows(work, machine)
 
 
 def _hadamard(work: Workload, machine: Machine) -> Cost:
