@@ -23,7 +23,7 @@ ROUNDS = 3  # of a working set
 ITERATIONS = 500  # of a primal-dual method
 SET_STEPS = 80  # on a working set, in all its rounds
 LEAST_SET = 48  # of its columns
-FETCHED = 24  # rows of the Gram matrix, in a pass for one signal
+FETCHED = 16  # rows of the Gram matrix, in a pass for one signal
 
 DESCENTS = 8  # steps of conjugate gradients for a renewal, with its share of the final fit
 GATHERED_SIGNALS = 2  # up to so many gather their atoms from a dense matrix, and more transpose it

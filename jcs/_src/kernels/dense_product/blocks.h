@@ -3,6 +3,7 @@
 
 #include <vector>
 
+#include "build/pages.h"
 #include "dense_product/rows_times.h"
 #include "dense_product/tile.h"
 
@@ -171,10 +172,25 @@ struct Mirror {
   template <int Bytes>
   JCS_INLINE void Run(Index task, Index /*worker*/) const {
     const Index top = task * kSide, bottom = std::min(top + kSide, n);
-    for (Index left = 0; left < bottom; left += 8) {
-      for (Index i = top; i < bottom; ++i) {
-        for (Index j = left; j < std::min(left + 8, i); ++j) matrix[i * n + j] = matrix[j * n + i];
+    using L = Lanes<T, Bytes>;
+    // By way of a tile, since the rows of a column may all share one set of the cache.
+    Index left = 0;
+    for (T tile[kSide * kSide]; bottom - top == kSide && left < top; left += kSide) {
+      for (Index j = 0; j < kSide; ++j) {
+        const T* from = matrix + (left + j) * n + top;
+        L::Each(kSide, [&](auto& v, Index i) JCS_INLINE {
+          __builtin_prefetch(from + kSide * n + i), L::Load(v, from + i), L::Store(v, tile + j * kSide + i);
+        });
       }
+      for (Index i = 0; i < kSide; ++i) {
+        T* to = matrix + (top + i) * n + left;
+        __builtin_prefetch(to + kSide, 1), __builtin_prefetch(to + 3 * kSide / 2, 1);
+#pragma GCC unroll 32
+        for (Index j = 0; j < kSide; ++j) to[j] = tile[j * kSide + i];
+      }
+    }
+    for (Index j = left; j < bottom; ++j) {
+      for (Index i = std::max(top, j + 1); i < bottom; ++i) matrix[i * n + j] = matrix[j * n + i];
     }
   }
 };
@@ -188,6 +204,7 @@ void RowsTimes(const Workers& workers, const T* const* rows, Index count, const 
 template <typename T>
 void GramOfColumns(const Workers& workers, const T* A, Index m, Index n, T* gram) {
   if (!n) return;
+  PreferHugePages(gram, n * n);
   std::vector<T*> to(n);
   for (Index i = 0; i < n; ++i) to[i] = gram + i * n;
   BlockedProduct<T>{nullptr, n, A, m, n, n}.Compute(workers, to.data(), nullptr);

@@ -68,9 +68,9 @@ inline ffi::Error FollowOnGram(ffi::ThreadPool pool, ffi::RemainingArgs args,
   });
 }
 
-// A pass over A pays only once it fetches a few dozen rows, so the fewer signals, the more guesses.
+// A pass over A pays only once it fetches some twenty rows, so the fewer signals, the more guesses.
 inline Index Guesses(Index waiting) {
-  return std::max<Index>(Index((kMostGuesses + 1) / std::pow(waiting, 0.6)) - 1, 0);
+  return std::max<Index>(Index((kMostGuesses + 1) / std::sqrt(waiting)) - 1, 0);
 }
 
 inline ffi::Error FollowOnRows(ffi::ThreadPool pool, ffi::RemainingArgs args,

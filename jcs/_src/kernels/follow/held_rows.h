@@ -1,39 +1,13 @@
 // Rows of the Gram matrix of A's columns at unit length, fetched a block at a time and then kept.
 #pragma once
 
-#include <cstdlib>
 #include <vector>
 
-#ifdef __linux__
-#include <sys/mman.h>
-#endif
-
+#include "build/pages.h"
 #include "dense_product/rows_times.h"
 #include "pursuit/atoms.h"
 
 namespace jcs {
-
-// Memory that costs nothing until it is touched, and starts a cache line.
-template <typename T>
-struct Pages {
-  std::unique_ptr<void, void (*)(void*)> memory;
-  T* data;
-
-  Pages(Index count, bool zeroed)
-      : memory(zeroed ? std::calloc(count + kLine, sizeof(T)) : std::malloc((count + kLine) * sizeof(T)),
-               std::free),
-        data(Aligned(static_cast<T*>(memory.get()))) {
-    if (!memory) throw std::bad_alloc();
-#ifdef MADV_HUGEPAGE
-    // Taking a small page from the system costs about as much as working out what goes in it.
-    constexpr uintptr_t kHuge = 1 << 21;
-    const uintptr_t first = (uintptr_t(data) + kHuge - 1) & -kHuge, last = uintptr_t(data + count);
-    if (!zeroed && last > first + 4 * kHuge) {
-      madvise(reinterpret_cast<void*>(first), (last - first) & -kHuge, MADV_HUGEPAGE);
-    }
-#endif
-  }
-};
 
 // A task copies some entries of each wanted column of A, at unit length.
 template <typename T>

@@ -11,7 +11,7 @@ namespace jcs {
 
 enum class Rule { kGreedy, kPositive, kStrong, kOrthogonal, kLasso };
 
-constexpr Index kMostGuesses = 27;  // at the atoms to come, whenever a pursuit must wait for one
+constexpr Index kMostGuesses = 19;  // at the atoms to come, whenever a pursuit must wait for one
 
 // The operands and results of a call. See __init__.py.
 template <typename T>
@@ -35,8 +35,8 @@ struct alignas(kLine) Progress {
   Index signal;
   Index size = 0, steps = 0, spent = 0;
   Index next = -1;  // the atom that is about to enter
-  T now = 0;        // the penalty
-  T along = 0;      // on the path, the correlation of `next`; or else the last atom's coordinate
+  T now = 0;        // the penalty, on the path
+  T along = 0;      // and there the correlation of `next`
   // While it waits: the atoms in use, whether `next` needs its row, and those likely to follow.
   const int32_t* support = nullptr;
   bool needs_row = true;
@@ -134,7 +134,7 @@ struct Steps {
       if (is_path) {
         signed_weights[set.size - 1] = std::copysign(call.weights[atom], at.along);
         SolveOnPath();
-      } else if (!IsOrdinary(at.along = set.Extend())) {
+      } else if (!IsOrdinary(drift[set.size - 1] = set.Extend())) {
         --set.size, set.Solve(set.wanted, set.values);
         break;
       }
@@ -166,7 +166,8 @@ struct Steps {
   // that one too close to the support to be judged wins, and is refused.
   JCS_INLINE bool ChooseByGain() {
     constexpr T kNever = std::numeric_limits<T>::infinity(), kUnit = std::numeric_limits<T>::epsilon();
-    const T coordinate = at.along, doubt = kUnit * call.limit * call.limit, blur = tiny * tiny;
+    const T coordinate = set.size ? drift[set.size - 1] : 0;
+    const T doubt = kUnit * call.limit * call.limit, blur = tiny * tiny;
     Subtraction<T, 1>{&call.atoms, set.indices, set.size, nullptr, {set.size ? set.Newest() : nullptr},
                       {scores}}(*call.helpers);
     if (set.size == 0) {
@@ -226,8 +227,8 @@ struct Steps {
   // The atoms that score best now are the likeliest to be next. Few are, if few steps are left.
   JCS_INLINE void Wait(Index guesses) {
     at.size = set.size, at.support = set.indices, at.guessed = 0;
-    const Index horizon = std::min({3 * guesses, 2 * (room_for - set.size - 1), n});
-    if (horizon <= 0) return;
+    const Index horizon = std::min({3 * guesses, room_for - set.size + 1, n});
+    if (!at.needs_row || horizon <= 0) return;
     if (call.rule != Rule::kLasso && call.rule != Rule::kOrthogonal) Score();
     const Select best(spare, n + 1);
     const Index found = best.Top(scores, n, horizon);

@@ -26,11 +26,14 @@ OPEN_PATH = 31  # entries, where there is room for more than a Gram matrix is us
 
 
 class Followed(NamedTuple):
-    """Where a pursuit ended: its `indices`, `values`, `residual_norm`, `penalty` and `steps`."""
+    """Where a pursuit ended: its `indices`, `values`, `residual_norm`, `penalty` and `steps`.
+
+    For a rule with no penalty, `drift` is the part of y that each step explained.
+    """
 
     indices: Int32[Array, "*signals w"]  # in the order of entry
     values: Float[Array, "*signals w"]  # zero where they are negligible
-    drift: Float[Array, "*signals w"]  # how they grow as the penalty falls
+    drift: Float[Array, "*signals w"]  # their growth as the penalty falls
     residual_norm: Float[Array, "*signals"]
     penalty: Float[Array, "*signals"]
     steps: Int32[Array, "*signals"]
@@ -105,10 +108,11 @@ def _follow(
         values = jnp.where(
             (jnp.abs(values) > negligible) & (values * signed_weights >= 0), values, 0
         )
+        drift = combine(direction, factor) if is_path else jnp.where(is_kept, coordinates, 0)
         return Followed(
             jnp.pad(indices[:room], (0, width - room), constant_values=n),
             jnp.pad(values[:room], (0, width - room)),
-            jnp.pad(combine(direction, factor)[:room], (0, width - room)),
+            jnp.pad(drift[:room], (0, width - room)),
             jnp.sqrt(misfit(indices[:room], values[:room])),
             penalty,
             size + int(is_path),
