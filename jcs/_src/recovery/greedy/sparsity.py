@@ -10,11 +10,12 @@ from jaxtyping import Array
 from jcs._src.checks import is_complex, static_int
 from jcs._src.linalg import abs2
 from jcs._src.operators.base import OperatorLike
+from jcs._src.recovery.core import shortcuts
 from jcs._src.recovery.core.active_set import GramSet
 from jcs._src.recovery.core.decode import decode
 from jcs._src.recovery.core.refit import refit
 from jcs._src.recovery.core.result import Recovery
-from jcs._src.recovery.core.signal import Index, SearchResult, Signal, length
+from jcs._src.recovery.core.signal import Index, Scalar, SearchResult, Signal, length
 from jcs._src.recovery.greedy.omp import OMP
 from jcs._src.sparse import DenseLike
 
@@ -49,38 +50,53 @@ def choose_sparsity(
 
 
 class ChosenOMP(OMP):
-    @property
-    def has_shortcut(self) -> bool:
-        return False
+    def shortcut(self, signal: Signal, k: Index) -> SearchResult:
+        rows, most = _rows_and_steps(signal, k)
+        end = shortcuts.follow(signal, "greedy", signal.max_k + 1, most)
+        found = _best_start(signal, k, rows, end.indices, end.drift**2, end.residual_norm)
+        is_over = (end.steps == most) | (end.residual_norm <= signal.negligible)
+        return found._replace(is_settled=is_over & found.is_settled)
 
     def search(self, signal: Signal, k: Index) -> SearchResult:
-        D, dtype = signal.D, signal.negligible.dtype
-        rows, columns = D.count_rows(), D.usable.sum(dtype=dtype)
-        # One step more shows whether there was room enough. The last row would fit anything.
-        most = jnp.minimum(k + 1, rows.astype(jnp.int32) - 1)
-        end = self.pursue(signal, most, signal.max_k + 1)
-        gains, last = abs2(end.active.coordinates), end.active.solution(signal)[1]
-        before = lax.cumsum(gains, reverse=True) + last**2 + signal.negligible**2
-        after = jnp.append(before[1:], last**2 + signal.negligible**2)
-
-        # For a column at random, a step's evidence is χ². It has two degrees if phases can vary.
-        step = jnp.arange(1, len(gains) + 1, dtype=dtype)
-        evidence = (rows - step) * jnp.log1p(gains / jnp.where(after > 0, after, 1))
-        # As the rows run out, the columns left can fit anything, so choice among them costs more.
-        choice = 2 * jnp.log(jnp.maximum((columns - step + 1) / step, 1))
-        price = choice * (1 + 2 * (step / jnp.maximum(rows, 1)) ** 2) + MARGIN
-        if is_complex(signal.y.dtype):
-            has_phases = length(signal.correlations.imag) > signal.negligible * D.n**0.5
-            evidence *= jnp.where(has_phases, 2, 1).astype(dtype)
-            price = jnp.where(has_phases, _with_two_degrees(price), price)
-        totals = jnp.where(end.active.in_use, jnp.cumsum(evidence - price), -jnp.inf)
-        best = lax.argmax(jnp.pad(totals, (1, 0)), 0, jnp.int32)
-
-        chosen = jnp.minimum(best, k)
-        indices = jnp.where(step <= chosen.astype(dtype), end.active.indices, D.n)
-        found = refit(signal, indices[: signal.max_k], chosen, chosen, ran_out=best > k)
-        is_suspect = end.is_stuck & (last > signal.negligible) & isinstance(end.active, GramSet)
+        rows, most = _rows_and_steps(signal, k)
+        active, _, is_stuck = self.pursue(signal, most, signal.max_k + 1)
+        last = active.solution(signal)[1]
+        found = _best_start(signal, k, rows, active.indices, abs2(active.coordinates), last)
+        is_suspect = is_stuck & (last > signal.negligible) & isinstance(active, GramSet)
         return found._replace(is_settled=~is_suspect)
+
+
+def _rows_and_steps(signal: Signal, k: Index) -> tuple[Scalar, Index]:
+    """One step more shows whether there was room enough. The last row would fit anything."""
+    rows = signal.D.count_rows()
+    return rows, jnp.minimum(k + 1, rows.astype(jnp.int32) - 1)
+
+
+def _best_start(
+    signal: Signal, k: Index, rows: Scalar, indices: Array, gains: Array, last: Scalar
+) -> SearchResult:
+    """The fit of the first few steps, given each one's fall in ‖r‖², and the `last` ‖r‖."""
+    D, dtype = signal.D, signal.negligible.dtype
+    columns = D.usable.sum(dtype=dtype)
+    before = lax.cumsum(gains, reverse=True) + last**2 + signal.negligible**2
+    after = jnp.append(before[1:], last**2 + signal.negligible**2)
+
+    # For a column at random, a step's evidence is χ². It has two degrees if phases can vary.
+    step = jnp.arange(1, len(gains) + 1, dtype=dtype)
+    evidence = (rows - step) * jnp.log1p(gains / jnp.where(after > 0, after, 1))
+    # As the rows run out, the columns left can fit anything, so choice among them costs more.
+    choice = 2 * jnp.log(jnp.maximum((columns - step + 1) / step, 1))
+    price = choice * (1 + 2 * (step / jnp.maximum(rows, 1)) ** 2) + MARGIN
+    if is_complex(signal.y.dtype):
+        has_phases = length(signal.correlations.imag) > signal.negligible * D.n**0.5
+        evidence *= jnp.where(has_phases, 2, 1).astype(dtype)
+        price = jnp.where(has_phases, _with_two_degrees(price), price)
+    totals = jnp.where(indices < D.n, jnp.cumsum(evidence - price), -jnp.inf)
+    best = lax.argmax(jnp.pad(totals, (1, 0)), 0, jnp.int32)
+
+    chosen = jnp.minimum(best, k)
+    indices = jnp.where(step <= chosen.astype(dtype), indices, D.n)
+    return refit(signal, indices[: signal.max_k], chosen, chosen, ran_out=best > k)
 
 
 def _with_two_degrees(level: Array) -> Array:
