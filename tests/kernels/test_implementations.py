@@ -25,7 +25,7 @@ from jcs._src.kernels.runtime.op import Op
 from jcs._src.kernels.runtime.target import Target, forced
 from jcs._src.kernels.select import by_magnitude_op, largest_op
 from jcs._src.kernels.sparse_product import norms_op, times_op
-from jcs._src.kernels.support import fit_op, widen_op
+from jcs._src.kernels.support import fit_op, fit_own_op, widen_op
 from jcs._src.recovery.core.support import cgls_op
 from tests.support import assert_close
 from tests.transforms.reference import draw, draw_sampling
@@ -100,6 +100,13 @@ def cgls(is_table, max_steps):
     return cgls_op, operands, {"is_table": is_table, "max_steps": max_steps, "rtol": 0.3}
 
 
+def fit_own():
+    _, (_, table, y, correlations, negligible, indices, ks), options = fit(0.0, 14.0)
+    taken, slots = indices % 139, np.where(indices < 139, np.arange(9, dtype=np.int32), 9)
+    wanted = np.take_along_axis(correlations, taken, 1)
+    return fit_own_op, (table[taken], y, wanted, negligible, slots, ks), options
+
+
 def sampling(shape, axis, transposed):
     signs, rows = draw_sampling(1500, 33)
     return sampled_op, (draw(shape), signs, rows), {"axis": axis, "transposed": transposed}
@@ -143,6 +150,7 @@ CASES = {
     "widen": widen(False),
     "widen outside": widen(True),
     "fit": fit(0.0, 1.5),
+    "fit on a signal's own atoms": fit_own(),
     "fit with a ridge": fit(0.1, 14.0),
     "cgls on rows": cgls(True, 2),
     "cgls on columns": cgls(False, 5),

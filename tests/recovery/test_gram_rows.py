@@ -8,7 +8,6 @@ from sklearn.linear_model import orthogonal_mp
 import jcs
 from jcs._src.kernels.follow import follow_op, follow_rows_op
 from jcs._src.kernels.runtime.target import Target, forced
-from tests.recovery.test_shortcuts import unsettled  # noqa: F401
 from tests.support import assert_close, needs_kernel
 
 M, N, K = 260, 651, 70
@@ -73,7 +72,7 @@ def test_threads_share_the_steps_of_a_lone_path(x64, width):
 
 @needs_kernel
 @pytest.mark.parametrize("method", ["gram", "gram_rows"])
-def test_the_first_stage_settles_noisy_signals_of_many_atoms(method, unsettled):  # noqa: F811
+def test_the_first_stage_settles_noisy_signals_of_many_atoms(method, unsettled):
     A, Y = problem(9)
     units = 10.0 ** np.linspace(-15, 15, N)
     found = jcs.omp(np.float32(A * units), np.float32(Y), K, normalize=True, method=method)
@@ -83,11 +82,14 @@ def test_the_first_stage_settles_noisy_signals_of_many_atoms(method, unsettled):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["gram", "gram_rows"])
-def test_an_accelerator_settles_them_by_a_program_that_does_not_grow(method, unsettled):  # noqa: F811
+def test_an_accelerator_settles_them_by_a_program_that_does_not_grow(
+    method, unsettled, monkeypatch
+):
     A, Y = map(np.float32, problem(9))
     with forced(Target("gpu", 2**27)):
         found = jcs.omp(A, Y, K, method=method)
         assert unsettled == [0]
+        monkeypatch.undo()
         short, long = (
             jax.jit(lambda A, Y, k=k: jcs.omp(A, Y, k, method=method)).lower(A, Y).as_text()
             for k in (200, 260)
@@ -95,3 +97,16 @@ def test_an_accelerator_settles_them_by_a_program_that_does_not_grow(method, uns
     assert_close(jcs.check(found).x, orthogonal_mp(A, Y.T, n_nonzero_coefs=K).T, 1e-4)
     assert long.count("\n") < 1.02 * short.count("\n")
     assert (f"{N}x{N}xf32" in long) == (method == "gram")
+
+
+@needs_kernel
+@pytest.mark.slow
+def test_the_kernel_drops_the_atoms_that_foba_does(x64, unsettled):
+    A, Y = problem(9, 1)
+    expected = jcs.check(jcs.foba(A, Y, 30, method="basis"))
+    assert (expected.steps > 60).mean() > 0.5
+    for method in ("gram", "gram_rows"):
+        unsettled.clear()
+        found = jcs.foba(A, Y, 30, method=method)
+        assert unsettled == [0] and found.steps.tolist() == expected.steps.tolist()
+        assert_close(found.x, expected.x)

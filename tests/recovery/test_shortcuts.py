@@ -11,7 +11,6 @@ from jcs._src.kernels.follow import follow_op, follow_rows_op
 from jcs._src.kernels.runtime.target import Target, forced
 from jcs._src.kernels.select import by_magnitude_op
 from jcs._src.kernels.support import fit_op, widen_op
-from jcs._src.recovery.core import decode
 from tests.support import assert_close, needs_kernel
 
 M, N, K, SIGNALS = 37, 139, 18, 120  # no multiple of any vector, and two threads get work
@@ -60,7 +59,7 @@ def test_the_kernel_takes_the_steps_of_omp(kernel):
     found = follow(kernel, "greedy", 2.5, by_noise=True)
     assert_close(dense(*found[:2]), orthogonal_mp(A, Y.T, tol=2.5**2).T)
     odd = np.stack([Y[0] * 0, Y[0] * np.nan, A[:, -1]])
-    for rule in ("greedy", "positive", "strong", "orthogonal", "lasso"):
+    for rule in ("greedy", "positive", "strong", "foba", "orthogonal", "lasso"):
         assert (follow(kernel, rule, Y=odd).indices < N).sum(1).tolist() == [0, 0, 1]
 
 
@@ -126,20 +125,6 @@ DECODERS = {
 }
 
 
-@pytest.fixture
-def unsettled(monkeypatch):
-    """How many signals each stage of an eager call has left."""
-    counts, run = [], decode._solve
-
-    def counting(*args):
-        found, is_done = run(*args)
-        counts.append(np.count_nonzero(~np.asarray(found.is_settled)))
-        return found, is_done
-
-    monkeypatch.setattr(decode, "_solve", counting)
-    return counts
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DECODERS)
 @pytest.mark.one_in(2)
@@ -186,7 +171,7 @@ def test_the_residual_norm_of_a_long_signal_is_accurate():
     )
 
 
-@pytest.mark.parametrize("name", ["omp", "cosamp", "lasso_lars"])
+@pytest.mark.parametrize("name", ["omp", "ols", "foba", "cosamp", "lasso_lars"])
 def test_hadamard_rows_decode_as_their_matrix_does(name):
     A = jcs.hadamard_rows(jax.random.key(0), 90, 1301, max_m=100)
     Y = np.random.default_rng(0).standard_normal((9, 100), np.float32) * (np.arange(100) < 90)

@@ -6,6 +6,8 @@ limit=)` takes up to k atoms for each row of y. The rules are:
 - "greedy": the steps of OMP.
 - "positive": those among positive correlations, while no coefficient turns negative.
 - "strong": those of OMP, while no squared coefficient is down to half of the last gain.
+- "foba": those, for the best support of k/2 atoms or fewer on the way. Only a CPU's kernel goes on
+  where one is dropped. The boundary is n if it reached k atoms or explained y, and otherwise 0.
 - "orthogonal": those of orthogonal least squares, which takes the atom that leaves the least.
 - "lasso": the path with these weights, down to the penalty `goal`. Only a CPU's kernel goes on
   where a variable leaves.

@@ -36,6 +36,7 @@ Pursuits<T> PursuitsOf(const Buffers& b, const Atoms<T>& atoms, Index width, std
   const Rule rule = name == "lasso"        ? Rule::kLasso
                     : name == "positive"   ? Rule::kPositive
                     : name == "strong"     ? Rule::kStrong
+                    : name == "foba"       ? Rule::kFoBa
                     : name == "orthogonal" ? Rule::kOrthogonal
                                            : Rule::kGreedy;
   return {atoms,       b.In<T>(2),       b.In<T>(3),        b.In<T>(4),        b.In<T>(5),
@@ -83,7 +84,7 @@ inline ffi::Error FollowOnRows(ffi::ThreadPool pool, ffi::RemainingArgs args,
     constexpr Index kMostSeats = 128;
     const Index m = b.Length(0, 0), n = b.Length(0, 1), signals = b.Length(7, 0);
     if (signals == 0) return;
-    const Index each = width + 1 + kMostGuesses;  // the most rows that a seat pins
+    const Index each = width + (rule == "foba") * width + 1 + kMostGuesses;  // that a seat pins
     const Index most = held >= n ? kMostSeats : std::clamp<Index>(held / each, 1, kMostSeats);
     const Index turns = (signals + most - 1) / most, count = (signals + turns - 1) / turns;
     const Index capacity = std::min({n, std::max(held, each), 2 * signals * each});
@@ -102,6 +103,7 @@ inline ffi::Error FollowOnRows(ffi::ThreadPool pool, ffi::RemainingArgs args,
       waiting = 0;
       for (const auto& at : progress) {
         for (Index i = 0; i < at.size; ++i) rows.Keep(at.support[i]);
+        for (Index i = 0; i < at.best_size; ++i) rows.Keep(at.best[i]);
       }
       for (const auto& at : progress) {
         if (at.signal >= signals) continue;

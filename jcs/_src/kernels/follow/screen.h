@@ -37,6 +37,7 @@ struct Screen {
   JCS_INLINE Index Next() {
     const Index n = set.atoms.n, whole = n - n % L::kLanes, blocks = (whole + kBlock - 1) / kBlock;
     Update(whole);
+    if (spent > n) return -1;
     best = n;
     // The highest bound goes first, since it sets the bar for the others.
     const Index highest = std::max_element(peaks, peaks + blocks) - peaks;
@@ -60,6 +61,12 @@ struct Screen {
   JCS_INLINE void Clear() const {
     std::copy_n(set.values, set.size, lagged), spent = 0;
     if (set.size == 0) std::fill_n(exposure, set.atoms.n, T{0});
+  }
+
+  // For when an atom has left, which moves the others far. Its row may go on counting for theirs.
+  JCS_INLINE void Readmit(Index j) const {
+    exposure[j] = 0, spent = set.atoms.n + 1;
+    for (Index i = 0; i < set.size; ++i) exposure[j] += std::pow(set.atoms.Row(set.indices[i])[j], 2);
   }
 
   JCS_INLINE void Update(Index whole) {

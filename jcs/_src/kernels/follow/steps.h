@@ -9,7 +9,7 @@
 
 namespace jcs {
 
-enum class Rule { kGreedy, kPositive, kStrong, kOrthogonal, kLasso };
+enum class Rule { kGreedy, kPositive, kStrong, kFoBa, kOrthogonal, kLasso };
 
 constexpr Index kMostGuesses = 19;  // at the atoms to come, whenever a pursuit must wait for one
 
@@ -34,9 +34,14 @@ template <typename T>
 struct alignas(kLine) Progress {
   Index signal;
   Index size = 0, steps = 0, spent = 0;
+  bool is_screened = true;
   Index next = -1;  // the atom that is about to enter
   T now = 0;        // the penalty, on the path
   T along = 0;      // and there the correlation of `next`
+  // FoBa's best support so far, and by how much the squared residual now exceeds that one's.
+  int32_t* best = nullptr;
+  Index best_size = 0;
+  T excess = 0;
   // While it waits: the atoms in use, whether `next` needs its row, and those likely to follow.
   const int32_t* support = nullptr;
   bool needs_row = true;
@@ -83,6 +88,7 @@ struct Steps {
   const T tiny, goal;
   ActiveSet<T, Bytes> set;
   T *signed_weights, *drift, *lagged;
+  T* gains;   // for FoBa, the fall in the squared residual on last reaching each size
   T* rest;    // the correlations with the residual
   T* shares;  // of each atom's square: that in the support's span for `Screen`, or outside for OLS
   T* scores;  // this and the rest need not outlast a wait
@@ -90,7 +96,7 @@ struct Steps {
   const T energy;
 
   static Index SeatRoom(const Pursuits<T>& call) {
-    return ActiveSet<T, Bytes>::Room(call.atoms, call.width) + 3 * InLines(call.width + 1) +
+    return ActiveSet<T, Bytes>::Room(call.atoms, call.width) + 5 * InLines(call.width + 1) +
            2 * InLines(call.atoms.n);
   }
 
@@ -110,20 +116,21 @@ struct Steps {
         signed_weights(seat.Take(call.width + 1)),
         drift(seat.Take(call.width + 1)),
         lagged(seat.Take(call.width + 1)),
+        gains(seat.Take(call.width + 1)),
         rest(seat.Take(n)),
         shares(seat.Take(n)),
         scores(scratch.Take(n)),
         spare(scratch),
         energy(L::Dot(set.y, set.y, call.atoms.m)) {
-    set.size = at.size;
+    set.size = at.size, at.best = seat.template Take<int32_t>(call.width + 1);
   }
 
   // Goes on to the end and writes the results; or says false, and what it lacks and may lack next.
   JCS_INLINE bool Run(Index guesses) {
-    const bool is_path = call.rule == Rule::kLasso;
+    const bool is_path = call.rule == Rule::kLasso, is_foba = call.rule == Rule::kFoBa;
     if (at.next < 0) at.now = is_path ? 2 * std::sqrt(energy) : 0, call.boundary[at.signal] = n;
     while (at.next >= 0 || (is_path ? ChooseOnPath() : Choose())) {
-      at.needs_row = is_path || set.size + 1 < room_for;
+      at.needs_row = is_path || is_foba || set.size + 1 < room_for;
       const T* const* held = at.needs_row ? call.atoms.held_rows : call.atoms.held_atoms;
       if (held && !held[at.next]) return Wait(guesses), false;
       const Index atom = std::exchange(at.next, -1);
@@ -134,11 +141,17 @@ struct Steps {
       if (is_path) {
         signed_weights[set.size - 1] = std::copysign(call.weights[atom], at.along);
         SolveOnPath();
-      } else if (!IsOrdinary(drift[set.size - 1] = set.Extend())) {
+        continue;
+      }
+      const T coordinate = drift[set.size - 1] = set.Extend();
+      if (!IsOrdinary(coordinate)) {
         --set.size, set.Solve(set.wanted, set.values);
         break;
       }
+      ++at.steps;
+      if (is_foba && !StepBack(coordinate * coordinate)) break;
     }
+    if (is_foba) ReturnToBest();
     return Finish(is_path), true;
   }
 
@@ -147,8 +160,8 @@ struct Steps {
     if (set.size >= room_for || !(Spare() < 0)) return false;
     if (call.rule == Rule::kOrthogonal) return ChooseByGain();
     const bool is_positive = call.rule == Rule::kPositive;
-    const bool is_screened = Screened::Pays(call.atoms, set.size, room_for);
-    Screened screen{set, rest, shares, lagged, scores, at.spent, T(is_positive ? 0 : -1)};
+    const bool is_screened = at.is_screened &= Screened::Pays(call.atoms, set.size, room_for);
+    Screened screen = Screening();
     Index best = is_screened && set.size > 0 ? screen.Next() : -1;
     T top = screen.top;
     if (best < 0) {
@@ -185,6 +198,41 @@ struct Steps {
     });
     const Index best = Select::Largest(scores, n);
     return best < n && std::abs(rest[best]) > tiny && (at.next = best, true);
+  }
+
+  // After a step with this gain, drops the atoms that FoBa would, and says whether to go on.
+  JCS_INLINE bool StepBack(T gain) {
+    gains[set.size] = gain;
+    for (T rise = -gain;;) {
+      at.excess += rise;
+      if (at.excess < 0 && set.size <= std::min<Index>(call.k[at.signal] / 2, call.width)) {
+        std::copy_n(set.indices, at.best_size = set.size, at.best), at.excess = 0;
+      }
+      const auto is_weaker = [](T a, T b) { return std::abs(a) < std::abs(b); };
+      const Index slot = std::min_element(set.values, set.values + set.size, is_weaker) - set.values;
+      const T square = set.values[slot] * set.values[slot];
+      if (set.size == 0 || !(2 * square <= gains[set.size])) return at.steps < 10 * room_for;
+      const T* column = set.transposed + slot * set.stride + slot;
+      const Index atom = set.indices[slot];
+      rise = square / L::ShortDot(column, column, set.size - slot);
+      set.Drop(slot), set.Solve(set.wanted, set.values);
+      if (at.is_screened) Screening().Readmit(atom);
+    }
+  }
+
+  // The factor is a triangle, so it still serves for as long as the two supports agree.
+  JCS_INLINE void ReturnToBest() {
+    bool is_over = set.size == call.k[at.signal];
+    if (!is_over) set.Refine(0, nullptr, tiny), is_over = set.ResidualNorm() <= tiny;
+    set.size = std::min(set.size, at.best_size);
+    set.size = std::mismatch(at.best, at.best + set.size, set.indices).first - at.best;
+    while (is_over && set.size < at.best_size) is_over = set.Add(at.best[set.size], call.limit);
+    set.Solve(set.wanted, set.values), set.Overlaps(set.wanted, drift);
+    if (!is_over) call.boundary[at.signal] = 0;
+  }
+
+  JCS_INLINE Screened Screening() const {
+    return {set, rest, shares, lagged, scores, at.spent, T(call.rule == Rule::kPositive ? 0 : -1)};
   }
 
   // Follows the path past variables that leave, and sets the next atom if one enters.
@@ -245,7 +293,7 @@ struct Steps {
       if (set.values[i] * signed_weights[i] < 0) set.values[i] = 0;
     }
     call.residual_norm[at.signal] = set.ResidualNorm(), call.penalty[at.signal] = at.now;
-    call.steps[at.signal] = is_path ? at.steps : set.size;
+    call.steps[at.signal] = at.steps;
     const Index first = at.signal * call.width, last = first + call.width;
     std::fill(std::copy_n(set.indices, set.size, call.indices + first), call.indices + last, n);
     std::fill(std::copy_n(set.values, set.size, call.values + first), call.values + last, T{0});

@@ -102,6 +102,12 @@ def _follow(
             penalty = jnp.where(is_wanted, knots, ends)[size]
             boundary = jnp.where(is_wanted, indices, n)[size]
 
+        steps = size + int(is_path)
+        if rule == "foba":
+            values = combine(jnp.where(slots < size, coordinates, 0), factor)
+            is_over = (size == k) | (misfit(indices, values) <= negligible**2)
+            size, boundary = jnp.minimum(size, k // 2), jnp.where(is_over, boundary, 0)
+
         is_kept = slots < size
         indices, factor = jnp.where(is_kept, indices, n), jnp.where(is_kept[:, None], factor, 0)
         values = combine(coordinates - penalty * direction, factor)
@@ -115,7 +121,7 @@ def _follow(
             jnp.pad(drift[:room], (0, width - room)),
             jnp.sqrt(misfit(indices[:room], values[:room])),
             penalty,
-            size + int(is_path),
+            steps,
             boundary,
         )
 
@@ -132,7 +138,7 @@ def _follow(
 
 def _is_ordinary(rule: str, factor: Array, coordinates: Array) -> Bool[Array, " w"]:
     """Whether the coefficients after each step obey the rule."""
-    if rule not in ("positive", "strong"):
+    if rule not in ("positive", "strong", "foba"):
         return jnp.ones(len(factor), bool)
     values = jnp.cumsum(coordinates[:, None] * factor, axis=0)
     holds = values >= 0 if rule == "positive" else 2 * values**2 > coordinates[:, None] ** 2

@@ -9,15 +9,17 @@ indices, with n for any repeat, and those scaled correlations.
 support by least squares, and keeps the k ≤ width largest coefficients. A ridge makes that the fit
 of least norm. With none, it is refined against the atoms, and negligible values are cleared. It
 gives the indices, values and residual norm, and whether errors grew by less than `limit`; if not,
-it keeps no atom.
+it keeps no atom. `fit_own_op(tables, y, ...)` does the same where each signal has its own table.
 
-Both take a k of 0 for a signal that is finished, and give it an empty support.
+All take a k of 0 for a signal that is finished, and give it an empty support.
 """
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from jcs._src.kernels import build
 from jcs._src.kernels.runtime.op import Op, rows_like
 from jcs._src.kernels.support import xla
 
@@ -28,8 +30,14 @@ def _widened(*operands: Any, count: int, **_: Any) -> Any:
 
 
 def _fitted(*operands: Any, width: int, **_: Any) -> Any:
-    y, indices = operands[2], operands[5]
+    y, indices = operands[-5], operands[-2]
     return rows_like(indices, width), rows_like(y, width), rows_like(y), rows_like(y, dtype=np.bool)
+
+
+def _fit_own(tables: Any, *rows: Any, target: Any, results: Any, **options: Any) -> Any:
+    return build.call(
+        "cpu", "fit", results, jnp.zeros((0, 0), tables.dtype), tables, *rows, **options
+    )
 
 
 widen_op = Op("widen", xla.widen, shared=3, results=_widened)
@@ -37,3 +45,6 @@ widen_op.implement("cpu")
 
 fit_op = Op("fit", xla.fit, shared=2, results=_fitted)
 fit_op.implement("cpu")
+
+fit_own_op = Op("fit_own", xla.fit_own, shared=0, results=_fitted)
+fit_own_op.implement("cpu", _fit_own)

@@ -79,6 +79,7 @@ struct Fit {
   Index given, width;
   T ridge, limit;
   T* scratch;
+  Index between_tables;  // or 0, if the signals share one
 
   Index room() const {
     return ActiveSet<T, 16>::Room(atoms, given) + Selection<T, 16>::Room(given) +
@@ -87,6 +88,8 @@ struct Fit {
 
   template <int Bytes>
   JCS_INLINE void Run(Index task, Index worker) const {
+    Atoms<T> atoms = this->atoms;
+    atoms.table += task * between_tables;
     const Index n = atoms.n, stride = InLines(given);
     int32_t* to_indices = kept_indices + task * width;
     T* to_values = kept_values + task * width;
@@ -155,11 +158,13 @@ ffi::Error FitAll(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingR
   const Buffers b{args, results};
   return WithReal(b[1], [&](auto real) {
     using T = decltype(real);
-    const auto atoms = Atoms<T>::Of(b, b.Length(3, 1));
+    auto atoms = Atoms<T>::Of(b, b.Length(3, 1));
+    const bool is_own = b[1].dimensions().size() == 3;
+    if (is_own) atoms.m = b.Length(1, 2);
     const Fit<T> job{atoms,            b.In<T>(2),       b.In<T>(3),        b.In<T>(4),
                      b.In<int32_t>(5), b.In<int32_t>(6), b.Out<int32_t>(0), b.Out<T>(1),
                      b.Out<T>(2),      b.Out<bool>(3),   b.Length(5, 1),    width,
-                     T(ridge),         T(limit),         nullptr};
+                     T(ridge),         T(limit),         nullptr,           is_own * atoms.n * atoms.m};
     const Index signals = b.Length(6, 0), work = 8 * job.given * job.given + width * job.atoms.m;
     RunWithScratch(Workers(pool, vector_bytes, Unfinished(job.k, signals) * work), job, signals, work);
   });

@@ -11,7 +11,7 @@ from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.pursuit.dyadic import written_out
 from jcs._src.kernels.pursuit.rows import combine_rows, entries_among
 from jcs._src.kernels.select import largest
-from jcs._src.linalg import matmul, scale, sum_of_squares
+from jcs._src.linalg import scale, sum_of_squares
 
 SOLVES = 3  # for a fit with a ridge, each of which removes more of its bias
 
@@ -57,44 +57,40 @@ def pruned(
     return kept, values.at[order].get(mode="fill", fill_value=0)
 
 
-def fit(gram: Array, table: Array, *rows: Array, **options: Any) -> tuple[Array, ...]:
-    gram, table = written_out(gram, table, rows[1].shape[1])
+def fit(
+    gram: Array, table: Array, *rows: Array, width: int, ridge: float, limit: float, **_: Any
+) -> tuple[Array, ...]:
+    n = rows[1].shape[1]
+    gram, table = written_out(gram, table, n)
 
-    def one(*row: Array) -> tuple[Array, ...]:
-        atoms = table.at[row[3]].get(mode="fill", fill_value=0)
-        return fit_atoms(atoms, entries_among(gram, row[3]), *row, **options)
+    def one(y: Array, correlations: Array, negligible: Array, indices: Array, k: Array) -> Any:
+        indices = jnp.where(k > 0, indices, n)
+        among = entries_among(gram, indices) + ridge * jnp.eye(len(indices), dtype=gram.dtype)
+        factor = inverse_cholesky(among)
+        is_accurate = ((factor * factor).sum(1) < limit**2).all()
+
+        def solve(b: Array) -> Array:
+            return combine(overlaps(factor, b), factor)
+
+        wanted = correlations.at[indices].get(mode="fill", fill_value=0)
+        values = solve(wanted)
+        if ridge:
+            for _ in range(SOLVES - 1):
+                values = solve(wanted + ridge * values)
+        else:
+            atoms = table.at[indices].get(mode="fill", fill_value=0)
+            values += solve(overlaps(atoms, y - combine_rows(table, indices, values)))
+            values = jnp.where(jnp.abs(values) > negligible, values, 0)
+        indices, values = pruned(indices, values, jnp.where(is_accurate, k, 0), width, n)
+        misfit = sum_of_squares(y - combine_rows(table, indices, values))
+        return indices, values, jnp.sqrt(misfit), is_accurate
 
     return jax.vmap(one)(*rows)
 
 
-def fit_atoms(
-    atoms: Float[Array, "w m"],
-    among: Float[Array, "w w"] | None,
-    *row: Array,
-    width: int,
-    ridge: float,
-    limit: float,
-    **_: Any,
-) -> tuple[Array, Array, Array, Array]:
-    """What `fit_op` gives for one signal, from its atoms, and their Gram matrix if it is known."""
-    y, correlations, negligible, indices, k = row
-    n, identity = len(correlations), jnp.eye(len(indices), dtype=y.dtype)
-    if among is None:
-        among = matmul(atoms, atoms.T) + jnp.where(indices[None] == n, identity, 0)
-    factor = inverse_cholesky(jnp.where(k > 0, among, identity) + ridge * identity)
-    is_accurate = ((factor * factor).sum(1) < limit**2).all()
+def fit_own(tables: Array, *rows: Array, **options: Any) -> tuple[Array, ...]:
+    def one(table: Array, *row: Array) -> tuple[Array, ...]:
+        found = fit(table[:0], table, *(x[None] for x in row), **options)
+        return tuple(x[0] for x in found)
 
-    def solve(b: Array) -> Array:
-        return combine(overlaps(factor, b), factor)
-
-    wanted = correlations.at[indices].get(mode="fill", fill_value=0)
-    values = solve(wanted)
-    if ridge:
-        for _turn in range(SOLVES - 1):
-            values = solve(wanted + ridge * values)
-    else:
-        values += solve(overlaps(atoms, y - combine(values, atoms)))
-        values = jnp.where(jnp.abs(values) > negligible, values, 0)
-    kept, kept_values = pruned(indices, values, jnp.where(is_accurate, k, 0), width, n)
-    values = jnp.where((indices[:, None] == kept[None]).any(1) & (indices < n), values, 0)
-    return kept, kept_values, jnp.sqrt(sum_of_squares(y - combine(values, atoms))), is_accurate
+    return jax.vmap(one)(tables, *rows)

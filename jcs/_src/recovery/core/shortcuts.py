@@ -14,15 +14,15 @@ from jaxtyping import Array, Float, Int32
 
 from jcs._src.kernels.follow import Followed, follow_op, follow_rows_op
 from jcs._src.kernels.pursuit.rows import HELD_ENTRIES
-from jcs._src.kernels.support import fit_op, widen_op
-from jcs._src.kernels.support.xla import fit_atoms, joined
+from jcs._src.kernels.support import fit_op, fit_own_op, widen_op
+from jcs._src.kernels.support.xla import joined
 from jcs._src.linalg import reciprocal
 from jcs._src.recovery.core.active_set import gram_growth_limit
 from jcs._src.recovery.core.dictionary import Dictionary
 from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal
 from jcs._src.status import Status
 
-Rule = Literal["greedy", "positive", "strong", "orthogonal", "lasso"]
+Rule = Literal["greedy", "positive", "strong", "foba", "orthogonal", "lasso"]
 
 
 def follow(
@@ -37,9 +37,9 @@ def follow(
     """The kernels' pursuit, for `Decoder.shortcut`: up to k ≤ width atoms, while steps are plain.
 
     The rules are "greedy", as in OMP; "positive", while no coefficient turns negative; "strong",
-    while FoBa would drop none; "orthogonal", as in `ols`; and "lasso". It stops at the penalty or
-    the noise level if one is given. The result is a proposal, with `indices`, `values`,
-    `residual_norm` and `steps`.
+    while FoBa would drop none; "foba", for its best k/2 on the way to k; "orthogonal", as in `ols`;
+    and "lasso". It stops at the penalty or the noise level if one is given. The result is a
+    proposal, with `indices`, `values`, `residual_norm` and `steps`.
     """
     goal = next(x for x in (penalty, noise, jnp.zeros_like(signal.negligible)) if x is not None)
     D, op, tables = signal.D, follow_op, _tables(signal.D)
@@ -79,12 +79,16 @@ def fit(
     signal: Signal, indices: Int32[Array, " w"], k: Index, width: int, ridge: float = 0.0
 ) -> tuple[Array, Array, Scalar, Flag]:
     """The k ≤ width largest coefficients of a least-squares fit, as from `fit_op`."""
-    row = signal.y, signal.correlations, signal.negligible, indices, k
-    limit = 2 / ridge**0.5 if ridge else gram_growth_limit(signal.y.dtype)
+    D, y, negligible = signal.D, signal.y, signal.negligible
+    limit = 2 / ridge**0.5 if ridge else gram_growth_limit(y.dtype)
     options = {"width": width, "ridge": ridge, "limit": limit}
-    if signal.D._is_bare:
-        return fit_atoms(signal.D.atoms(indices), None, *row, **options)
-    return _apply(fit_op, _tables(signal.D), row, **options)
+    if not D._is_bare:
+        row = y, signal.correlations, negligible, indices, k
+        return _apply(fit_op, _tables(D), row, **options)
+    slots = jnp.where(indices < D.n, jnp.arange(len(indices), dtype=jnp.int32), len(indices))
+    row = D.atoms(indices), y, signal.correlations_at(indices), negligible, slots, k
+    kept, *found = _apply(fit_own_op, (), row, **options)
+    return indices.at[kept].get(mode="fill", fill_value=D.n), *found
 
 
 def result(end: Followed, is_settled: Flag, *, on_path: bool = False) -> SearchResult:

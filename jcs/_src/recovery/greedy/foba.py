@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32
 
+from jcs._src.kernels.runtime.machine import machine
 from jcs._src.kernels.select import argmax, top_k
 from jcs._src.linalg import abs2
 from jcs._src.operators.base import OperatorLike
@@ -66,17 +67,12 @@ class FoBa(Greedy):
 
     @property
     def outlasts_shortcut(self) -> bool:
-        return True
+        return not machine().has_kernels
 
     def shortcut(self, signal: Signal, k: Index) -> SearchResult:
-        """If no column is ever dropped, the best support is the first k."""
-        end = shortcuts.follow(signal, "strong", 2 * signal.max_k, 2 * k)
-        first = end.indices[: max(signal.max_k, 1)]
-        first = jnp.where(jnp.arange(len(first), dtype=jnp.int32) < k, first, signal.D.n)
-        found = refit(signal, first, k, end.steps)
-        is_over = (end.steps == 2 * k) | (end.residual_norm <= signal.negligible)
-        is_over &= end.steps <= (self.max_steps or end.steps)
-        return found._replace(is_settled=is_over & found.is_settled)
+        end = shortcuts.follow(signal, "foba", 2 * signal.max_k, 2 * k)
+        is_over = (end.boundary == signal.D.n) & (end.steps <= (self.max_steps or end.steps))
+        return shortcuts.result(end, is_over)
 
     def search(self, signal: Signal, k: Index) -> SearchResult:
         def moved(state: FoBaState, active: ActiveSet, rise: Scalar) -> FoBaState:
