@@ -11,6 +11,7 @@ import scipy.sparse
 import jcs
 from jcs._src.kernels.runtime.target import forced, standard
 from jcs._src.recovery.core import decode
+from tests.hostile import oracles
 from tests.support import assert_lowers_for_accelerators
 
 M, N = 160, 1400  # wide enough for two widths of set
@@ -105,11 +106,21 @@ def test_a_sparse_matrix_with_empty_columns(settled):
 
 
 @pytest.mark.slow
+def test_a_loose_gap_is_met_within_the_steps_allowed(settled):
+    A, x, noise = planted(3, m=30, n=50)
+    Y, bounds = np.stack([A @ x + noise] * 2), np.float32([0.1, 0])
+    found = jcs.basis_pursuit(1j * A, Y, noise=bounds, rtol=0.01, max_steps=40, **SETS)
+    assert settled == [True, False] and found.steps.max() <= 40
+    least = oracles.least_l1(A.astype(float), Y[0].astype(float), 0.1)
+    assert np.abs(found.x[0]).sum() == pytest.approx(least, rel=0.01)
+
+
+@pytest.mark.slow
 def test_thousands_of_non_zeros_on_a_transform():
     A = jcs.srht(jax.random.key(0), 2**14, 2**17)
-    x = jcs.data.sparse_signal(jax.random.key(1), 2**17, 1500)
+    x = jcs.data.sparse_signal(jax.random.key(1), 2**17, 2500)
     found = jcs.check(jcs.basis_pursuit(A, A @ x))
-    assert found.steps < 200 and jcs.metrics.relative_error(x, found) < 3e-6
+    assert found.steps < 300 and jcs.metrics.relative_error(x, found) < 3e-6
 
 
 @pytest.mark.slow

@@ -98,9 +98,9 @@ class WorkingSets(eqx.Module):
         at = at._replace(residual=at.residual + (target.shift - old.target.shift))
 
         correlations = D.correlate(at.residual)
-        limits, scales = self._limits(signal, target, at.residual)
+        limits, scales, rounding = self._limits(signal, target, at.residual)
         move, _ = proximal_move(self.cost, at.x, correlations, limits, at.curvature)
-        miss = (jnp.abs(move) * reciprocal(scales)).max() * at.curvature
+        miss = ((jnp.abs(move) * at.curvature - rounding) * reciprocal(scales)).max()
         is_done = is_last & (miss <= 2 * accuracy)
         if self.rtol is not None and self.rtol > gap_allowed(at.x):  # a rough answer is asked for
             now = old._replace(at=at, target=target, correlations=correlations)
@@ -114,12 +114,15 @@ class WorkingSets(eqx.Module):
 
     def _solved(self, signal: Signal, old: Round) -> Iterate:
         """The target, on the working set, to an accuracy that is worth having by now."""
-        limits, scales = self._limits(signal, old.target, old.at.residual)
+        limits, scales, rounding = self._limits(signal, old.target, old.at.residual)
         share = jnp.maximum(ROUND_GAIN * jnp.minimum(old.miss, 1), self._accuracy(signal) / 2)
         last = jnp.minimum(old.at.steps + ROUND_STEPS, self.max_steps or MAX_ROUNDS * ROUND_STEPS)
 
         def solve(B: Columns, is_due: Flag) -> Iterate:
-            start, slack = old.at._replace(x=B.take(old.at.x)), share * B.take(scales)
+            start, slack = (
+                old.at._replace(x=B.take(old.at.x)),
+                share * B.take(scales) + rounding / 2,
+            )
             end = descend(B, start, B.take(limits), slack, jnp.where(is_due, last, 0))
             return end._replace(x=B.put(old.at.x, end.x))
 
@@ -133,17 +136,20 @@ class WorkingSets(eqx.Module):
     def _pulls(self, correlations: Array) -> Float[Array, " n"]:
         return self.cost.magnitudes(self.cost.allowed(correlations))
 
-    def _limits(self, signal: Signal, target: Target, residual: Array) -> tuple[Array, Array]:
-        """The largest correlations that are optimal, and the scale for a miss of them."""
-        limits = target.penalty * signal.D.penalty_weights
-        rounding = tolerance(residual.dtype) / 16 * length(residual)
-        return limits, limits + rounding / self._accuracy(signal)
+    def _limits(self, signal: Signal, target: Target, residual: Array) -> tuple[Array, ...]:
+        """The largest correlations that are optimal, the scale for a miss, and their rounding."""
+        limits, unit = target.penalty * signal.D.penalty_weights, tolerance(residual.dtype)
+        scales = limits
+        if self.cost.weights is not None:  # Unpenalised columns are held to the rounding of ‖r‖.
+            least = unit / 16 * length(residual) / self._accuracy(signal)
+            scales = jnp.maximum(limits, jnp.minimum(least, target.penalty))
+        return limits, scales, unit / 2 * jnp.abs(residual).max()
 
     def _is_optimal(self, signal: Signal, x: Array, residual: Array, end: Round) -> Flag:
         """By the duality gap, for which the search only proposes the dual point u."""
         weights, penalty, u = signal.D.penalty_weights, end.target.penalty, end.at.residual
         rtol = self.rtol or gap_allowed(x)
-        limits = jnp.where(weights < 0.5, tolerance(x.dtype) / 4 * length(u), penalty * weights)
+        limits = jnp.where(weights < 0.5, tolerance(x.dtype) * length(u), penalty * weights)
         share = 1 / jnp.maximum((self._pulls(end.correlations) * reciprocal(limits)).max(), 1)
         u, cost = scale(u, share), penalty * self.cost.cost(x, weights)
         slackness = cost - share * (x.conj() * end.correlations).real.sum()
