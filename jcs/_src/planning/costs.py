@@ -25,7 +25,7 @@ SET_STEPS = 80  # on a working set, in all its rounds
 LEAST_SET = 48  # of its columns
 FETCHED = 16  # rows of the Gram matrix, in a pass for one signal
 
-DESCENTS = 8  # steps of conjugate gradients for a renewal, with its share of the final fit
+DESCENT = 8  # products, in a rough fit by conjugate gradients
 GATHERED_SIGNALS = 2  # up to so many gather their atoms from a dense matrix, and more transpose it
 LAST_RESORT = 10.0  # seconds for one signal, beyond which a basis does not back conjugate gradients
 
@@ -130,11 +130,21 @@ def _whole_gram(work: Workload) -> Cost:
     return _written_out(work) + formed + _passes(work, 1, work.vectors)
 
 
+def _renewals(work: Workload) -> int:
+    return RENEWALS if work.renewal else 1
+
+
+def _fits(work: Workload) -> list[int]:
+    """The size of each support that is fitted, up to the last."""
+    return [work.atoms * multiple for multiple in (*work.renewal * RENEWALS, 1)]
+
+
 def _on_rows(work: Workload, machine: Machine) -> Cost:
     """The shortcuts, once they have the rows of the Gram matrix that they need."""
     k, n = work.atoms, work.n
     if work.family == "supports":
-        entries, turns = RENEWALS * (k * n + 2 * k**3 + k * work.m), 10 * RENEWALS
+        entries = _renewals(work) * k * n + sum(w**3 / 5 + w * work.m for w in _fits(work))
+        turns = 10 * len(_fits(work))
     else:
         entries, turns = (1 + (work.family == "convex")) * k * (k * n / 2 + n + k * k), 10 * k
     if machine.has_kernels:
@@ -148,10 +158,12 @@ def _gram(work: Workload, machine: Machine) -> Cost:
 
 def _gram_rows(work: Workload, machine: Machine) -> Cost:
     n, k, signals = work.n, work.atoms, work.vectors
-    if work.family == "supports":  # a product with the table for each renewal of each signal
-        renewals = Cost(reads=RENEWALS * signals * work.m * (n + 2 * k * k))
-        renewals = renewals if machine.has_kernels else _gram(work, machine) + Cost(turns=1)
-        return _written_out(work) + renewals
+    if work.family == "supports":
+        if not machine.has_kernels:
+            return _gram(work, machine) + Cost(turns=1)
+        among = Cost(reads=signals * sum(w * w * work.m / 5 for w in _fits(work)))
+        passes = _passes(work, _renewals(work) + 1, signals)
+        return _written_out(work) + passes + among + _on_rows(work, machine)
     if not machine.has_kernels:
         sets = 1 + (work.family == "convex")
         steps = Cost(loops=signals * k * sets * (2 * n + k * (work.m + 2 * k)), turns=10 * k)
@@ -188,9 +200,9 @@ def _basis(work: Workload, machine: Machine) -> Cost:
     cost += Cost() if work.has_norms else _passes(work, 1, min(m, n))
     passes = k * (1 + (work.family == "convex"))
     if work.family == "supports":
-        passes = RENEWALS
-        cost += Cost(products=work.signals * RENEWALS * 9 * k * k * m)
-        cost += Cost(loops=work.signals * RENEWALS * 6 * k * m)
+        passes, fits = _renewals(work), _fits(work)[:-1]
+        cost += Cost(products=work.signals * sum(w * w * (m + w) for w in fits))
+        cost += Cost(loops=work.signals * 3 * sum(fits) * m, turns=20 * len(fits) * chunks)
     cost += Cost(loops=work.vectors * passes * 3 * n)
     return cost + _passes(work, passes * chunks, work.vectors / max(chunks, 1))
 
@@ -220,20 +232,19 @@ def _working_set(work: Workload, machine: Machine) -> Cost:
 
 
 def _products(work: Workload, machine: Machine) -> Cost:
-    """Conjugate gradients on supports of about 2k atoms."""
-    m, n, width = work.m, work.n, 2 * work.atoms
-    cost = Cost(loops=work.signals * RENEWALS * 3 * n, turns=20 * RENEWALS, memory=8 * (m + n))
-    if not work.has_norms:
-        cost += _passes(work, min(m, n, 32), 1)
+    """Conjugate gradients on each support. The last fit and its check cost as much as four."""
+    m, n, signals, renewals = work.m, work.n, work.signals, _renewals(work)
+    fits = _fits(work) + [work.atoms] * 3
+    cost = Cost(loops=signals * renewals * 2 * n, turns=15 * len(fits), memory=8 * (m + n))
+    cost += Cost() if work.has_norms else _passes(work, min(m, n, 32), 1)
     if not (work.is_dense and machine.has_kernels):
-        steps = 2 * RENEWALS * DESCENTS
-        vectors = Cost(loops=work.signals * steps * (m + n) / 4, turns=4 * steps)
-        return cost + vectors + _passes(work, steps, work.signals)
-    cost += _passes(work, RENEWALS, work.signals)
-    cost += Cost(reads=work.signals * RENEWALS * DESCENTS * width * m)
-    if work.signals > GATHERED_SIGNALS:
+        passes = renewals + DESCENT * len(fits)
+        vectors = Cost(loops=signals * passes * (m + n) / 4, turns=4 * passes)
+        return cost + vectors + _passes(work, passes, signals)
+    cost += _passes(work, renewals, signals) + Cost(reads=signals * DESCENT * sum(fits) * m)
+    if signals > GATHERED_SIGNALS:
         return cost + _written_out(work)
-    return cost + Cost(reads=work.signals * RENEWALS * 2 * m * min(16 * width, n), memory=width * m)
+    return cost + Cost(loops=signals * 4 * sum(fits) * m, memory=max(fits) * m)
 
 
 def backs_products(work: Workload, machine: Machine) -> bool:

@@ -21,6 +21,7 @@ class Workload(NamedTuple):
         other: One that can take their place, if it is asked for.
         compiled: Those of `quick` that the lasso's kernel runs.
         has_norms: Whether the norms of the columns have a formula, or else cost min(m, n) products.
+        renewal: The supports that are fitted in renewing one, as multiples of its size.
     """
 
     family: Family
@@ -38,6 +39,7 @@ class Workload(NamedTuple):
     safe: tuple[str, ...]
     other: str | None
     has_norms: bool
+    renewal: tuple[int, ...]
     compiled: tuple[str, ...] = ()
 
     @property

@@ -68,6 +68,7 @@ class Decoder(eqx.Module):
     has_channels: ClassVar[bool] = False
 
     _family: ClassVar[Family] = "steps"
+    _renewal: ClassVar[tuple[int, ...]] = ()
     _safe_method: ClassVar[str] = "search"  # the name that `search` has in a plan
 
     @abc.abstractmethod

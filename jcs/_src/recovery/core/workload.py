@@ -40,6 +40,7 @@ def workload(decoder: Decoder, A: Operator, y: Array, signals: int, max_k: int) 
         second="gram_search" if decoder.outlasts_shortcut else None,
         safe=(decoder._safe_method, *["fallback"] * has_fallback),
         other=decoder._other_method,
+        renewal=decoder._renewal,
         compiled=compiled,
         has_norms=A._has_cheap_norms or not decoder._needs_norms(A),
     )

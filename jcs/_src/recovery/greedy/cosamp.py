@@ -1,5 +1,7 @@
 """CoSaMP, and its close relative subspace pursuit."""
 
+from typing import ClassVar
+
 from jaxtyping import ArrayLike
 
 from jcs._src.checks import static_int
@@ -62,12 +64,16 @@ def subspace_pursuit(
 
 
 class CoSaMP(Iteration):
+    _renewal: ClassVar[tuple[int, ...]] = (3,)
+
     def improve(self, signal: Signal, estimate: Estimate, k: Index) -> Estimate:
         wider, _ = estimate.widened(signal, 2 * k, 2 * len(estimate.indices))
         return estimate.fitted(signal, wider, k)
 
 
 class SubspacePursuit(Iteration):
+    _renewal: ClassVar[tuple[int, ...]] = (2, 1)
+
     def improve(self, signal: Signal, estimate: Estimate, k: Index) -> Estimate:
         wider, _ = estimate.widened(signal, k, len(estimate.indices))
         pruned = estimate.fitted(signal, wider, k)

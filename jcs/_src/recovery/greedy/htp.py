@@ -1,5 +1,7 @@
 """Hard thresholding pursuit."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
@@ -40,6 +42,8 @@ def htp(
 
 
 class HTP(Iteration):
+    _renewal: ClassVar[tuple[int, ...]] = (1,)
+
     def improve(self, signal: Signal, estimate: Estimate, k: Index) -> Estimate:
         D, width = signal.D, len(estimate.indices)
         wider, gradient = estimate.widened(signal, k, width)
