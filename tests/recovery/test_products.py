@@ -53,6 +53,16 @@ def test_a_complex_product_of_operators_is_recovered_without_the_norms_of_its_co
     assert_close(jcs.check(jcs.htp(A, A @ x, 600, normalize=True)).x, x)
 
 
+@pytest.mark.slow
+def test_a_column_that_only_rounding_measures_is_never_taken():
+    A = jcs.dct(3000)[jnp.arange(1, 3000, 2)] @ jcs.dct(3000).T
+    x = spikes(3000, 100) * (np.arange(3000) % 2)
+    y = A @ x + np.random.default_rng(1).normal(0, 1e-3, 1500).astype(np.float32)
+    found = jcs.check(jcs.htp(A, y, 100, normalize=True, method="products"))
+    assert not found.x[::2].any()
+    assert_close(found.x, x, 1e-2)
+
+
 def test_rough_norms_draw_like_columns_together_and_leave_odd_ones_apart():
     A = np.random.default_rng(0).standard_normal((400, 3000)).astype(np.float32)
     A[:, :3] *= np.float32([0, 1e3, 1e-3])

@@ -25,7 +25,7 @@ SET_STEPS = 80  # on a working set, in all its rounds
 LEAST_SET = 48  # of its columns
 FETCHED = 16  # rows of the Gram matrix, in a pass for one signal
 
-DESCENT = 8  # products, in a rough fit by conjugate gradients
+DESCENT = 12  # products, in a rough fit by conjugate gradients
 GATHERED_SIGNALS = 2  # up to so many gather their atoms from a dense matrix, and more transpose it
 LAST_RESORT = 10.0  # seconds for one signal, beyond which a basis does not back conjugate gradients
 
@@ -143,7 +143,9 @@ def _on_rows(work: Workload, machine: Machine) -> Cost:
     """The shortcuts, once they have the rows of the Gram matrix that they need."""
     k, n = work.atoms, work.n
     if work.family == "supports":
-        entries = _renewals(work) * k * n + sum(w**3 / 5 + w * work.m for w in _fits(work))
+        entries = _renewals(work) * k * n + sum(
+            w**3 / 5 + 8 * w * w + w * work.m for w in _fits(work)
+        )
         turns = 10 * len(_fits(work))
     else:
         entries, turns = (1 + (work.family == "convex")) * k * (k * n / 2 + n + k * k), 10 * k

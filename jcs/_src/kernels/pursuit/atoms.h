@@ -82,21 +82,8 @@ struct Atoms {
     });
   }
 
-  // to[s] = from[s] - (every atom's correlation with that sum for values[s]). `spare` holds m.
-  template <int Bytes, int Sets>
-  JCS_INLINE void Correlate(const int32_t* indices, Index size, const T* const (&from)[Sets],
-                            const T* const (&values)[Sets], T* const (&to)[Sets], T* spare) const {
-    using L = Lanes<T, Bytes>;
-    if (gram || !size) return SubtractRows<Bytes, Sets>(0, n, indices, size, from, values, to);
-    for (int s = 0; s < Sets; ++s) {
-      Residual<Bytes>(nullptr, indices, values[s], size, spare);
-      for (Index j = 0; j < n; ++j) {
-        to[s][j] = (from[s] ? from[s][j] : 0) + L::Dot(table + j * m, spare, m);
-      }
-    }
-  }
-
-  // That by rows of the Gram matrix, for `count` atoms from `first`, at which `from` and `to` start.
+  // to[s] = from[s] - (each atom's correlation with that sum for values[s]), by rows of the Gram
+  // matrix. It is for `count` atoms from `first`, at which `from` and `to` start.
   template <int Bytes, int Sets>
   JCS_INLINE void SubtractRows(Index first, Index count, const int32_t* indices, Index size,
                                const T* const (&from)[Sets], const T* const (&values)[Sets],

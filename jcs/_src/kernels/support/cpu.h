@@ -21,8 +21,7 @@ struct Widen {
   T* scratch;
 
   Index room() const {
-    return Selection<T, 16>::Room(atoms.n + 1) + 2 * InLines(atoms.n) + 2 * InLines(given) +
-           InLines(atoms.m);
+    return Selection<T, 16>::Room(atoms.n + 1) + 2 * InLines(atoms.n) + 2 * InLines(given);
   }
 
   template <int Bytes>
@@ -43,8 +42,8 @@ struct Widen {
     for (Index i = 0; i < given; ++i) {
       if (IsIndex(own[i], n)) support[size] = own[i], factors[size++] = values[task * given + i];
     }
-    atoms.template Correlate<Bytes, 1>(support, size, {correlations + task * n}, {factors}, {rest},
-                                       arena.Take(atoms.m));
+    atoms.template SubtractRows<Bytes, 1>(0, n, support, size, {correlations + task * n}, {factors},
+                                          {rest});
     const T* scales = this->scales;
     L::Each(n, [=](auto& v, Index j) JCS_INLINE {
       auto scale = v;
@@ -142,6 +141,7 @@ Index Unfinished(const int32_t* k, Index signals) {
 ffi::Error WidenAll(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets results,
                     Index count, bool outside, Index vector_bytes) {
   const Buffers b{args, results};
+  if (!b.Length(0, 0)) return ffi::Error::InvalidArgument("Widening needs the Gram matrix.");
   return WithReal(b[1], [&](auto real) {
     using T = decltype(real);
     const auto atoms = Atoms<T>::Of(b, b.Length(2, 0));

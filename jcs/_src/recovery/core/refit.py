@@ -4,13 +4,14 @@ import abc
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact, Int32
 
 from jcs._src.checks import real_dtype
 from jcs._src.operators.base import Operator
+from jcs._src.operators.bases import ends_in_basis
 from jcs._src.operators.probes import affordable_column_norms, patternless
 from jcs._src.operators.stored import Dense
 from jcs._src.planning.costs import GATHERED_SIGNALS
@@ -62,17 +63,24 @@ class WholeSupport(Greedy):
         def search(signal: Signal, k: Index) -> SearchResult:
             return refit_by_products(signal, self.choose(signal, k, RoughEstimate), k)
 
-        A = task.A
-        if isinstance(A, Dense):
-            A = Dense(A.matrix.astype(task.dtype))
+        return searching(
+            self, search, self._for_products(task), task, task.chunks.signals_by_products
+        )
+
+    def _for_products(self, task: Task) -> Dictionary:
+        A = Dense(task.A.matrix.astype(task.dtype)) if isinstance(task.A, Dense) else task.A
         if not self._needs_norms(A):
-            D = Dictionary._at_own_scale(A, task.dtype, False)
-        else:
-            norms = affordable_column_norms(A).astype(real_dtype(task.dtype))
-            D = Dictionary(A, norms, normalize=self.normalize is not False)
-        if is_gathered(A) and task.work.signals > GATHERED_SIGNALS:
-            D = D._written_out(False)
-        return searching(self, search, D, task, task.chunks.signals_by_products)
+            return Dictionary._at_own_scale(A, task.dtype, False)
+        norms = affordable_column_norms(A).astype(real_dtype(task.dtype))
+        if ends_in_basis(A):
+            # These columns share one unit, so a short one is barely measured. At unit length it
+            # would magnify the rounding of each product, and no fit would converge.
+            spares_short = task.is_last and self.normalize is None
+            share = 1 / 2 if spares_short else float(jnp.finfo(norms.dtype).eps) ** 0.5
+            norms = jnp.maximum(norms, share * norms.mean())
+        D = Dictionary(A, norms, normalize=self.normalize is not False)
+        wants_table = is_gathered(A) and task.work.signals > GATHERED_SIGNALS
+        return D._written_out(False) if wants_table else D
 
 
 def refit(
@@ -120,7 +128,7 @@ def refit_by_products(signal: Signal, choice: Choice, k: Index) -> SearchResult:
     # The error in fitting zeros from the known values is what the steps would fail to find.
     goals = jnp.stack([signal.negligible / 16, jnp.full_like(signal.negligible, PROBE_ERROR / 256)])
     problems = jnp.stack([y, jnp.zeros_like(y)]), jnp.stack([start, known]), goals
-    (values, missed), _, is_done = jax.lax.map(lambda problem: fit(*problem), problems)
+    (values, missed), _, is_done = lax.map(lambda problem: fit(*problem), problems)
     # The residual that the steps carry drifts away from the true one.
     residual = y - support.combine(values)
     is_fitted = is_done[0] & (jnp.abs(support.correlate(residual)).max() <= signal.negligible)
