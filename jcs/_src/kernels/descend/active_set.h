@@ -1,5 +1,5 @@
 // The exact lasso on a working set, by the active-set method of Goldfarb and Idnani (1983) on the
-// dual. The worst violator grows while the support stays optimal, and an atom that meets zero leaves.
+// dual. The worst violator grows while the support stays optimal. An atom that meets zero leaves.
 #pragma once
 
 #include "descend/factor.h"
@@ -119,7 +119,8 @@ class ActiveSet {
       const T pivot = row[place] - inverse.Solve(vectors, products.data(), fit.data());
       // A pivot that rounding could explain allows only a step on which another atom leaves.
       const bool is_full = size == problem.A.m;
-      const T blur = is_full ? 0 : 16 * kEpsilon<T> * (1 + vectors.Dot(fit.data(), fit.data(), size));
+      const T growth = 1 + vectors.Dot(fit.data(), fit.data(), size);
+      const T blur = is_full ? 0 : 16 * kEpsilon<T> * growth;
       const bool is_dependent = is_full || !(pivot > blur);
       const T excess = std::max<T>(sign * correlations[place] - set.limits[place], 0);
       T step = excess / (is_dependent ? blur : pivot);

@@ -76,7 +76,8 @@ class CoordinateDescent {
     for (Index a = 0; a < kMemory; ++a) {
       for (Index b = 0; b <= a; ++b) {
         double sum = 0;
-        for (Index i = 0; i < size; ++i) sum += double{history[a * size + i]} * history[b * size + i];
+        const T *left = &history[a * size], *right = &history[b * size];
+        for (Index i = 0; i < size; ++i) sum += double{left[i]} * right[i];
         system[a][b] = system[b][a] = a == b ? sum * (1 + 1e-10) : sum;
       }
       system[a][kMemory] = 1;

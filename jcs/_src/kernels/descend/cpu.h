@@ -44,8 +44,8 @@ class Batch {
   Batch(const Workers& workers, const Options& options, Columns<T>& A, const T* weights,
         const Rows<T>& rows)
       : workers(workers), problem(options, A, weights), rows(rows) {
-    // At worst, a seat holds two square matrices as wide as its support.
-    const Index side = std::min({A.m, A.n, options.width});
+    // A seat holds two square matrices as wide as its support, which seldom passes 1024.
+    const Index side = std::min<Index>({A.m, A.n, options.width, 1024});
     const Index fit = (1 << 27) / (2 * side * side + 8 * (A.m + A.n));
     const Index enough = std::clamp<Index>((1 << 19) / A.n, 48, 256) * ((workers.size + 1) / 2);
     const Index count = std::min({rows.count, A.is_sparse ? 4 * workers.size : enough,
@@ -101,7 +101,8 @@ class Batch {
       if (!A.is_fetched[j]) wanted.push_back(j), A.is_fetched[j] = 1;
     };
     for (const Rounds<T>& seat : seats) {
-      if (seat.need == Need::kColumns) std::for_each(seat.set.columns.begin(), seat.set.columns.end(), want);
+      if (seat.need != Need::kColumns) continue;
+      for (const Index j : seat.set.columns) want(j);
     }
     if (wanted.empty()) return false;
     // If the batch will want most columns in the end, one pass fetches them all.
@@ -118,12 +119,13 @@ class Batch {
     WorkingSet<T>& set = seat.set;
     Indices& order = own.order;
     order.resize(set.support), std::iota(order.begin(), order.end(), 0);
-    bool is_finite = true;
-    for (const Index i : order) is_finite &= std::isnormal(set.x[i] = set.x[i] * set.scales[i] * seat.unit);
-    if (!is_finite) seat.GiveUp(), order.clear();
-    std::sort(order.begin(), order.end(), [&](Index a, Index b) {
-      return std::pair(-std::abs(set.x[a]), set.columns[a]) < std::pair(-std::abs(set.x[b]), set.columns[b]);
-    });
+    bool is_in_range = true;
+    for (const Index i : order) {
+      set.x[i] = set.x[i] * set.scales[i] * seat.unit, is_in_range &= std::isnormal(set.x[i]);
+    }
+    if (!is_in_range) seat.GiveUp(), order.clear();
+    const auto key = [&](Index i) { return std::pair(-std::abs(set.x[i]), set.columns[i]); };
+    std::sort(order.begin(), order.end(), [&](Index a, Index b) { return key(a) < key(b); });
     int32_t* indices = rows.indices + seat.signal * problem.width;
     T* values = rows.values + seat.signal * problem.width;
     std::fill_n(indices, problem.width, problem.A.n), std::fill_n(values, problem.width, T{0});
@@ -153,7 +155,8 @@ ffi::Error SolveAll(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Remainin
       Batch<T>(workers, options, A, b.In<T>(last - 2), rows).Solve();
     };
     if (last == 3) return solve(DenseColumns<T>(workers, b.In<T>(0), m, n, whole_gram));
-    solve(SparseColumns<T>(workers, {b.In<int32_t>(0), b.In<int32_t>(1), b.In<T>(2), entries, m, n}));
+    const Coordinates<T> A{b.In<int32_t>(0), b.In<int32_t>(1), b.In<T>(2), entries, m, n};
+    solve(SparseColumns<T>(workers, A));
   });
 }
 

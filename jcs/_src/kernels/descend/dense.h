@@ -63,8 +63,8 @@ class DenseColumns final : public Columns<T> {
   }
 
   void Dots(Some some, const T* vector, T* to) const override {
-    if (some.count == 1) *to = vectors.Dot(columns[*some.at], vector, InLines(m));
-    else InLists(some, [&](const T* const* list, Index first, Index count) {
+    if (some.count == 1) return void(*to = vectors.Dot(columns[*some.at], vector, InLines(m)));
+    InLists(some, [&](const T* const* list, Index first, Index count) {
       vectors.Dots(list, count, vector, m, to + first);
     });
   }

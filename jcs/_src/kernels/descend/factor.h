@@ -41,7 +41,8 @@ class InverseFactor {
   void Drop(const Vectors<T>& vectors, Index place) {
     std::swap(rows[place], rows[size - 1]);
     T* normal = rows[size - 1];
-    const T length = std::copysign(std::sqrt(vectors.Dot(normal, normal, InLines(size))), normal[size - 1]);
+    const T square = vectors.Dot(normal, normal, InLines(size));
+    const T length = std::copysign(std::sqrt(square), normal[size - 1]);
     const T scale = -1 / (length * (normal[size - 1] += length));
     vectors.Dots(rows.data(), size - 1, normal, size, shifts.data());
     for (Index i = 0; i < size - 1; ++i) shifts[i] *= scale;

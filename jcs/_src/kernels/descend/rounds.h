@@ -39,7 +39,7 @@ enum class Need { kSignal, kPass, kChoice, kColumns, kNothing };
 
 template <typename T>
 class Rounds {
-  // Descent is the quicker beyond the first number of atoms. Up to the second, a factor is affordable.
+  // Past a few atoms descent is the quicker, and past many a factor costs too much.
   static constexpr Index kFewAtoms = 384, kManyAtoms = 2048;
   static constexpr Index kMostSweeps = 2000;
   static constexpr T kNear = 0.875;  // a column with this share of its limit may be a candidate
@@ -176,7 +176,7 @@ class Rounds {
     set.Describe(problem, penalty);
     const Some candidates = set.Candidates();
     T* pulls = set.correlations.data() + set.support;
-    for (Index i = 0; is_fresh && i < candidates.count; ++i) pulls[i] = correlations[candidates.at[i]];
+    for (Index i = 0; i < candidates.count; ++i) pulls[i] = correlations[candidates.at[i]];
     T excess = is_fresh ? Weigh() : 0;
     if (!is_fresh || (drift > 0 && excess <= Tolerance() + drift)) {
       A.Dots(candidates, residual.data(), pulls), excess = Weigh();
@@ -234,7 +234,7 @@ class Rounds {
   }
 
   void SolveExactly(Tools<T>& tools, T excess) {
-    const Index most = std::min(problem.width + problem.width / 2 + 8, kManyAtoms);  // some may leave
+    const Index most = std::min(problem.width * 3 / 2 + 8, kManyAtoms);  // as some leave again
     const Index room = solver == Solver::kExact ? most : std::min(most, kFewAtoms);
     const T before = inside.loss + inside.cost, tolerance = Tolerance();
     const Outcome outcome = tools.active_set.Solve(set, factored, tolerance, room);

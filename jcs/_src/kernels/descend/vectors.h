@@ -38,7 +38,9 @@ struct Vectors {
       using L = decltype(lanes);
       const T* const end = factors + count;
       Index i = 0;
-      for (; i + 4 < count; i += 8) SubtractFew<L, 8>(rows + i, factors + i, end, scale, length, to);
+      for (; i + 4 < count; i += 8) {
+        SubtractFew<L, 8>(rows + i, factors + i, end, scale, length, to);
+      }
       if (i + 1 < count) SubtractFew<L, 4>(rows + i, factors + i, end, scale, length, to);
       if (i + 1 == count) L::Add(rows[i], -scale * factors[i], to, length);
     });
@@ -48,7 +50,9 @@ struct Vectors {
   void Dots(const T* const* rows, Index count, const T* vector, Index length, T* to) const {
     On([=](auto lanes) JCS_INLINE {
       using L = decltype(lanes);
-      for (Index j = 0; j < count; j += 4) Tile<L, 1, 4>(&vector, 1, rows + j, count - j, length, &to, j);
+      for (Index j = 0; j < count; j += 4) {
+        Tile<L, 1, 4>(&vector, 1, rows + j, count - j, length, &to, j);
+      }
     });
   }
 
@@ -84,8 +88,8 @@ struct Vectors {
       }
       const T top = L::Reduce(peak, [](auto& a, const auto& b) JCS_INLINE { a = b > a ? b : a; });
       place = peak == top ? place : T(count);
-      const T first = L::Reduce(place, [](auto& a, const auto& b) JCS_INLINE { a = b < a ? b : a; });
-      most = top > 0 ? Index(first) : count;
+      const T at = L::Reduce(place, [](auto& a, const auto& b) JCS_INLINE { a = b < a ? b : a; });
+      most = top > 0 ? Index(at) : count;
     });
     return most;
   }
@@ -100,7 +104,8 @@ struct Vectors {
       typename L::Vector v, norm, inverse;
       decltype(v > v) total{};
       for (Index j = 0; j < count; j += L::kLanes) {
-        L::Load(v, correlations + j), L::Load(norm, norms + j), L::Load(inverse, inverse_weights + j);
+        L::Load(v, correlations + j), L::Load(norm, norms + j);
+        L::Load(inverse, inverse_weights + j);
         v = ((nonnegative ? v : v < 0 ? -v : v) + drift * norm) * inverse;
         total = v > penalty ? total + 1 : total;
         L::Store(v > least ? v : -1, to + j);
@@ -151,9 +156,9 @@ struct Vectors {
   }
 
   // Each row gains `vector` times its own factor.
-  void AddOuter(const T* factors, const T* vector, T* const* rows, Index count, Index length) const {
+  void AddOuter(const T* factors, const T* vector, T* const* to, Index count, Index length) const {
     On([=](auto lanes) JCS_INLINE {
-      for (Index i = 0; i < count; ++i) decltype(lanes)::Add(vector, factors[i], rows[i], length);
+      for (Index i = 0; i < count; ++i) decltype(lanes)::Add(vector, factors[i], to[i], length);
     });
   }
 
@@ -229,8 +234,9 @@ struct Vectors {
     }
     const T* results = reinterpret_cast<const T*>(totals);
     for (Index i = 0; i < std::min<Index>(Rows, height); ++i) {
-      if (width >= Columns) std::memcpy(to[i] + offset, results + i * Columns, sizeof(T) * Columns);
-      for (Index j = 0; width < Columns && j < width; ++j) to[i][offset + j] = results[i * Columns + j];
+      const T* from = results + i * Columns;
+      if (width >= Columns) std::memcpy(to[i] + offset, from, sizeof(T) * Columns);
+      for (Index j = 0; width < Columns && j < width; ++j) to[i][offset + j] = from[j];
     }
   }
 
