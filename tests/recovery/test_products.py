@@ -47,6 +47,14 @@ def test_thousands_of_non_zeros_are_recovered_in_the_memory_of_a_few_vectors(dec
 
 
 @pytest.mark.slow
+def test_a_batch_on_sparse_columns_is_recovered_with_room_to_spare():
+    A, X = jcs.sparse_sign(KEY, 2000, 6000), spikes(6000, 100, 3)
+    found = jcs.check(jcs.cosamp(A, X @ A.T, np.array([100, 110, 120]), method="products"))
+    assert_close(found.x, X)
+    assert ((found.indices < 6000).sum(1) == 100).all()
+
+
+@pytest.mark.slow
 def test_a_complex_product_of_operators_is_recovered_without_the_norms_of_its_columns():
     A = jcs.fourier_rows(KEY, 2**13, 2**15, dtype=jnp.complex64) @ jcs.wavelet(2**15)
     x = spikes(2**15, 600) * np.exp(1j * np.arange(2**15)).astype(np.complex64)

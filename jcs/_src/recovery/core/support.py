@@ -13,6 +13,7 @@ from jcs._src.kernels.runtime.machine import machine
 from jcs._src.kernels.runtime.op import Op, rows_like
 from jcs._src.linalg import reciprocal, scale
 from jcs._src.operators.base import Operator
+from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.operators.stored import Dense
 from jcs._src.recovery.core.dictionary import Dictionary
 from jcs._src.recovery.core.signal import Flag, Scalar
@@ -32,11 +33,16 @@ class Support(NamedTuple):
             zeros = jnp.zeros(self.D.operator.shape[0], values.dtype)
             return self.fit(zeros, -values, zeros[0].real, 0, 0.0)[1]
         weights = scale(values, self.D.inverse_norms(self.indices))
+        if (columns := self._sparse_columns) is not None:
+            return columns @ weights
         x = jnp.zeros(self.D.n, values.dtype).at[self.indices].add(weights, mode="drop")
         return self.D.operator @ x
 
     def correlate(self, residual: Inexact[Array, " m"]) -> Inexact[Array, " w"]:
-        products = (self.D.operator.H @ residual).at[self.indices].get(mode="fill", fill_value=0)
+        if (columns := self._sparse_columns) is not None:
+            products = columns.H @ residual
+        else:
+            products = (self.D.operator.H @ residual).at[self.indices].get(mode="clip")
         return scale(products, self.D.inverse_norms(self.indices))
 
     def fit(
@@ -50,6 +56,14 @@ class Support(NamedTuple):
             return tuple(x[0] for x in cgls_op(matrix, reciprocal(D.norms), *row, **options))
         end = cgls(self.combine, self.correlate, y - self.combine(start), enough, max_steps, rtol)
         return start + end.x, end.residual, end.is_done
+
+    @property
+    def _sparse_columns(self) -> Operator | None:
+        """Those of A, if each is stored apart, so that a product need not read the others."""
+        if not isinstance(A := self.D.operator, SparseColumns):
+            return None
+        rows, values = (x.at[self.indices].get(mode="clip") for x in (A.rows, A.values))
+        return SparseColumns(rows, values, A.m)
 
 
 def is_gathered(A: Operator) -> bool:
