@@ -44,7 +44,7 @@ def descent(
 
     def solve(rows: Batch) -> SearchResult:
         assert rows.penalty is not None
-        *found, rounds, evidence = descend(
+        indices, values, residual_norm, rounds, evidence = descend(
             matrix,
             weights,
             rows.y,
@@ -59,7 +59,8 @@ def descent(
         # The answer lies at no knot of the path, and its residual gives the dual point.
         extra = jnp.full_like(rounds, n) if rtol is None else jnp.zeros_like(rows.y)
         status = jnp.full_like(rounds, Status.OK.value)
-        return SearchResult(*found, rounds, status, extra, is_optimal(evidence, allowed))
+        is_settled = is_optimal(evidence, allowed)
+        return SearchResult(indices, values, residual_norm, rounds, status, extra, is_settled)
 
     return solve
 
