@@ -149,6 +149,8 @@ def _on_rows(work: Workload, machine: Machine) -> Cost:
         turns = 10 * len(_fits(work))
     else:
         entries, turns = (1 + (work.family == "convex")) * k * (k * n / 2 + n + k * k), 10 * k
+    if machine.has_kernels and work.family == "steps":  # screening reads few of the old rows
+        entries = k * (min(k / 2, 3 + k / 6) * n + n + k * k)
     if machine.has_kernels:
         return Cost(reads=work.vectors * entries)
     return Cost(loops=work.vectors * entries * (4 if machine.name == "cpu" else 1), turns=turns)

@@ -172,7 +172,7 @@ struct Steps {
       best = Select::Largest(is_positive ? scores : rest, n);
       top = best < n ? std::abs(rest[best]) : 0;
     }
-    return top > tiny && (at.next = best, true);
+    return best < n && top > tiny && (at.next = best, true);
   }
 
   // The atom that would shrink the residual most. Each gain is overstated by its rounding error, so

@@ -50,11 +50,16 @@ struct Selection {
     for (; j < count; ++j) {
       if (std::abs(x[j]) > peak) winner = j, peak = std::abs(x[j]);
     }
-    for (V v; winner + L::kLanes <= count; winner += L::kLanes) {
-      L::Load(v, x + winner), v = -v > v ? -v : v;
-      if (!(L::Reduce(v, [](auto& a, const auto& b) JCS_INLINE { a = b > a ? b : a; }) < peak)) break;
+    if (winner < count && count >= kBlock) {
+      V place, first = V{} + T(kBlock - 1), v;
+      for (Index i = 0; i < L::kLanes; ++i) place[i] = i;
+#pragma GCC unroll 8
+      for (Index i = 0; i < kBlock; i += L::kLanes, place += T(L::kLanes)) {
+        L::Load(v, x + winner + i), v = -v > v ? -v : v;
+        v = v == peak ? place : first, first = v < first ? v : first;
+      }
+      winner += Index(L::Reduce(first, [](auto& a, const auto& b) JCS_INLINE { a = b < a ? b : a; }));
     }
-    while (winner < count && std::abs(x[winner]) != peak) ++winner;
     return winner;
   }
 
