@@ -9,7 +9,7 @@ import jcs
 from jcs._src.kernels import build
 from jcs._src.kernels.follow import follow_op, follow_rows_op
 from jcs._src.kernels.runtime.target import Target, forced
-from jcs._src.kernels.select import by_magnitude_op
+from jcs._src.kernels.select import by_magnitude_op, largest_op
 from jcs._src.kernels.support import fit_op, widen_op
 from tests.support import assert_close, needs_kernel
 
@@ -27,7 +27,8 @@ def kernel(request, x64, width):
     dtype, rows = request.param
 
     def call(op, *operands, **options):
-        shared = () if op is by_magnitude_op else ((A.T @ A)[:rows], A.T)
+        gram = (A.T @ A)[: N if op is widen_op else rows]
+        shared = () if op in (by_magnitude_op, largest_op) else (gram, A.T)
         if op is follow_op and not rows:  # with room for so few rows that most must give way
             op, shared, options = follow_rows_op, (A * UNITS, 1 / UNITS), {**options, "held": 110}
         arrays = [
@@ -92,6 +93,14 @@ def test_the_kernel_widens_and_fits_supports(kernel, count):
     expected = -np.sort(-np.abs(residuals @ A))[:, :count]
     assert_close(np.abs(levels[:, K:]), expected)
     assert_close(levels, np.take_along_axis(np.pad(residuals @ A, [(0, 0), (0, 1)]), wider, 1))
+
+
+@pytest.mark.parametrize("count", [129, 1700, 3001])
+def test_the_kernel_picks_many_of_the_largest_and_none_that_is_negative(kernel, count):
+    sizes = RNG.integers(-300, 900, (2, 3001)) / 1
+    order = np.argsort(-sizes, kind="stable")[:, :count]
+    expected = np.where(np.take_along_axis(sizes, order, 1) < 0, 3001, order)
+    np.testing.assert_array_equal(kernel(largest_op, sizes, width=count), expected)
 
 
 @pytest.mark.parametrize("length", [5, 200, 700])
