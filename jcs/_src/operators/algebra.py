@@ -21,8 +21,7 @@ class Transposed(Operator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        m, n = self.operator.shape
-        return n, m
+        return self.operator.shape[1], self.operator.shape[0]
 
     @property
     def dtype(self) -> np.dtype:

@@ -157,6 +157,8 @@ class Operator(eqx.Module):
     @overload
     def __matmul__(self, other: MatrixLike) -> Array: ...
     def __matmul__(self, other: "Operator | MatrixLike") -> "Operator | Array":
+        if isinstance(other, jax.Array):
+            return _times(self, other)
         if isinstance(other, Operator):
             _require_match(self.shape, other.shape, self.shape[1], other.shape[0])
             return other._after(self)
@@ -166,20 +168,16 @@ class Operator(eqx.Module):
             return _apply_to_sparse_rows(self, S.T).T
         if hasattr(other, "rmatvec") or hasattr(other, "in_structure"):
             raise TypeError("The right operand is another library's. Wrap it with as_operator.")
-        x = as_inexact(other, "the right operand", self.dtype)
-        shape = self.shape
-        _require_match(shape, x.shape, shape[1], x.shape[-2:][0] if x.ndim else -1)
-        return _apply(self, x, -1 if x.ndim == 1 else -2)
+        return _times(self, as_inexact(other, "the right operand", self.dtype))
 
     def __rmatmul__(self, other: MatrixLike) -> Array:
+        if isinstance(other, jax.Array):
+            return _times_on_the_left(other, self)
         if is_sparse(other):
             S = as_sparse(other, self.dtype)
             _require_match(S.shape, self.shape, S.shape[1], self.shape[0])
             return _apply_to_sparse_rows(self.T, S)
-        x = as_inexact(other, "the left operand", self.dtype)
-        shape = self.shape
-        _require_match(x.shape, shape, x.shape[-1] if x.ndim else -1, shape[0])
-        return _apply(self.T, x, -1)
+        return _times_on_the_left(as_inexact(other, "the left operand", self.dtype), self)
 
     def __mul__(self, factor: ArrayLike) -> "Operator":
         return _algebra().scaled(self, factor)
@@ -291,7 +289,23 @@ def _one_hot(indices: Array, size: int, dtype: np.dtype) -> Array:
     return (indices[:, None] == jnp.arange(size, dtype=indices.dtype)[None]).astype(dtype)
 
 
+# These check their operands when they are traced, which spares a later call the time.
+
+
 @jit
+def _times(A: Operator, x: Array) -> Array:
+    x = as_inexact(x, "the right operand", A.dtype)
+    _require_match(A.shape, x.shape, A.shape[1], x.shape[-2:][0] if x.ndim else -1)
+    return _apply(A, x, -1 if x.ndim == 1 else -2)
+
+
+@jit
+def _times_on_the_left(x: Array, A: Operator) -> Array:
+    x = as_inexact(x, "the left operand", A.dtype)
+    _require_match(x.shape, A.shape, x.shape[-1] if x.ndim else -1, A.shape[0])
+    return _apply(A.T, x, -1)
+
+
 def _apply(A: Operator, x: Array, axis: int) -> Array:
     m, n = A.shape
     # Along an explicit axis each device takes its own vectors, so no operator need know of it.

@@ -50,8 +50,7 @@ class Dense(Operator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        *_, m, n = self.matrix.shape
-        return m, n
+        return self.matrix.shape[-2], self.matrix.shape[-1]
 
     @property
     def dtype(self) -> np.dtype:

@@ -9,6 +9,7 @@ import contextvars
 import dataclasses
 import functools
 import gc
+import operator
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -32,6 +33,7 @@ PROGRAM_BYTES, CHARACTER_BYTES = 1.3e6, 80
 TRACED_CHARACTERS = 50_000  # assumed under a bare `vmap` or `grad`, which hide what they lower
 
 _CONFIG: Any = jax.config  # whose options are not typed
+_SHAPE_AND_DTYPE = operator.attrgetter("shape", "dtype")
 _IS_NESTED = contextvars.ContextVar("is_nested", default=False)
 
 
@@ -64,14 +66,14 @@ def jit(fn: Function, *, waits: bool = True, **settings: Any) -> Function:
 
     @functools.wraps(fn)
     def call(*args: Any, **options: Any) -> Any:
-        arrays, layout = split((args, options))
+        arrays, tree, others = _parts((args, options))
         if _IS_NESTED.get() or _CONFIG.jax_disable_jit:
-            results, layout = nested(arrays, layout)
+            results, layout = nested(arrays, Layout(tree, others))
             return layout.filled(results)
-        key = run, layout.tree, layout.leaves, *[(x.shape, x.dtype) for x in arrays]
+        key = run, tree, others, *map(_SHAPE_AND_DTYPE, arrays)
         token = _IS_NESTED.set(True)
         try:
-            program = _KEPT.get(key) or _KEPT.add(key, start(arrays, layout))
+            program = _KEPT.get(key) or _KEPT.add(key, start(arrays, Layout(tree, others)))
             results, layout = program.run(arrays)
         finally:
             _IS_NESTED.reset(token)
@@ -104,13 +106,18 @@ class Layout:
 
 
 def split(value: Any) -> tuple[list[Any], Layout]:
-    leaves, tree = jax.tree.flatten(value)
+    arrays, *layout = _parts(value)
+    return arrays, Layout(*layout)
+
+
+def _parts(value: Any) -> tuple[list[Any], Any, Any]:
+    leaves, tree = jax.tree_util.default_registry.flatten(value)
     arrays, others = [], []
     for leaf in leaves:
         if is_array := eqx.is_array(leaf):
             arrays.append(leaf)
         others.append(None if is_array else (type(leaf), leaf))
-    return arrays, Layout(tree, tuple(others))
+    return arrays, tree, tuple(others)
 
 
 class Program(NamedTuple):
