@@ -35,21 +35,23 @@ def test_the_kernels_at_every_vector_width(x64, width, dtype):
     cases = [(draw((m, n), dtype), draw((b, m), dtype), draw((b, n), dtype)) for m, n, b in sizes]
 
     def results(A, Y, X):
-        gram = A[:, :500]
+        gram, columns = A[:, :500], jnp.resize(X, (16, A.shape[1])).T
         return (
             call("dense_times", X.shape, A, Y, transposed=False, vector_bytes=width),
             call("dense_times", Y.shape, A, X, transposed=True, vector_bytes=width),
             call("column_norms", A.shape[1:], A, vector_bytes=width),
+            call("dense_columns", (len(A), 16), A, columns, vector_bytes=width),
             call("wide_gram", 2 * gram.shape[1:], gram, vector_bytes=width),
         )
 
     found = jax.jit(lambda cases: [results(*case) for case in cases])(cases)
     for (A, Y, X), actual in zip(cases, found, strict=True):
         A = A.astype(float)
-        expected = Y @ A, X @ A.T, np.linalg.norm(A, axis=0), A[:, :500].T @ A[:, :500]
+        gram, columns = A[:, :500], np.resize(X, (16, A.shape[1])).T
+        expected = Y @ A, X @ A.T, np.linalg.norm(A, axis=0), A @ columns, gram.T @ gram
         for pair in zip(actual, expected, strict=True):
             assert_close(*pair)
-        np.testing.assert_array_equal(actual[3], actual[3].T)
+        np.testing.assert_array_equal(actual[-1], actual[-1].T)
 
 
 @needs_kernel
@@ -101,6 +103,7 @@ def test_the_error_does_not_grow_with_the_length_of_a_sum():
     ones, exact = np.ones(len(M), np.float32), M.sum(0, dtype=float)
     assert_close(ones @ jcs.as_operator(M), exact, 1e-5)
     assert_close(jcs.as_operator(M.T) @ ones, exact, 1e-5)
+    assert_close(jcs.as_operator(M.T) @ M[:, :9], M.T.astype(float) @ M[:, :9], 1e-5)
     assert_close(jcs.as_operator(M).column_norms(), np.linalg.norm(M.astype(float), axis=0), 1e-5)
 
 

@@ -167,6 +167,7 @@ CASES = {
     "sparse norms": (norms_op, sparse(1, False)[1][1:3], {"n": 1300}),
     "dense": (dense_times_op, (draw((70, 101)), draw((5, 70))), {"transposed": False}),
     "dense, transposed": (dense_times_op, (draw((70, 101)), draw((5, 101))), {"transposed": True}),
+    "dense columns": (dense_times_op, (draw((70, 101)), draw((11, 101))), {"transposed": True}),
     "column norms": (column_norms_op, (draw((70, 101)),), {}),
     "wide gram": (gram_op, (draw((70, 101)),), {}),
     "gram": (gram_op, (draw((300, 21)),), {}),

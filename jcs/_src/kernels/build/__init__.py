@@ -34,6 +34,7 @@ _TARGETS = {
         "sparse_times",
         "sparse_norms",
         "dense_times",
+        "dense_columns",
         "column_norms",
         "gram",
         "wide_gram",

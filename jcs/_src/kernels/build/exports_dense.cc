@@ -19,6 +19,8 @@ JCS_INSTANTIATE(double);
 JCS_EXPORT(jcs_dense_times, DenseTimes,
            .Arg<Array>().Arg<Array>().Ret<Array>().Attr<bool>("transposed"));
 
+JCS_EXPORT(jcs_dense_columns, DenseTimesColumns, .Arg<Array>().Arg<Array>().Ret<Array>());
+
 JCS_EXPORT(jcs_wide_gram, WideGram, .Arg<Array>().Ret<Array>());
 
 JCS_EXPORT(jcs_column_norms, ColumnNorms, .Arg<Array>().Ret<Array>());

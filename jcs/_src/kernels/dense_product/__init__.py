@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from jcs._src.kernels import build
 from jcs._src.kernels.matmul import is_local
 from jcs._src.kernels.runtime.op import Op, rows_like
 from jcs._src.linalg import matmul, norm
@@ -62,6 +63,13 @@ def _suits(A: Any, x: Any, *, transposed: bool, **_: Any) -> bool:
     return A.shape[1] >= LEAST_WIDTH and (not transposed or x.shape[0] <= FEW_VECTORS)
 
 
+def _on_cpu(A: Array, x: Array, *, transposed: bool, results: Any, **_: Any) -> Array:
+    if not transposed or len(x) <= FEW_VECTORS // 2:
+        return build.call("cpu", "dense_times", results, A, x, transposed=transposed)
+    X = jnp.pad(x.T, [(0, 0), (0, FEW_VECTORS - len(x))])
+    return build.call("cpu", "dense_columns", rows_like(A, FEW_VECTORS), A, X)[:, : len(x)].T
+
+
 def _batch(operands: Any, axes: Any, *, transposed: bool) -> tuple[Array, int]:
     A, x = operands
     if axes[0] is not None or not is_local(A, x):
@@ -76,7 +84,7 @@ def _to_matrix(y: Array, _: Any, x: Array, *, transposed: bool) -> Array:
 
 
 dense_times_op = Op("dense_times", _times, results=_product)
-dense_times_op.implement("cpu", supports=_suits)
+dense_times_op.implement("cpu", _on_cpu, _suits)
 dense_times_op.def_vmap(_batch)
 dense_times_op.def_partials(
     lambda dA, _, x, transposed: _times(dA, x, transposed=transposed),

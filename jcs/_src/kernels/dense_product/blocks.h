@@ -20,7 +20,7 @@ struct BlockedProduct {
   static constexpr Index kMostTerms = 1024;               // that are added to one sum in memory
   static constexpr Index kShortRow = 2048, kCached = 1 << 24;  // in bytes
 
-  const T* const* rows;  // null for the columns of A, and then only the upper triangle is set
+  const T* const* rows;  // null for the columns of A, and then the lower triangle is copied
   Index count;
   const T* A;
   Index m, n, stride;
@@ -47,7 +47,7 @@ struct BlockedProduct {
     }
     sums = all.data();
     workers.Run(*this, tasks, kGrain);
-    if (shares > 1) workers.Run(Total{sums, count + 1, shares, n, !rows}, outputs, shares * n);
+    if (shares > 1) workers.Run(Total{sums, count + 1, shares, n}, outputs, shares * n);
   }
 
   template <int Bytes>
@@ -65,7 +65,8 @@ struct BlockedProduct {
     if (block.top >= block.bottom && !block.squares) return;
     const Index first = task % shares * share, last = std::min(first + share, m);
     for (block.start = first; block.start < last; block.start += depth) {
-      block.depth = std::min(depth, last - block.start), block.is_first = block.start == first;
+      block.depth = std::min(depth, last - block.start);
+      block.is_first = block.start == first, block.is_last = block.start + depth >= last;
       is_packed ? AddPacked<Bytes>(block) : AddStreamed<Bytes>(block);
     }
   }
@@ -74,7 +75,7 @@ struct BlockedProduct {
   // The rows of A from `start` on, times the weights of the rows from `top` to `bottom`.
   struct Block {
     Index start, depth, top, bottom, left, right;
-    bool is_first;
+    bool is_first, is_last;
     T* const* to;
     T *squares, *packed;
 
@@ -88,9 +89,10 @@ struct BlockedProduct {
   template <int Bytes>
   JCS_INLINE void AddStreamed(const Block b) const {
     const T* from = A + b.start * stride;
-    // The processor fetches long rows well enough by itself, if they are in the last cache.
+    // The processor fetches long rows well enough by itself, if they are cached and it is idle.
     const Index bytes = n * sizeof(T);
-    const Index reach = bytes < kShortRow ? depth * stride : m * bytes > kCached ? 3 * kUnit : 0;
+    const bool is_helped = count > 8 || m * bytes > kCached;
+    const Index ahead = bytes < kShortRow ? depth * stride : is_helped ? 3 * kUnit : 0;
     for (Index j = b.left; j < b.right; j += Tile<T, Bytes>::kWidth) {
       auto tile = b.template At<Bytes>(j, b.packed);
       // A narrow panel may run on into the next row, but not off the end of A.
@@ -100,9 +102,10 @@ struct BlockedProduct {
         tile.Pack(from + j, stride, b.depth, tile.width, b.packed);
       }
       for (Index i = 0; i < count;) {
-        i += tile.template AddRows<true>(rows + i, count - i, b.start, 1, b.to + i, i ? 0 : reach);
+        const Index far = i ? 0 : ahead, near = i && i + tile.kHeight >= count ? tile.kWidth : 0;
+        i += tile.template AddRows<true>(rows + i, count - i, b.start, 1, b.to + i, far, near);
       }
-      if (b.squares) tile.AddSquares(b.squares, count ? 0 : reach);
+      if (b.squares) tile.AddSquares(b.squares, count ? 0 : ahead);
     }
   }
 
@@ -124,9 +127,21 @@ struct BlockedProduct {
       for (Index i = 0, done = 0; i < height; i += done) {
         T* const* to = b.to + top + i;
         for (Index j = rows ? b.left : std::max(b.left, top); j < b.right; j += kWidth) {
-          done = tile(j).template AddRows<false>(weights + i, height - i, 0, step, to, 0);
+          done = tile(j).template AddRows<false>(weights + i, height - i, 0, step, to, 0, 0);
         }
       }
+      if (!rows && b.is_last) Mirror(b.to, top, top + height, std::max(b.left, top), b.right);
+    }
+  }
+
+  // Copies a block of the upper triangle to the lower, while it is in cache.
+  JCS_INLINE static void Mirror(T* const* to, Index top, Index bottom, Index left, Index right) {
+    for (Index j = left; j < right; ++j) {
+      T* const row = to[j];
+      if (j + 8 < right) Tile<T, 64>::FetchRow(to[j + 8], top);
+      const Index end = std::min(bottom, j);
+#pragma GCC unroll 4
+      for (Index i = top; i < end; ++i) row[i] = to[i][j];
     }
   }
 
@@ -134,14 +149,12 @@ struct BlockedProduct {
   struct Total {
     T* const* sums;
     Index rows, shares, n;
-    bool is_triangle;
 
     template <int Bytes>
     JCS_INLINE void Run(Index i, Index /*worker*/) const {
-      const Index j = is_triangle ? i : 0;
       for (Index gap = 1; gap < shares; gap *= 2) {
         for (Index s = 0; s + gap < shares; s += 2 * gap) {
-          Lanes<T, Bytes>::Add(sums[(s + gap) * rows + i] + j, 1, sums[s * rows + i] + j, n - j);
+          Lanes<T, Bytes>::Add(sums[(s + gap) * rows + i], 1, sums[s * rows + i], n);
         }
       }
     }
@@ -162,39 +175,6 @@ struct BlockedProduct {
   }
 };
 
-// Copies the upper triangle to the lower. A task is a band of rows.
-template <typename T>
-struct Mirror {
-  static constexpr Index kSide = 32;
-  T* matrix;
-  Index n;
-
-  template <int Bytes>
-  JCS_INLINE void Run(Index task, Index /*worker*/) const {
-    const Index top = task * kSide, bottom = std::min(top + kSide, n);
-    using L = Lanes<T, Bytes>;
-    // By way of a tile, since the rows of a column may all share one set of the cache.
-    Index left = 0;
-    for (T tile[kSide * kSide]; bottom - top == kSide && left < top; left += kSide) {
-      for (Index j = 0; j < kSide; ++j) {
-        const T* from = matrix + (left + j) * n + top;
-        L::Each(kSide, [&](auto& v, Index i) JCS_INLINE {
-          __builtin_prefetch(from + kSide * n + i), L::Load(v, from + i), L::Store(v, tile + j * kSide + i);
-        });
-      }
-      for (Index i = 0; i < kSide; ++i) {
-        T* to = matrix + (top + i) * n + left;
-        __builtin_prefetch(to + kSide, 1), __builtin_prefetch(to + 3 * kSide / 2, 1);
-#pragma GCC unroll 32
-        for (Index j = 0; j < kSide; ++j) to[j] = tile[j * kSide + i];
-      }
-    }
-    for (Index j = left; j < bottom; ++j) {
-      for (Index i = std::max(top, j + 1); i < bottom; ++i) matrix[i * n + j] = matrix[j * n + i];
-    }
-  }
-};
-
 template <typename T>
 void RowsTimes(const Workers& workers, const T* const* rows, Index count, const T* A, Index m,
                Index n, Index stride, T* const* to, T* squares) {
@@ -208,7 +188,6 @@ void GramOfColumns(const Workers& workers, const T* A, Index m, Index n, T* gram
   std::vector<T*> to(n);
   for (Index i = 0; i < n; ++i) to[i] = gram + i * n;
   BlockedProduct<T>{nullptr, n, A, m, n, n}.Compute(workers, to.data(), nullptr);
-  workers.Run(Mirror<T>{gram, n}, DivideUp(n, Mirror<T>::kSide), Mirror<T>::kSide * n);
 }
 
 }  // namespace jcs

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "dense_product/blocks.h"
+#include "dense_product/columns.h"
 #include "dense_product/dots.h"
 #include "dense_product/norms.h"
 
@@ -15,11 +16,23 @@ ffi::Error DenseTimes(ffi::ThreadPool pool, ffi::AnyBuffer a, ffi::AnyBuffer x,
     using T = decltype(real);
     const Index m = a.dimensions()[0], n = a.dimensions()[1], count = x.dimensions()[0];
     const Workers workers(pool, vector_bytes, m * n * DivideUp(count, 4));
-    if (transposed) return DotsWithRows(workers, Data<T>(x), count, Data<T>(a), m, n, Data<T>(*out));
+    const T* A = Data<T>(a);
+    if (transposed) return DotsWithRows(workers, Data<T>(x), count, A, m, n, Data<T>(*out));
     std::vector<const T*> rows(count);
     std::vector<T*> to(count);
     for (Index i = 0; i < count; ++i) rows[i] = Data<T>(x) + i * m, to[i] = Data<T>(*out) + i * n;
-    RowsTimes(workers, rows.data(), count, Data<T>(a), m, n, n, to.data());
+    RowsTimes(workers, rows.data(), count, A, m, n, n, to.data());
+  });
+}
+
+ffi::Error DenseTimesColumns(ffi::ThreadPool pool, ffi::AnyBuffer a, ffi::AnyBuffer x,
+                             ffi::Result<ffi::AnyBuffer> out, Index vector_bytes) {
+  if (!out->element_count()) return ffi::Error::Success();
+  return WithReal(a, [&](auto real) {
+    using T = decltype(real);
+    const Index m = a.dimensions()[0], n = a.dimensions()[1];
+    TimesColumns<T> job{Data<T>(a), Data<T>(x), Data<T>(*out), m, n, 0};
+    job.Compute(Workers(pool, vector_bytes, 4 * m * n));
   });
 }
 

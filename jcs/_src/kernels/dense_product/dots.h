@@ -9,7 +9,7 @@ namespace jcs {
 // to[i][r] = (row i of x) . (row r of A), for rows of at least 16 entries. A task is a band of A.
 template <typename T>
 struct Dots {
-  static constexpr Index kMostVectors = 16, kBand = 64, kRows = 4;
+  static constexpr Index kMostVectors = 8, kBand = 64, kRows = 4;
   static constexpr Index kRun = 8192 / sizeof(T);  // columns at a time, so that x stays in cache
   const T *x, *A;
   T* to;
@@ -74,7 +74,8 @@ struct Dots {
     for (Index i = 0; i < Count; ++i) {
 #pragma GCC unroll 4
       for (Index r = 0; r < kRows; ++r) {
-        totals[i][place + r] += L::Reduce(sums[i][r], [](auto& a, const auto& b) JCS_INLINE { a += b; });
+        const auto add = [](auto& sum, const auto& term) JCS_INLINE { sum += term; };
+        totals[i][place + r] += L::Reduce(sums[i][r], add);
       }
     }
   }

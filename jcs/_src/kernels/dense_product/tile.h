@@ -12,11 +12,11 @@ constexpr Index PartOf(Index length, Index parts, Index unit) {
   return DivideUp(length, parts * unit) * unit;
 }
 
-// Brings from[ahead], which need not exist, into the second cache.
-template <typename T>
+// Brings from[ahead], which need not exist, into the first or the second cache.
+template <int Cache = 2, typename T>
 JCS_INLINE inline void Fetch(const T* from, Index ahead) {
   const uintptr_t address = reinterpret_cast<uintptr_t>(from) + ahead * sizeof(T);
-  __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2);
+  __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 4 - Cache);
 }
 
 template <typename T, int Bytes>
@@ -33,12 +33,15 @@ struct Tile {
 
   // to[i] += the sum over k of weights[i][first + k * step] * (row k of the panel), for as many of
   // `count` rows as fit the registers. It returns their number.
-  // Meanwhile it fetches what lies `ahead` of a panel that `Streams` from memory, or else the sums.
+  // A panel that `Streams` from memory fetches what lies `far` ahead into the second cache, and
+  // what lies `near` into the first, unless those are 0. A packed one fetches its sums.
   template <bool Streams, int Height = kHeight>
   JCS_INLINE Index AddRows(const T* const* weights, Index count, Index first, Index step,
-                           T* const* to, Index ahead) const {
+                           T* const* to, Index far, Index near) const {
     if constexpr (Height > 1) {
-      if (count < Height) return AddRows<Streams, Height / 2>(weights, count, first, step, to, ahead);
+      if (count < Height) {
+        return AddRows<Streams, Height / 2>(weights, count, first, step, to, far, near);
+      }
     }
     Vector sums[Height][3]{}, a, b, c;
     const T* row = panel;
@@ -49,7 +52,8 @@ struct Tile {
 #pragma GCC unroll 2
     for (Index at = first, end = first + depth * step; at != end; at += step, row += stride) {
       LoadRow(a, b, c, row);
-      if (Streams && ahead) FetchRow(row, ahead);
+      if (Streams && far) FetchRow(row, far);
+      if (Streams && Height > 2 && near) FetchRow<1>(row, near);
 #pragma GCC unroll 8
       for (Index i = 0; i < Height; ++i) {
         const T x = weights[i][at];
@@ -70,9 +74,10 @@ struct Tile {
     Put(sums, &to);
   }
 
+  template <int Cache = 2>
   JCS_INLINE static void FetchRow(const T* row, Index ahead) {
 #pragma GCC unroll 3
-    for (Index j = 0; j < kWidth; j += 64 / sizeof(T)) Fetch(row, ahead + j);
+    for (Index j = 0; j < kWidth; j += 64 / sizeof(T)) Fetch<Cache>(row, ahead + j);
   }
 
   // Copies `count` columns into panels that follow each other, the last filled up with zeros.
