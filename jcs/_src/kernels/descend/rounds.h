@@ -129,8 +129,9 @@ class Rounds {
     seen = residual, drift = GramError(), is_fresh = true;
     if (A.gram && !set.support) y_correlations = correlations;
     const Index doubtful = Score(tools, kNear * penalty);
-    // A sparse column costs far less than a pass, and a dense one is not so cheap.
-    const Index wanted = 24 + std::min<Index>(A.n / (A.is_sparse ? 32 : 256), 512) + set.support;
+    // The more a pass costs beside a column, the more columns are taken to spare one.
+    const Index share = std::min<Index>(A.n / (A.is_sparse ? 32 : 256), 512);
+    const Index wanted = (A.gram ? 12 : 24) + share + set.support;
     Propose(tools, doubtful, doubtful ? wanted : 0);
   }
 
@@ -237,7 +238,9 @@ class Rounds {
     const Index most = std::min(problem.width * 3 / 2 + 8, kManyAtoms);  // as some leave again
     const Index room = solver == Solver::kExact ? most : std::min(most, kFewAtoms);
     const T before = inside.loss + inside.cost, tolerance = Tolerance();
-    const Outcome outcome = tools.active_set.Solve(set, factored, tolerance, room);
+    // While violators wait outside, a slight one may only stand in for them, and leave again.
+    const T ignored = is_complete ? tolerance : std::max(tolerance, excess / 16);
+    const Outcome outcome = tools.active_set.Solve(set, factored, ignored, room);
     set.Describe(problem, penalty);
     if (outcome == Outcome::kCrowded && room < most) solver = Solver::kDescent, Measure(tools);
     else if (outcome != Outcome::kSolved || !Refine(tools)) return GiveUp();
