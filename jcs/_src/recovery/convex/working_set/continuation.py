@@ -16,7 +16,7 @@ from jcs._src.recovery.core.signal import Flag, Scalar, Signal, length
 FALL = 0.2
 
 
-class Target(NamedTuple):
+class Goal(NamedTuple):
     """The lasso for y + shift."""
 
     penalty: Scalar
@@ -24,21 +24,19 @@ class Target(NamedTuple):
     earlier: tuple[Scalar, Scalar]  # the penalty before this, and the residual norm that it left
 
     @classmethod
-    def first(cls, signal: Signal, largest: Scalar) -> "Target":
+    def first(cls, signal: Signal, largest: Scalar) -> "Goal":
         """`largest` is the penalty at which the first column enters."""
         size = length(signal.y)
         penalty = largest * jnp.clip(signal.noise * reciprocal(size), FALL / 2, 1)
         return cls(jnp.maximum(penalty, signal.penalty), jnp.zeros_like(signal.y), (largest, size))
 
-    def toward_penalty(self, signal: Signal, residual: Array, _: float) -> tuple["Target", Flag]:
+    def toward_penalty(self, signal: Signal, residual: Array, _: float) -> tuple["Goal", Flag]:
         """The next problem, and whether this one is the last."""
         is_near = signal.penalty > FALL / 2 * self.penalty
         penalty = jnp.where(is_near, signal.penalty, FALL * self.penalty)
         return self._replace(penalty=penalty), self.penalty == signal.penalty
 
-    def toward_noise(
-        self, signal: Signal, residual: Array, accuracy: float
-    ) -> tuple["Target", Flag]:
+    def toward_noise(self, signal: Signal, residual: Array, accuracy: float) -> tuple["Goal", Flag]:
         size, (penalty, before) = length(residual), self.earlier
         slope = jnp.log(before / size) * reciprocal(jnp.log(penalty / self.penalty))
         slope = jnp.where(slope > 0, jnp.clip(slope, 0.02, 1), 1)
@@ -54,4 +52,4 @@ class Target(NamedTuple):
         penalty = self.penalty * jnp.where(is_noisy, factor, FALL)
         shift = scale(residual, jnp.where(is_noisy, 0, FALL))
         is_last |= signal.noise >= length(signal.y)
-        return Target(penalty, shift, (self.penalty, size)), is_last
+        return Goal(penalty, shift, (self.penalty, size)), is_last

@@ -20,7 +20,7 @@ from jcs._src.operators.probes import patternless
 from jcs._src.recovery.convex.certificate import gap_allowed
 from jcs._src.recovery.convex.penalty import Penalty, support_of
 from jcs._src.recovery.convex.working_set.columns import Columns
-from jcs._src.recovery.convex.working_set.continuation import Target
+from jcs._src.recovery.convex.working_set.continuation import Goal
 from jcs._src.recovery.convex.working_set.proximal import Iterate, descend, proximal_move
 from jcs._src.recovery.core.dictionary import Dictionary, tolerance
 from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal, length
@@ -34,7 +34,7 @@ ROUND_GAIN = 0.05  # a round leaves this share of what it found the conditions t
 
 class Round(NamedTuple):
     at: Iterate
-    target: Target
+    goal: Goal
     correlations: Inexact[Array, " n"]  # with the residual
     miss: Scalar  # of the optimality conditions, as a share of the penalty
     room: Index  # the columns that the next round needs, or 0 if there is to be none
@@ -70,7 +70,7 @@ class WorkingSets(eqx.Module):
         is_settled &= self._is_sound(signal, x, residual, is_settled)
         # The path's equations want the column at a knot, and the others the dual point.
         dual = scale(
-            scale(end.at.residual, -reciprocal(end.target.penalty)), reciprocal(D.penalty_unit)
+            scale(end.at.residual, -reciprocal(end.goal.penalty)), reciprocal(D.penalty_unit)
         )
         extra = jnp.int32(D.n) if self.rtol is None else dual
         found = support_of(x), x, length(residual), end.at.steps
@@ -82,39 +82,39 @@ class WorkingSets(eqx.Module):
         one, none = jnp.ones_like(largest), jnp.int32(0)
         at = Iterate(jnp.zeros_like(c), signal.y, one, none, one)
         room = jnp.int32(self.by_noise | (signal.penalty > 0))
-        return Round(at, Target.first(signal, largest), c, one, room, none, jnp.bool_(False))
+        return Round(at, Goal.first(signal, largest), c, one, room, none, jnp.bool_(False))
 
     def _round(self, signal: Signal, old: Round) -> Round:
         D, accuracy = signal.D, self._accuracy(signal)
         at = self._solved(signal, old)
         count = _count(self.cost.magnitudes(at.x) != 0)
 
-        advance = Target.toward_noise if self.by_noise else Target.toward_penalty
-        target, is_last = advance(old.target, signal, at.residual, accuracy)
+        advance = Goal.toward_noise if self.by_noise else Goal.toward_penalty
+        goal, is_last = advance(old.goal, signal, at.residual, accuracy)
         # A set that has filled up says little about the whole problem.
         fills = [(old.room <= width) & (4 * count > 3 * width) for width in self.widths]
         stays = functools.reduce(jnp.logical_or, fills, is_last)
-        target = jax.tree.map(functools.partial(jnp.where, stays), old.target, target)
-        at = at._replace(residual=at.residual + (target.shift - old.target.shift))
+        goal = jax.tree.map(functools.partial(jnp.where, stays), old.goal, goal)
+        at = at._replace(residual=at.residual + (goal.shift - old.goal.shift))
 
         correlations = D.correlate(at.residual)
-        limits, scales, rounding = self._limits(signal, target, at.residual)
+        limits, scales, rounding = self._limits(signal, goal, at.residual)
         move, _ = proximal_move(self.cost, at.x, correlations, limits, at.curvature)
         miss = ((jnp.abs(move) * at.curvature - rounding) * reciprocal(scales)).max()
         is_done = is_last & (miss <= 2 * accuracy)
         if self.rtol is not None and self.rtol > gap_allowed(at.x):  # a rough answer is asked for
-            now = old._replace(at=at, target=target, correlations=correlations)
-            is_near = self._is_optimal(signal, at.x, at.residual - target.shift, now)
+            now = old._replace(at=at, goal=goal, correlations=correlations)
+            is_near = self._is_optimal(signal, at.x, at.residual - goal.shift, now)
             is_done |= is_near & (self.by_noise | is_last)
         goes_on = ~is_done & (at.miss <= 1) & (old.rounds < MAX_ROUNDS)
         # An exact fit by nearly as many atoms as rows is no sparse answer, and is slow to finish.
         goes_on &= (signal.noise + signal.penalty > 0) | (5 * count <= 4 * len(signal.y))
         room = jnp.where(goes_on, jnp.clip(2 * count, 1, D.n), 0)
-        return Round(at, target, correlations, miss, room, old.rounds + 1, is_done)
+        return Round(at, goal, correlations, miss, room, old.rounds + 1, is_done)
 
     def _solved(self, signal: Signal, old: Round) -> Iterate:
-        """The target, on the working set, to an accuracy that is worth having by now."""
-        limits, scales, rounding = self._limits(signal, old.target, old.at.residual)
+        """The goal, on the working set, to an accuracy that is worth having by now."""
+        limits, scales, rounding = self._limits(signal, old.goal, old.at.residual)
         share = jnp.maximum(ROUND_GAIN * jnp.minimum(old.miss, 1), self._accuracy(signal) / 2)
         last = jnp.minimum(old.at.steps + ROUND_STEPS, self.max_steps or MAX_ROUNDS * ROUND_STEPS)
 
@@ -136,18 +136,18 @@ class WorkingSets(eqx.Module):
     def _pulls(self, correlations: Array) -> Float[Array, " n"]:
         return self.cost.magnitudes(self.cost.allowed(correlations))
 
-    def _limits(self, signal: Signal, target: Target, residual: Array) -> tuple[Array, ...]:
+    def _limits(self, signal: Signal, goal: Goal, residual: Array) -> tuple[Array, ...]:
         """The largest correlations that are optimal, the scale for a miss, and their rounding."""
-        limits, unit = target.penalty * signal.D.penalty_weights, tolerance(residual.dtype)
+        limits, unit = goal.penalty * signal.D.penalty_weights, tolerance(residual.dtype)
         scales = limits
         if self.cost.weights is not None:  # Unpenalised columns are held to the rounding of ‖r‖.
             least = unit / 16 * length(residual) / self._accuracy(signal)
-            scales = jnp.maximum(limits, jnp.minimum(least, target.penalty))
+            scales = jnp.maximum(limits, jnp.minimum(least, goal.penalty))
         return limits, scales, unit / 2 * jnp.abs(residual).max()
 
     def _is_optimal(self, signal: Signal, x: Array, residual: Array, end: Round) -> Flag:
         """By the duality gap, for which the search only proposes the dual point u."""
-        weights, penalty, u = signal.D.penalty_weights, end.target.penalty, end.at.residual
+        weights, penalty, u = signal.D.penalty_weights, end.goal.penalty, end.at.residual
         rtol = self.rtol or gap_allowed(x)
         limits = jnp.where(weights < 0.5, tolerance(x.dtype) * length(u), penalty * weights)
         share = 1 / jnp.maximum((self._pulls(end.correlations) * reciprocal(limits)).max(), 1)
