@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jcs._src.checks import is_traced, static_int
 from jcs._src.kernels.select import by_magnitude
-from jcs._src.linalg import norm, power_of_two_scale, reciprocal
+from jcs._src.linalg import length, norm, power_of_two_scale, reciprocal
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.probes import patternless
 from jcs._src.recovery.amp.steps import Channel, Messages
@@ -23,7 +23,7 @@ from jcs._src.recovery.core.decoder import Decoder
 from jcs._src.recovery.core.dictionary import Dictionary
 from jcs._src.recovery.core.equations import least_squares
 from jcs._src.recovery.core.result import Recovery
-from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal, length
+from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal
 from jcs._src.recovery.greedy.omp import OMP
 from jcs._src.sparse import DenseLike
 from jcs._src.status import Status, flag

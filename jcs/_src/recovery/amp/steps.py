@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jcs._src.linalg import reciprocal, sum_of_squares
-from jcs._src.recovery.core.dictionary import Dictionary, tolerance
+from jcs._src.linalg import reciprocal, sum_of_squares, tolerance
+from jcs._src.recovery.core.dictionary import Dictionary
 from jcs._src.recovery.core.signal import Flag, Index, Scalar
 
 LEAST_SHARE = 0.1  # of a step; to need less is to diverge

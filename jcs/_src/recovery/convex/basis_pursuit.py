@@ -5,7 +5,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jcs._src.checks import is_complex
-from jcs._src.linalg import reciprocal
+from jcs._src.linalg import length, reciprocal
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.planning.choice import ends_on_path
 from jcs._src.recovery.convex.certificate import gap_allowed, is_least_norm
@@ -19,7 +19,7 @@ from jcs._src.recovery.core.arguments import as_system, optional_int
 from jcs._src.recovery.core.decode import decode
 from jcs._src.recovery.core.decoder import Stage, Task
 from jcs._src.recovery.core.result import Recovery
-from jcs._src.recovery.core.signal import Index, Scalar, SearchResult, Signal, length
+from jcs._src.recovery.core.signal import Index, Scalar, SearchResult, Signal
 from jcs._src.sparse import DenseLike
 from jcs._src.status import Status, flag, gravest
 

@@ -12,11 +12,10 @@ from jaxtyping import Array, Float
 
 from jcs._src.kernels.follow import Followed
 from jcs._src.kernels.products import combine, overlaps
-from jcs._src.linalg import reciprocal
+from jcs._src.linalg import length, reciprocal, tolerance
 from jcs._src.recovery.core import shortcuts
 from jcs._src.recovery.core.active_set import ActiveSet, BasisSet, GramSet
-from jcs._src.recovery.core.dictionary import tolerance
-from jcs._src.recovery.core.signal import Flag, Scalar, Signal, length
+from jcs._src.recovery.core.signal import Flag, Scalar, Signal
 
 
 def gap_allowed(x: Array) -> float:

@@ -5,11 +5,11 @@ from jaxtyping import Array, Bool
 
 from jcs._src.kernels.descend import Evidence, descend
 from jcs._src.kernels.runtime.machine import machine
+from jcs._src.linalg import tolerance
 from jcs._src.operators.base import Operator
 from jcs._src.operators.stored import Dense, Sparse
 from jcs._src.recovery.core.arguments import Batch
 from jcs._src.recovery.core.decoder import Stage, Task
-from jcs._src.recovery.core.dictionary import tolerance
 from jcs._src.recovery.core.signal import SearchResult
 from jcs._src.status import Status
 

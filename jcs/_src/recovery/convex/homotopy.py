@@ -24,7 +24,7 @@ from jcs._src.kernels.follow import Followed
 from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.runtime.loops import replace_if
 from jcs._src.kernels.select import argmax
-from jcs._src.linalg import matmul, norm, reciprocal, safe_sqrt
+from jcs._src.linalg import length, matmul, norm, reciprocal, safe_sqrt, tolerance
 from jcs._src.operators.base import Operator
 from jcs._src.planning.costs import usual_atoms
 from jcs._src.planning.workload import Family
@@ -32,9 +32,8 @@ from jcs._src.recovery.convex.certificate import Answer, gap_allowed
 from jcs._src.recovery.core import shortcuts
 from jcs._src.recovery.core.active_set import ActiveSet, BasisSet, GramSet
 from jcs._src.recovery.core.decoder import Decoder
-from jcs._src.recovery.core.dictionary import tolerance
 from jcs._src.recovery.core.equations import Factors
-from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal, length
+from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal
 
 MAX_DOUBT = 1024  # tolerances are widened so far before a dependent column ends the path
 

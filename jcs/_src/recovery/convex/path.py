@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
+from jcs._src.linalg import tolerance
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.recovery.convex.homotopy import Knot, advance, on_segment
 from jcs._src.recovery.core.arguments import as_system, optional_int
 from jcs._src.recovery.core.decode import decode
 from jcs._src.recovery.core.decoder import Decoder
-from jcs._src.recovery.core.dictionary import tolerance
 from jcs._src.recovery.core.result import to_dense
 from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal
 from jcs._src.sparse import DenseLike

@@ -17,7 +17,15 @@ from jaxtyping import Array
 
 from jcs._src.checks import real_dtype
 from jcs._src.kernels.products import combine, overlaps
-from jcs._src.linalg import norm, power_of_two_scale, reciprocal, safe_sqrt, scale
+from jcs._src.linalg import (
+    length,
+    norm,
+    power_of_two_scale,
+    reciprocal,
+    safe_sqrt,
+    scale,
+    tolerance,
+)
 from jcs._src.operators.base import Operator
 from jcs._src.operators.diagonal import Diagonal
 from jcs._src.operators.spectral import spectral_bound
@@ -32,8 +40,8 @@ from jcs._src.recovery.convex.working_set.stage import working_sets
 from jcs._src.recovery.core.active_set import BasisSet, active_set_of
 from jcs._src.recovery.core.arguments import Batch
 from jcs._src.recovery.core.decoder import Decoder, Stage, Task
-from jcs._src.recovery.core.dictionary import Dictionary, tolerance
-from jcs._src.recovery.core.signal import UNSET, Flag, Index, Scalar, SearchResult, Signal, length
+from jcs._src.recovery.core.dictionary import Dictionary
+from jcs._src.recovery.core.signal import UNSET, Flag, Index, Scalar, SearchResult, Signal
 from jcs._src.recovery.core.stages import stage_of
 from jcs._src.solvers.krylov.cg import Linear
 from jcs._src.solvers.krylov.cgls import cgls
@@ -163,7 +171,10 @@ class PrimalDual(Decoder):
         return dataclasses.replace(signal, y=signal.y - outside), length(outside)
 
     def _error(self, signal: Signal, point: Point) -> Scalar:
-        """The relative duality gap, or the excess of the residual if that is more."""
+        """The relative duality gap, or twice the excess of the residual if that is more.
+
+        The default `rtol` then holds the residual about as closely as the path does.
+        """
         D, y, noise, penalty = signal.D, signal.y, signal.noise, signal.penalty
         residual = length(y - D.synthesize(point.x))
         cost = self.cost.cost(point.x, D.penalty_weights) + residual**2 / 2 * reciprocal(penalty)
@@ -172,7 +183,8 @@ class PrimalDual(Decoder):
         gap = jnp.abs(cost - bound) * reciprocal(cost)
         # Unpenalised columns may explain all of y, and the minimum is then zero.
         gap = jnp.where(cost < signal.negligible**2 / 2 * reciprocal(penalty), 0, gap)
-        return jnp.maximum(gap, jnp.where(penalty > 0, 0, residual - noise) * reciprocal(length(y)))
+        excess = jnp.where(penalty > 0, 0, residual - noise) * reciprocal(length(y))
+        return jnp.maximum(gap, 2 * excess)
 
     def _feasible(self, D: Dictionary, point: Point) -> Array:
         """The dual point, moved so that no group's correlation with it exceeds its weight."""

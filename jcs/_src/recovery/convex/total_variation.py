@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jcs._src.checks import is_complex, real_dtype
-from jcs._src.linalg import abs2, norm, power_of_two_scale, reciprocal, safe_sqrt, scale
+from jcs._src.linalg import abs2, length, norm, power_of_two_scale, reciprocal, safe_sqrt, scale
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.bases import Cosine
 from jcs._src.operators.combined import RealParts
@@ -29,7 +29,7 @@ from jcs._src.recovery.core.decode import decode
 from jcs._src.recovery.core.decoder import Decoder
 from jcs._src.recovery.core.dictionary import Dictionary
 from jcs._src.recovery.core.result import Recovery
-from jcs._src.recovery.core.signal import Index, Scalar, SearchResult, Signal, length
+from jcs._src.recovery.core.signal import Index, Scalar, SearchResult, Signal
 from jcs._src.solvers.krylov.cgls import Fit, cgls
 from jcs._src.solvers.krylov.minres import minres
 from jcs._src.sparse import DenseLike

@@ -13,9 +13,8 @@ from jaxtyping import Array, Bool, Float, Inexact, Int32
 from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.pursuit.rows import combine_rows
 from jcs._src.kernels.select import argmax
-from jcs._src.linalg import abs2, reciprocal, scale
-from jcs._src.recovery.core.dictionary import tolerance
-from jcs._src.recovery.core.signal import Flag, Index, Scalar, Signal, length
+from jcs._src.linalg import abs2, length, reciprocal, scale, tolerance
+from jcs._src.recovery.core.signal import Flag, Index, Scalar, Signal
 
 
 class Reflection(NamedTuple):

@@ -15,7 +15,6 @@ from jcs._src.kernels.pursuit import dyadic
 from jcs._src.kernels.pursuit.rows import combine_rows, entries_among
 from jcs._src.kernels.select import strongest
 from jcs._src.linalg import reciprocal, scale
-from jcs._src.linalg import tolerance as tolerance
 from jcs._src.operators.base import Operator
 from jcs._src.operators.hadamard import HadamardRows
 from jcs._src.operators.probes import long_column_norm, patternless

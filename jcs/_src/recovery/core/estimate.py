@@ -9,9 +9,9 @@ from jaxtyping import Array, Inexact, Int32
 from jcs._src.kernels.factor import cholesky, solve_cholesky
 from jcs._src.kernels.products import combine, overlaps
 from jcs._src.kernels.support.xla import SOLVES, joined, pruned
-from jcs._src.linalg import matmul, reciprocal, scale
+from jcs._src.linalg import length, matmul, reciprocal, scale
 from jcs._src.recovery.core import shortcuts
-from jcs._src.recovery.core.signal import Index, Scalar, Signal, length
+from jcs._src.recovery.core.signal import Index, Scalar, Signal
 from jcs._src.recovery.core.support import Support
 
 ROUGH_STEPS = 32  # of conjugate gradients, at most, in a fit that only serves to choose atoms

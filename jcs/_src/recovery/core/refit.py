@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact, Int32
 
 from jcs._src.checks import real_dtype
+from jcs._src.linalg import length, tolerance
 from jcs._src.operators.base import Operator
 from jcs._src.operators.bases import ends_in_basis
 from jcs._src.operators.probes import affordable_column_norms, patternless
@@ -19,9 +20,9 @@ from jcs._src.planning.workload import Family
 from jcs._src.recovery.core import shortcuts
 from jcs._src.recovery.core.active_set import active_set_of
 from jcs._src.recovery.core.decoder import Greedy, Stage, Task
-from jcs._src.recovery.core.dictionary import Dictionary, tolerance
+from jcs._src.recovery.core.dictionary import Dictionary
 from jcs._src.recovery.core.estimate import Estimate, RoughEstimate
-from jcs._src.recovery.core.signal import Flag, Index, SearchResult, Signal, length
+from jcs._src.recovery.core.signal import Flag, Index, SearchResult, Signal
 from jcs._src.recovery.core.stages import searching
 from jcs._src.recovery.core.support import FULL_STEPS, Support, is_gathered
 from jcs._src.status import Status, flag, gravest

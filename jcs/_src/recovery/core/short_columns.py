@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jcs._src.kernels.runtime.loops import replace_if
-from jcs._src.linalg import abs2, norm, reciprocal, scale
+from jcs._src.linalg import abs2, norm, reciprocal, scale, tolerance
 from jcs._src.operators.base import Operator
 from jcs._src.operators.fourier import FourierRows
 from jcs._src.operators.hadamard import HadamardRows
@@ -24,7 +24,7 @@ from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.planning.runner import merged
 from jcs._src.recovery.core.arguments import Batch
 from jcs._src.recovery.core.decoder import Stage
-from jcs._src.recovery.core.dictionary import Dictionary, tolerance
+from jcs._src.recovery.core.dictionary import Dictionary
 from jcs._src.recovery.core.signal import Scalar, SearchResult
 from jcs._src.status import Status
 

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32, PyTree
 
 from jcs._src.kernels.runtime.loops import replace_if
 from jcs._src.kernels.select import by_magnitude
-from jcs._src.linalg import length, power_of_two_scale, reciprocal, scale
-from jcs._src.recovery.core.dictionary import Dictionary, tolerance
+from jcs._src.linalg import length, power_of_two_scale, reciprocal, scale, tolerance
+from jcs._src.recovery.core.dictionary import Dictionary
 from jcs._src.status import Status, flag, gravest
 
 Scalar = Float[Array, ""]

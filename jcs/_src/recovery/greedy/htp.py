@@ -7,12 +7,12 @@ from jaxtyping import ArrayLike
 
 from jcs._src.checks import static_int
 from jcs._src.kernels.select import by_magnitude
-from jcs._src.linalg import reciprocal, scale
+from jcs._src.linalg import length, reciprocal, scale
 from jcs._src.operators.base import OperatorLike
 from jcs._src.recovery.core.decode import decode
 from jcs._src.recovery.core.estimate import Estimate
 from jcs._src.recovery.core.result import Recovery
-from jcs._src.recovery.core.signal import Index, Signal, length
+from jcs._src.recovery.core.signal import Index, Signal
 from jcs._src.recovery.greedy.iteration import Iteration
 from jcs._src.sparse import DenseLike
 

@@ -7,13 +7,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jcs._src.kernels.select import argmax
-from jcs._src.linalg import abs2
+from jcs._src.linalg import abs2, tolerance
 from jcs._src.operators.base import OperatorLike
 from jcs._src.recovery.core import shortcuts
 from jcs._src.recovery.core.active_set import ActiveSet, BasisSet
 from jcs._src.recovery.core.arguments import as_system
 from jcs._src.recovery.core.decode import decode
-from jcs._src.recovery.core.dictionary import tolerance
 from jcs._src.recovery.core.result import Recovery
 from jcs._src.recovery.core.signal import Flag, Index, Signal
 from jcs._src.recovery.greedy.omp import OMP, Pursuit

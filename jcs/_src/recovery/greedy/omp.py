@@ -8,15 +8,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jcs._src.kernels.select import argmax
+from jcs._src.linalg import length, tolerance
 from jcs._src.operators.base import OperatorLike
 from jcs._src.recovery.core import shortcuts
 from jcs._src.recovery.core.active_set import ActiveSet
 from jcs._src.recovery.core.arguments import as_system
 from jcs._src.recovery.core.decode import decode
 from jcs._src.recovery.core.decoder import Greedy
-from jcs._src.recovery.core.dictionary import tolerance
 from jcs._src.recovery.core.result import Recovery
-from jcs._src.recovery.core.signal import Flag, Index, SearchResult, Signal, length
+from jcs._src.recovery.core.signal import Flag, Index, SearchResult, Signal
 from jcs._src.sparse import DenseLike
 from jcs._src.status import Status, flag
 

@@ -8,8 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jcs._src.kernels.factor import qr, solve_cholesky
 from jcs._src.kernels.products import combine, overlaps
-from jcs._src.linalg import norm, reciprocal, scale
-from jcs._src.recovery.core.dictionary import tolerance
+from jcs._src.linalg import norm, reciprocal, scale, tolerance
 from jcs._src.recovery.core.signal import Flag, Index
 
 GROSS = 8  # in median errors, which for normal noise is over five standard deviations

@@ -8,14 +8,14 @@ from jax.scipy.special import log_ndtr
 from jaxtyping import Array
 
 from jcs._src.checks import is_complex, static_int
-from jcs._src.linalg import abs2
+from jcs._src.linalg import abs2, length
 from jcs._src.operators.base import OperatorLike
 from jcs._src.recovery.core import shortcuts
 from jcs._src.recovery.core.active_set import GramSet
 from jcs._src.recovery.core.decode import decode
 from jcs._src.recovery.core.refit import refit
 from jcs._src.recovery.core.result import Recovery
-from jcs._src.recovery.core.signal import Index, Scalar, SearchResult, Signal, length
+from jcs._src.recovery.core.signal import Index, Scalar, SearchResult, Signal
 from jcs._src.recovery.greedy.omp import OMP
 from jcs._src.sparse import DenseLike
 

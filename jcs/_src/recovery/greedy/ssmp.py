@@ -9,18 +9,18 @@ from jaxtyping import Array, ArrayLike, Float, Int32
 
 from jcs._src.checks import static_int
 from jcs._src.kernels.select import argmax
-from jcs._src.linalg import matmul, norm, power_of_two_scale, reciprocal, scale
+from jcs._src.linalg import length, matmul, norm, power_of_two_scale, reciprocal, scale, tolerance
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.diagonal import Diagonal
 from jcs._src.operators.sparse_columns import SparseColumns
 from jcs._src.recovery.core.arguments import as_system
 from jcs._src.recovery.core.decode import decode
-from jcs._src.recovery.core.dictionary import Dictionary, tolerance
+from jcs._src.recovery.core.dictionary import Dictionary
 from jcs._src.recovery.core.equations import least_squares
 from jcs._src.recovery.core.estimate import Estimate
 from jcs._src.recovery.core.refit import refit
 from jcs._src.recovery.core.result import Recovery
-from jcs._src.recovery.core.signal import Index, Scalar, SearchResult, Signal, length
+from jcs._src.recovery.core.signal import Index, Scalar, SearchResult, Signal
 from jcs._src.recovery.greedy.iteration import Iteration
 from jcs._src.recovery.greedy.outliers import sound_rows, weighted_median
 from jcs._src.sparse import DenseLike

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from jcs._src.linalg import reciprocal, scale
-from jcs._src.recovery.core.signal import Flag, Scalar, Signal, length
+from jcs._src.linalg import length, reciprocal, scale
+from jcs._src.recovery.core.signal import Flag, Scalar, Signal
 
 FALL = 0.2
 

@@ -15,15 +15,15 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jcs._src.linalg import reciprocal, scale
+from jcs._src.linalg import length, reciprocal, scale, tolerance
 from jcs._src.operators.probes import patternless
 from jcs._src.recovery.convex.certificate import gap_allowed
 from jcs._src.recovery.convex.penalty import Penalty, support_of
 from jcs._src.recovery.convex.working_set.columns import Columns
 from jcs._src.recovery.convex.working_set.continuation import Goal
 from jcs._src.recovery.convex.working_set.proximal import Iterate, descend, proximal_move
-from jcs._src.recovery.core.dictionary import Dictionary, tolerance
-from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal, length
+from jcs._src.recovery.core.dictionary import Dictionary
+from jcs._src.recovery.core.signal import Flag, Index, Scalar, SearchResult, Signal
 from jcs._src.solvers.krylov.cgls import cgls
 from jcs._src.status import Status
 
