@@ -113,7 +113,7 @@ def take_steps(
 
     zeros = jnp.zeros((width, signals), dtype)
     empty = jnp.full(zeros.shape, n, jnp.int32), jnp.zeros((width, *zeros.shape), dtype)
-    whole = jnp.where(weights > 0, 1 - unit * limit**2, jnp.inf).astype(dtype)
+    whole = jnp.where(weights > 0, jnp.full_like(weights, 1 - unit * limit**2), jnp.inf)
     kept = source.room(width, signals), jnp.tile(whole, (signals, 1)) if orthogonal else None
     state, done = PursuitState(*empty, zeros, zeros, penalty, jnp.ones(signals, bool), *kept), 0
     stages = STAGES if target.name == "gpu" else 1
