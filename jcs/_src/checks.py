@@ -173,8 +173,6 @@ def as_inexact(value: Any, name: str, *beside: DTypeLike) -> Inexact[Array, "...
         return value
     array = as_array(value, name)
     dtype = common_dtype(array.dtype, *beside)
-    if isinstance(array, jax.Array) and array.dtype == dtype and not jax.typeof(array).weak_type:
-        return array
     # Casting on the host keeps 64-bit integers from wrapping round on their way to the device.
     try:
         with np.errstate(over="raise"):

@@ -66,7 +66,8 @@ def decode(
             work = workload(decoder._suited_to(A), A, y, signals, max_k)
             answer(choose(work, machine(), method))
     problem = Problem(decoder, A, rows, probe_adjoints(A), max_k, method)
-    return decoder.finish(in_turn(functools.partial(_solve, problem), problem), A.shape[1])
+    found = in_turn(functools.partial(_solve, problem), problem)
+    return type(decoder).finish(decoder, found, A.shape[1])  # equinox is slow to bind a method
 
 
 def _signals_on_a_device(y: Array, rank: int) -> int:
@@ -85,7 +86,7 @@ class Problem(NamedTuple):
 
 def _entries_without_a_table(problem: Problem, stage: int | None, _: Any) -> int:
     decoder, A, rows = problem[:3]
-    has_sets = "working_set" in decoder._own_methods(A, rows.y.dtype)
+    has_sets = decoder._family == "convex" and not (rows.penalty is None and rows.noise is None)
     if has_sets and stage == 0 and problem.method in ("auto", "working_set"):
         return 0  # their loops lose nothing to the quicker compiler
     entries = rows.y.size // A.shape[0] * A.shape[1]
