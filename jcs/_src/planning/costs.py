@@ -161,6 +161,8 @@ def _gram(work: Workload, machine: Machine) -> Cost:
 
 
 def _gram_rows(work: Workload, machine: Machine) -> Cost:
+    if work.family == "convex" and work.atoms < work.width:  # a path lets in more than it keeps
+        work = work._replace(atoms=min(2 * work.atoms, work.width))
     n, k, signals = work.n, work.atoms, work.vectors
     if work.family == "supports":
         if not machine.has_kernels:

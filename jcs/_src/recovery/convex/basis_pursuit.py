@@ -42,7 +42,8 @@ def basis_pursuit(
             traced.
         rtol: The relative duality gap and excess residual at which iterating stops. By default,
             3e-5 in single precision and 1e-9 in double.
-        max_steps: The most knots (by default 16·min(m, n) + 1024) or iterations (20,000).
+        max_steps: The most steps of each method: by default 16·min(m, n) + 1024 knots of the
+            path, or 20,000 iterations.
         method: As for `omp`.
 
     Returns:

@@ -6,6 +6,7 @@ from jaxtyping import Array
 
 from jcs._src.checks import is_complex
 from jcs._src.kernels.pursuit import dyadic
+from jcs._src.kernels.runtime.target import DENSE_ENTRIES
 from jcs._src.operators.base import Operator
 from jcs._src.operators.hadamard import is_dyadic
 from jcs._src.operators.stored import Dense, Sparse
@@ -19,9 +20,9 @@ def workload(decoder: Decoder, A: Operator, y: Array, signals: int, max_k: int) 
     compiled = decoder._compiled_methods(A)
     quick = [*compiled, *decoder._own_methods(A, dtype)]
     kind = "dense" if isinstance(A, Dense) else "sparse" if isinstance(A, Sparse) else "matrix-free"
-    may_write_out = kind != "sparse" or decoder._family != "convex"
+    may_write_out = kind != "sparse" or (decoder._family != "convex" and m * n <= DENSE_ENTRIES)
     if decoder._has_shortcut_on(A) and not is_complex(dtype):
-        quick += ["gram"] * may_write_out + ["gram_rows"] * (kind == "dense" and not compiled)
+        quick += ["gram"] * may_write_out + ["gram_rows"] * (kind == "dense")
         quick += ["hadamard"] * (is_dyadic(A) and n > dyadic.LOW)
     quick += ["gram_search"] * (decoder.uses_gram and may_write_out)
     has_fallback = type(decoder).fallback is not Decoder.fallback
