@@ -199,3 +199,24 @@ def test_vmap_over_matrices_and_weights_still_proposes():
     for weight in 1, 2:
         expected = -np.sort(-np.abs(on_the_path(weight / 10)))[:, :M]
         np.testing.assert_allclose(np.abs(found[weight - 1]), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("road", ROADS)
+def test_a_tall_problem_is_settled_down_to_tiny_penalties(road):
+    A, Y, top = problem(m=400, n=60)
+    B = A.astype(float)
+    for share in 1e-4, 1e-5, 1e-6:
+        x, settled = solve(road, A, Y, top * share)
+        assert settled.mean() > 0.9
+        peer = Lasso(top * share / len(A), fit_intercept=False, tol=1e-12).fit(B, Y.T).coef_
+        np.testing.assert_allclose(x[settled], peer[settled], atol=2e-3 * np.abs(peer).max())
+
+
+def test_a_support_too_large_to_factorise_is_settled_at_a_tiny_penalty():
+    rng = np.random.default_rng(0)
+    S = scipy.sparse.random_array((12_000, 2500), density=0.004, dtype=np.float32, rng=rng).tocsc()
+    y = np.float32(S @ rng.standard_normal(2500) + 0.2 * rng.standard_normal(12_000))
+    penalty = 1e-6 * np.abs(y @ S).max()
+    found = jcs.check(jcs.lasso(S, y, penalty, max_steps=64))
+    peer = Lasso(penalty / len(y), fit_intercept=False, tol=1e-10).fit(S.astype(float), y).coef_
+    np.testing.assert_allclose(found.x, peer, atol=1e-3)

@@ -10,6 +10,7 @@ namespace jcs::descend {
 template <typename T>
 class CoordinateDescent {
   static constexpr Index kMemory = 5;  // sweeps that are extrapolated
+  static constexpr Index kSharpSweeps = 100;
 
   const Problem<T>& problem;
   const Columns<T>& A;
@@ -47,6 +48,22 @@ class CoordinateDescent {
     FindSupport(set);
     for (size_t i = 0; i < places.size(); ++i) set.x[i] = set.x[places[i]];
     set.x.resize(places.size()), set.Keep(places, columns);
+  }
+
+  // Sweeps on which the residual takes the whole of each step, even if x is too coarse to.
+  void Sharpen(WorkingSet<T>& set, T* residual, T floor) const {
+    for (Index sweep = 0, moving = 1; moving && sweep < kSharpSweeps; ++sweep) {
+      moving = 0;
+      for (Index i = 0; i < set.support; ++i) {
+        const Some column{&set.columns[i], 1};
+        T correlation;
+        A.Dots(column, residual, &correlation);
+        const T step = correlation * set.scales[i] - std::copysign(set.limits[i], set.x[i]);
+        if (!((set.x[i] + step) / set.x[i] > 0)) continue;
+        const T factor = step * set.scales[i];
+        A.Subtract(column, &factor, residual), set.x[i] += step, moving += std::abs(step) > floor;
+      }
+    }
   }
 
  private:

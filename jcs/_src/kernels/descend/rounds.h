@@ -59,6 +59,7 @@ class Rounds {
   Evidence<T> inside;  // from the support alone
   Index sweeps;
   bool is_fresh;     // the last pass saw this residual
+  bool is_coarse;    // descent has stalled, perhaps on the rounding of x
   bool is_complete;  // every column that may be a violator is a candidate
 
  public:
@@ -100,21 +101,26 @@ class Rounds {
     evidence = inside = {evidence.size, evidence.size * evidence.size / 2, 0, 0, 1};
     set.columns.clear(), set.x.clear(), set.support = 0, factored.inverse.Clear();
     residual = y, doubt = 1, reach = 0, sweeps = kMostSweeps, last_gap = kInfinity<T>;
-    solver = first, need = Need::kPass;
+    solver = first, is_coarse = false, need = Need::kPass;
   }
 
   T Blur() const { return 4 * kEpsilon<T> * evidence.size; }
 
-  // The excess that is ignored: that of rounding y, or less if the gap would show it.
+  // The excess that rounding y excuses. Beside a small penalty it could hide a far better answer.
+  T Forgiven() const {
+    return std::min(Blur(), 64 * std::sqrt(kEpsilon<T>) * penalty * problem.heaviest);
+  }
+
+  // The excess that is ignored: that which is forgiven, or less if the gap would show it.
   T Tolerance() const {
     const T harmless = problem.rtol / 8 * (inside.loss + inside.cost) / reach;
     const T least = 4 * kEpsilon<T> * std::sqrt(2 * inside.loss);
-    return doubt * (harmless < Blur() ? std::max(harmless, least) : Blur());
+    return doubt * std::min(Blur(), std::max(harmless < Forgiven() ? harmless : Forgiven(), least));
   }
 
-  // Rounding x moves the correlations by about ε‖y‖, which a smaller penalty could not outweigh.
+  // Below this penalty, the correlations of no ordinary residual are precise enough for a proof.
   bool IsWorthTrying() const {
-    const T least = std::sqrt(kEpsilon<T>) * evidence.size / 16;
+    const T least = kEpsilon<T> * evidence.size / 16;
     return problem.is_sound && penalty * problem.heaviest > least && penalty < kInfinity<T> &&
            penalty * kEpsilon<T> > std::numeric_limits<T>::min();
   }
@@ -214,7 +220,7 @@ class Rounds {
       if (set.scales[i] == 0 && problem.Pull(raw) > penalty * weight) return kInfinity<T>;
       const T pull = problem.Pull(set.correlations[i] = raw * set.scales[i]);
       excess = std::max(excess, pull - set.limits[i]);
-      evidence.overshoot = std::max(evidence.overshoot, pull / (set.limits[i] + Blur()));
+      evidence.overshoot = std::max(evidence.overshoot, pull / (set.limits[i] + Forgiven()));
     }
     evidence.slackness += std::min(excess, Blur()) * reach;
     return excess;
@@ -224,14 +230,29 @@ class Rounds {
     const bool is_growing = excess > Blur();
     if (sweeps <= 0 || !(is_growing || evidence.Gap() < last_gap)) {
       if (is_complete && evidence.Shows(problem.rtol)) return Finish(tools);
-      return set.support > kManyAtoms ? GiveUp() : StartWith(Solver::kExact);
+      if (is_coarse || sweeps <= 0) {
+        return set.support > kManyAtoms ? GiveUp() : StartWith(Solver::kExact);
+      }
+      is_coarse = true;
     }
     // While columns are still coming in, a rough answer will do.
     const T rough = is_growing ? std::min<T>(evidence.overshoot - 1, 1) / 64 : 0;
     const T share = std::max<T>(rough, problem.rtol / 8);
     last_gap = is_growing ? kInfinity<T> : evidence.Gap();
     tools.descent.Solve(set, residual.data(), share, Blur() / 64, sweeps);
-    set.Describe(problem, penalty), Measure(tools), Screen(tools);
+    set.Describe(problem, penalty), Measure(tools);
+    if (is_coarse) SharpenBySweeps(tools);
+    Screen(tools);
+  }
+
+  // As `Sharpen`, with no factor.
+  void SharpenBySweeps(Tools<T>& tools) {
+    const T floor = kEpsilon<T> * std::sqrt(2 * inside.loss) / 64;
+    tools.descent.Sharpen(set, residual.data(), floor);
+    Lines<T> dual = residual;
+    Measure(tools), residual.swap(dual);
+    A.vectors.Add(residual.data(), -1, dual.data(), InLines(A.m));
+    MeasureDual(tools), inside.slackness += A.vectors.Dot(dual.data(), dual.data(), A.m);
   }
 
   void SolveExactly(Tools<T>& tools, T excess) {
@@ -300,12 +321,13 @@ class Rounds {
   void MeasureDual(Tools<T>& tools) {
     A.Dots(set.Support(), residual.data(), set.correlations.data());
     inside = {evidence.size, inside.loss, 0, 0, 1}, reach = 0, tools.misses.resize(set.support);
+    const T forgiven = Forgiven();
     for (Index i = 0; i < set.support; ++i) {
       const T size = std::abs(set.x[i]), limit = set.limits[i];
       const T correlation = set.correlations[i] *= set.scales[i];
       tools.misses[i] = correlation - std::copysign(limit, set.x[i]);
       inside.cost += size * limit, inside.slackness += size * std::abs(tools.misses[i]);
-      inside.overshoot = std::max(inside.overshoot, problem.Pull(correlation) / (limit + Blur()));
+      inside.overshoot = std::max(inside.overshoot, problem.Pull(correlation) / (limit + forgiven));
       reach += size;
     }
   }
