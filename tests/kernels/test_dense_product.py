@@ -136,3 +136,12 @@ def test_many_columns_of_a_wide_operator_take_bounded_memory(kind):
         lowered = jax.jit(lambda A, j: A.columns(j)).lower(A, np.arange(count, dtype=np.int32))
     assert f"{count}x{n}x" not in lowered.as_text()
     assert lowered.compile().memory_analysis().temp_size_in_bytes < count * n / 4
+
+
+def test_a_product_is_exported_for_any_number_of_vectors():
+    M = draw(SHAPE, np.float32)
+    A, X = jcs.as_operator(M), draw((SHAPE[1], 3), np.float32)
+    like = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"{SHAPE[1]}, b"), np.float32)
+    exported = jax.export.export(jax.jit(lambda X: A.T @ (A @ X)))(like)
+    expected = M.T @ (M @ X.astype(float))
+    np.testing.assert_allclose(exported.call(X), expected, atol=1e-5 * np.abs(expected).max())

@@ -41,6 +41,8 @@ def column_norms(A: Inexact[Array, "m n"]) -> Float[Array, " n"]:
 
 
 def _is_for_kernel(A: Array, *others: Array) -> bool:
+    if any(jax.export.is_symbolic_dim(size) for x in (A, *others) for size in x.shape):
+        return False
     if A.dtype not in (jnp.float32, jnp.float64) or A.size < LEAST_ENTRIES:
         return False
     are_alike = all(x.ndim == 2 and x.dtype == A.dtype for x in (A, *others))
