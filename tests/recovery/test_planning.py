@@ -95,9 +95,14 @@ def test_the_estimate_has_no_cliff(decoder, device):
         assert (times[1:] / times[:-1]).max() < 2.5, name
 
 
-def test_a_sparse_matrix_is_never_written_out_for_the_lasso():
-    S = scipy.sparse.random(200, 300, 0.05, rng=0)
-    assert not {"gram", "gram_search"} & set(jcs.plan(jcs.lasso, S, like(9000, 200), 0.1).methods)
+def test_only_a_small_sparse_matrix_is_written_out_and_only_for_a_large_batch():
+    def plans(n, signals):
+        S = scipy.sparse.random_array((200, n), density=0.01, rng=0)
+        return [jcs.plan(f, S, like(signals, 200), 3) for f in (jcs.lasso, jcs.lasso_lars, jcs.omp)]
+
+    assert all("gram" in chosen.methods for chosen in plans(300, 9000))
+    assert plans(300, 1)[0].stages[0] == "working_set"
+    assert not any("gram" in "".join(chosen.methods) for chosen in plans(10**5, 9000))
 
 
 class Staged(jcs.Decoder):

@@ -19,7 +19,8 @@ class _Answer(BaseException):
 def plan(function: Callable[..., Any], /, *args: Any, **options: Any) -> Plan:
     """How `function(*args, **options)` would be solved on the default device. It solves nothing.
 
-    `function` is a decoder, or calls one. A `jax.ShapeDtypeStruct` may stand for any array.
+    `function` is a decoder, or calls one. A `jax.ShapeDtypeStruct` may stand for any array. For
+    the plan of a `vmap` over signals, pass them as a batch.
 
     Examples:
         >>> A = jcs.gaussian(jax.random.key(0), 200, 500)

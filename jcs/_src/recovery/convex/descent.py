@@ -20,9 +20,7 @@ def descent_methods(A: Operator) -> tuple[str, ...]:
     """Those that the kernel runs. For "gram", any operator is written out."""
     if not machine().has_kernels:
         return ()
-    if isinstance(A, Dense):
-        return "working_set", "gram"
-    return ("working_set",) if isinstance(A, Sparse) else ("gram",)
+    return ("working_set", "gram") if isinstance(A, Dense | Sparse) else ("gram",)
 
 
 def descent(
@@ -35,7 +33,7 @@ def descent(
 ) -> Stage:
     """The stage before the path; or, given an `rtol`, before primal-dual steps."""
     A, dtype, n = task.A, task.dtype, task.A.shape[1]
-    if isinstance(A, Sparse):
+    if isinstance(A, Sparse) and method != "gram":
         matrix = A.matrix.rows, A.matrix.cols, A.matrix.values.astype(dtype)
     else:
         matrix = (A.to_dense().astype(dtype),)

@@ -20,11 +20,12 @@ def workload(decoder: Decoder, A: Operator, y: Array, signals: int, max_k: int) 
     compiled = decoder._compiled_methods(A)
     quick = [*compiled, *decoder._own_methods(A, dtype)]
     kind = "dense" if isinstance(A, Dense) else "sparse" if isinstance(A, Sparse) else "matrix-free"
-    may_write_out = kind != "sparse" or (decoder._family != "convex" and m * n <= DENSE_ENTRIES)
     if decoder._has_shortcut_on(A) and not is_complex(dtype):
-        quick += ["gram"] * may_write_out + ["gram_rows"] * (kind == "dense")
+        quick += ["gram"] + ["gram_rows"] * (kind == "dense")
         quick += ["hadamard"] * (is_dyadic(A) and n > dyadic.LOW)
-    quick += ["gram_search"] * (decoder.uses_gram and may_write_out)
+    quick += ["gram_search"] * decoder.uses_gram
+    if kind == "sparse" and m * n > DENSE_ENTRIES:  # The whole Gram matrix needs A written out.
+        quick = [name for name in quick if not name.startswith("gram")]
     has_fallback = type(decoder).fallback is not Decoder.fallback
     return Workload(
         family=decoder._family,
