@@ -70,8 +70,10 @@ inline ffi::Error FollowOnGram(ffi::ThreadPool pool, ffi::RemainingArgs args,
 }
 
 // A pass over A pays only once it fetches some twenty rows, so the fewer signals, the more guesses.
-inline Index Guesses(Index waiting) {
-  return std::max<Index>(Index((kMostGuesses + 1) / std::sqrt(waiting)) - 1, 0);
+// If A stays in cache, the arithmetic of any further rows costs more than another pass.
+inline Index Guesses(Index waiting, Index bytes) {
+  const double sharers = bytes <= 1 << 24 ? waiting : std::sqrt(waiting);
+  return std::max<Index>(Index((kMostGuesses + 1) / sharers) - 1, 0);
 }
 
 inline ffi::Error FollowOnRows(ffi::ThreadPool pool, ffi::RemainingArgs args,
@@ -98,7 +100,8 @@ inline ffi::Error FollowOnRows(ffi::ThreadPool pool, ffi::RemainingArgs args,
     for (Index i = 0; i < count; ++i) progress[i].signal = i;
 
     for (Index waiting = count; waiting > 0; rows.Fetch(workers)) {
-      const Follow<T> job{&call, seats.data, scratch.data, progress.data(), count, Guesses(waiting)};
+      const Index guesses = Guesses(waiting, m * n * sizeof(T));
+      const Follow<T> job{&call, seats.data, scratch.data, progress.data(), count, guesses};
       workers.Run(job, count, 8 * n);
       waiting = 0;
       for (const auto& at : progress) {
