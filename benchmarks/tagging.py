@@ -12,12 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
-
-import jcs
-from benchmarks.harness import Race, Study, benchmark, peak_memory
 from jcs._src.cli.commands import tagger_of
 from jcs._src.cli.features import inverse_frequencies, prepared
 from jcs._src.cli.training import Settings, Trainer
+
+import jcs
+from benchmarks.harness import Race, Study, benchmark, peak_memory
 
 
 def _data(name: str, quick: bool) -> list[jcs.data.Dataset]:

@@ -1,7 +1,6 @@
 """Turning what users pass into arrays, and refusing what can be refused before running."""
 
 import functools
-import operator
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +11,7 @@ import scipy.sparse
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int32
 
+from jcs._src.host import static_int as static_int
 from jcs._src.kernels.runtime.op import is_traced as is_traced
 from jcs._src.kernels.runtime.programs import on_device
 from jcs._src.tag_lists import ENCODE_TAGS, tags_hint
@@ -190,19 +190,6 @@ def require_real(dtype: DTypeLike, name: str, function: str) -> None:
             f"{function} works on real data only, but {name} is complex. "
             "Stack the real and imaginary parts."
         )
-
-
-def static_int(value: Any, name: str, *, minimum: int = 1) -> int:
-    """A size that must be known when tracing."""
-    if is_traced(value):
-        raise TypeError(f"{name} is traced, but it sets a shape. Pass it as a Python int.")
-    try:
-        number = operator.index(value)
-    except TypeError:
-        raise TypeError(f"{name} must be one integer, but is {value!r}.") from None
-    if number < minimum:
-        raise ValueError(f"{name} must be at least {minimum}, but is {number}.")
-    return number
 
 
 def side_length(value: Any, name: str) -> int:

@@ -28,6 +28,8 @@ def _stop(*_: object) -> NoReturn:
         os._exit(128 + signal.SIGINT)
 
 
+IS_COMMAND = _is_command()
+
 # A job that was started in the background ignores Ctrl-C, and goes on doing so.
-if _is_command() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+if IS_COMMAND and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
     signal.signal(signal.SIGINT, _stop)

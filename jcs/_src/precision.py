@@ -10,7 +10,6 @@ import jax
 import numpy as np
 import scipy.sparse
 from jax.typing import DTypeLike
-from scipy.spatial.distance import cdist
 
 from jcs._src.checks import ENABLE_X64, common_dtype
 
@@ -218,6 +217,8 @@ def _spacings(sample: np.ndarray) -> np.ndarray:
 
 
 def _distances(sample: np.ndarray) -> np.ndarray:
+    from scipy.spatial.distance import cdist  # here, because it would slow down `import jcs`
+
     distances = cdist(sample, sample)
     differs = distances > NOISE * np.linalg.norm(sample, axis=1, keepdims=True)
     return np.where(differs, distances, np.inf)

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse
+from jcs._src.cli.features import inverse_frequencies, prepared
 from sklearn.feature_extraction.text import TfidfTransformer
 
 import jcs
 from jcs._src.cli import main
-from jcs._src.cli.features import inverse_frequencies, prepared
 from jcs._src.cli.printing import as_cell
 from tests.cli.support import report, run
 from tests.support import assert_close

@@ -5,22 +5,23 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from importlib import metadata
+from importlib import import_module, metadata
 
 from jcs._src.cli import parsers
-from jcs._src.kernels.build import describe_devices
-from jcs._src.status import SolveError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parse(list(sys.argv[1:] if argv is None else argv))
     if args.version:
+        from jcs._src.kernels.build import describe_devices
+
         print(f"jcs {_version()}\n{describe_devices()}")
         return 0
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        args.run(args)
+        module, function = args.run.split(".")
+        getattr(import_module(f"{__name__}.{module}"), function)(args)
         sys.stdout.flush()
         return 0
     except BrokenPipeError:  # as under `head`; Python would complain again when it flushes
@@ -29,10 +30,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except OSError as error:
         parsers.complain(f"{error.filename}: {error.strerror}" if error.filename else str(error))
-    except (ValueError, SolveError) as error:
+    except (ValueError, RuntimeError) as error:
         parsers.complain(str(error))
     except MemoryError:
-        parsers.complain("out of memory. Try a smaller --m.")
+        parsers.complain("out of memory. Try a smaller --m or --k.")
     return 1
 
 
@@ -43,7 +44,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
         os.path.isfile(first) and not comparison.parse_known_args(argv)[1]
     ):
         return comparison.parse_args(argv)
-    return parsers.COMMANDS[first]().parse_args(argv[1:])
+    return parsers.COMMANDS[first]().parse_intermixed_args(argv[1:])
 
 
 def _version() -> str:

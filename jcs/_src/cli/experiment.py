@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jcs._src.cli import methods
+from jcs._src.cli.printing import status_notes
 from jcs._src.cli.task import Task, generated_task, read_task
 from jcs._src.kernels.runtime.target import DENSE_ENTRIES
 from jcs._src.linalg import default_rtol
@@ -20,8 +20,10 @@ from jcs._src.models.labels import fit_compressed_labels
 from jcs._src.models.ridge import fit_ridge
 from jcs._src.recovery.core.result import Recovery
 from jcs._src.solvers.ridge.solve import MAX_SUMMARY_ORDER
+from jcs._src.status import check, is_fatal
+from jcs._src.tagging import methods
+from jcs._src.tagging.search import RANKS
 
-RANKS = (1, 3, 5)
 BASELINE_ENTRIES = 2**28  # the most weights or scores that one-against-all may hold
 ITERATED_ENTRIES = 2**25  # the same where it must iterate, which takes some seconds for so many
 
@@ -29,18 +31,17 @@ ITERATED_ENTRIES = 2**25  # the same where it must iterate, which takes some sec
 def run(args: argparse.Namespace) -> None:
     task = read_task(args) if args.train else generated_task(args.seed)
     X, Y, notes = task.X_train, task.Y_train, ["Times include compilation."]
-    (rows, features), labels = X.shape, Y.shape[1]
+    rows, labels = Y.shape
     methods.require_size(args.code, args.m, labels)
     code = args.code or methods.usual_code(args.decoder)
-    usual_m = labels if labels <= 32 else min(400, max(32, labels // 2))
-    m, k = args.m or (labels if code == "none" else usual_m), min(args.k, labels)
+    m, k = args.m or (labels if code == "none" else methods.usual_m(labels)), min(args.k, labels)
     decoder = args.decoder or methods.usual_decoder(code)
     report: dict[str, Any] = {
         "data": {
             "source": task.source,
             "train_rows": rows,
             "test_rows": task.X_test.shape[0],
-            "features": features,
+            "features": task.features,
             "labels": labels,
         },
         "settings": dict(m=m, k=k, l2=args.l2, code=code, decoder=decoder, seed=args.seed),
@@ -53,7 +54,7 @@ def run(args: argparse.Namespace) -> None:
             print(*lines, sep="\n", flush=True)
 
     def fit_compressed() -> Any:
-        A = methods.make_code(code, m, Y, args.seed)
+        A = methods.make_code(jax.random.key(args.seed), code, m, Y)
         show(*_heading(report))
         return fit_compressed_labels(X, Y, A, **options)
 
@@ -96,12 +97,12 @@ def _evaluate(
 ) -> dict[str, Any]:
     start = time.perf_counter()
     model = jax.block_until_ready(fit())
-    notes += methods.status_notes(model, "fits")
+    notes += _notes(model, "fits")
     fitted = time.perf_counter()
     scores = jax.block_until_ready(predict(model))
     predicted = time.perf_counter()
     if isinstance(scores, Recovery):
-        notes += methods.status_notes(scores, "decoded rows")
+        notes += _notes(scores, "decoded rows")
     hits = functools.partial(precision_at_k, task.Y_test, scores)
     # With fewer labels than the rank, the missing ones count as wrong.
     ranks = {rank: min(rank, task.Y_test.shape[1]) for rank in RANKS}
@@ -114,6 +115,12 @@ def _evaluate(
         "fit_seconds": fitted - start,
         "predict_seconds": predicted - fitted,
     }
+
+
+def _notes(result: Any, what: str) -> list[str]:
+    """Raises if there is no answer."""
+    codes = np.asarray(result.status)
+    return status_notes(np.asarray(check(result).status) if is_fatal(codes).any() else codes, what)
 
 
 def _heading(report: dict[str, Any]) -> list[str]:

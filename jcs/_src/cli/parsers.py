@@ -7,12 +7,11 @@ import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from jcs._src.cli import commands, experiment
-from jcs._src.cli.features import FEATURES
-from jcs._src.cli.methods import CODES, DECODERS
 from jcs._src.cli.printing import printable
-from jcs._src.cli.training import BITS
 from jcs._src.io.encoding import checked_encoding
+from jcs._src.io.text import STANDARD_INPUT
+from jcs._src.tagging.features import KINDS
+from jcs._src.tagging.settings import BITS, CODES, DECODERS, METHODS, NAMES
 
 # The library's errors name its arguments.
 FLAGS = {
@@ -25,6 +24,8 @@ FLAGS = {
     "weighted=False": "--no-weighted",
     "weighted=": "--weighted",
     "encoding=": "--encoding",
+    "zero_based=": "--first-index",
+    **{f"{name}=": f"--{name}" for name in NAMES},
 }
 # As words of their own, and so not within a path or a quoted value.
 _ARGUMENTS = re.compile(rf"(?<!\S)({'|'.join(map(re.escape, FLAGS))})(?![^\s.,])")
@@ -36,7 +37,8 @@ def complain(message: str) -> None:
 
 
 class Parser(argparse.ArgumentParser):
-    def __init__(self, prog: str, run: Callable[..., None], description: str) -> None:
+    def __init__(self, prog: str, run: str, description: str) -> None:
+        """`run` names a module here and a function in it, so that no other command is imported."""
         super().__init__(prog, description=description, allow_abbrev=False)
         self.set_defaults(run=run, version=False)
         self.add_argument("--json", action="store_true", help="print JSON")
@@ -65,10 +67,10 @@ class Parser(argparse.ArgumentParser):
 def comparison() -> Parser:
     parser = Parser(
         "jcs",
-        experiment.run,
+        "experiment.run",
         "Compresses the labels, fits ridge regressions, decodes, and compares with "
-        "one-against-all. Reads ARFF, svmlight and XC files; with none, it generates data. "
-        "To keep a model and use it, see jcs fit, jcs predict and jcs evaluate.",
+        "one-against-all. Reads ARFF, svmlight, XC and fastText files; with none, it generates "
+        "data. To keep a model and use it, see jcs fit, jcs predict and jcs evaluate.",
     )
     add = parser.add_argument
     add("train", nargs="?", metavar="TRAIN", help="the training file")
@@ -87,19 +89,24 @@ def comparison() -> Parser:
 def fit() -> Parser:
     parser = Parser(
         "jcs fit",
-        commands.fit,
-        "Fits a model of the labels to an ARFF, svmlight or XC file. Settings that are not given "
-        "are chosen on held-out rows, which also give an estimate of its precision.",
+        "fitting.fit",
+        "Fits a tagger to an ARFF, svmlight, XC or fastText file. Settings that are not given are "
+        "chosen on held-out rows, which also give an estimate of its precision.",
     )
     add = parser.add_argument
-    add("train", metavar="TRAIN", help="the training file")
+    add("train", type=_source, metavar="TRAIN", help="the training file, or - for standard input")
     add("--out", metavar="MODEL", help="where to save the model (default: only estimate)")
-    add("--features", choices=FEATURES, help="tf-idf with unit rows, unit rows, or as they are")
+    add("--method", choices=METHODS, help="sparse weights, a code, or a regressor a label")
+    add("--features", choices=KINDS, help="tf-idf with unit rows, unit rows, or as they are")
     add("--l2", type=_number(float, 0, 3e38), help="the ridge penalty")
-    add("--code", choices=CODES, help="default: hadamard_rows, or none for up to 1024 labels")
+    add("--prefix", type=_number(int, 0), help="first letters of a word that are a term too")
+    add("--k", type=_number(int, 1), help="for sparse weights, the labels of each feature")
+    add("--tilt", type=_number(float, 0), help="for sparse weights, the favour to rare labels")
+    add("--code", choices=CODES, help="to compress the labels; none for one-against-all")
     add("--m", type=_number(int, 1), help="the number of regressors")
     add("--decoder", choices=DECODERS, help="default: omp or amp for a random code")
     add("--bits", type=int, choices=BITS, help="the fewest a weight (default: 4 for a random code)")
+    add("--threshold", type=_number(float, 0), help="the probability that puts a tag in a set")
     add("--label-names", metavar="FILE", help="one name a line")
     add("--quiet", action="store_true", help="show no progress")
     return _with_seed(parser)
@@ -107,12 +114,16 @@ def fit() -> Parser:
 
 def predict() -> Parser:
     text = "Prints a line for each row: its best labels, best first, with tabs between them."
-    return _on_a_model(Parser("jcs predict", commands.predict, text), "file")
+    parser = _on_a_model(Parser("jcs predict", "applying.predict", text), "file")
+    add = parser.add_argument
+    add("--sets", action="store_true", help="those that reach the model's threshold, however many")
+    add("--threshold", type=_number(float, 0), help="the same, for this probability")
+    return parser
 
 
 def evaluate() -> Parser:
-    text = "Prints precision, recall, nDCG and propensity-scored precision at 1, 3 and k."
-    return _on_a_model(Parser("jcs evaluate", commands.evaluate, text), "test")
+    text = "Prints precision, recall, nDCG and propensity-scored precision, and micro-F1."
+    return _on_a_model(Parser("jcs evaluate", "applying.evaluate", text), "test")
 
 
 COMMANDS = {"fit": fit, "predict": predict, "evaluate": evaluate}
@@ -127,11 +138,12 @@ def _with_seed(parser: Parser) -> Parser:
 def _on_a_model(parser: Parser, file: str) -> Parser:
     add = parser.add_argument
     add("model", metavar="MODEL", help="what jcs fit saved")
-    add(file, metavar=file.upper(), help="rows with the features of the training file")
+    text = "rows like those of the training file (default, or -: standard input)"
+    add(file, nargs="?", type=_source, default="-", metavar=file.upper(), help=text)
     add(
         "--first-index", type=int, choices=(0, 1), help="of svmlight features (default: as trained)"
     )
-    add("--k", type=_number(int, 1, 2**16), default=5, help="labels a row (default: 5)")
+    add("--k", type=_number(int, 1, 2**16), help="labels a row (default: 5)")
     return parser
 
 
@@ -144,6 +156,10 @@ def _number(kind: type, low: int, high: float = math.inf) -> Callable[[str], Any
 
     parse.__name__ = kind.__name__  # argparse names it when the text is no number
     return parse
+
+
+def _source(text: str) -> str:
+    return STANDARD_INPUT if text == "-" else text
 
 
 def _encoding(text: str) -> str:

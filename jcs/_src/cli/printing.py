@@ -1,7 +1,8 @@
-"""Users' text, written so that a terminal or a spreadsheet shows it and does not act on it."""
+"""Notes, and users' text, written so that a terminal or a spreadsheet does not act on it."""
 
 import re
 import unicodedata
+from typing import Any
 
 _JOINERS = "\u200c\u200d"  # part of the spelling of Persian and Indic words
 # What a spreadsheet would work out. Signed numbers and words are left alone.
@@ -20,3 +21,13 @@ def as_cell(name: str) -> str:
     """A name between tabs, from which undoing Python's escapes gives the name again."""
     text = printable(name.replace("\\", "\\\\"))
     return f"\\x{ord(text[0]):02x}{text[1:]}" if _FORMULA.match(text) else text
+
+
+def status_notes(codes: Any, what: str) -> list[str]:
+    """For an array of statuses, where the answer is only the best available."""
+    if not codes.any():
+        return []
+    from jcs._src.status import Status
+
+    counts = ((status.name, (codes == status).sum()) for status in Status if status)
+    return [f"{n} of {codes.size} {what} ended with status {name}." for name, n in counts if n]

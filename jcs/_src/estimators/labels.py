@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, Literal, Self
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
@@ -24,18 +23,22 @@ from jcs._src.estimators.base import (
     row_weights,
     with_float64,
 )
-from jcs._src.estimators.padding import narrowed, on_padded_rows, padded
-from jcs._src.estimators.targets import Form, Targets, as_targets, f1_of_rows, in_form
-from jcs._src.models.labels import FEW_LABELS, DecoderFunction, depth_for, fit_compressed_labels
-from jcs._src.models.principal import PrincipalCode, principal_code
-from jcs._src.models.projection import projection_decode
+from jcs._src.estimators.padding import narrowed, padded
+from jcs._src.models.labels import CompressedLabels, DecoderFunction, fit_compressed_labels
+from jcs._src.models.principal import principal_code
 from jcs._src.operators.base import Operator
 from jcs._src.operators.diagonal import Diagonal
 from jcs._src.operators.hadamard import hadamard_rows
+from jcs._src.tagging import decoding
+from jcs._src.tagging.calibration import USUAL_THRESHOLD, learned_threshold
+from jcs._src.tagging.measures import held_out, outcomes
+from jcs._src.tagging.methods import is_worth_compressing, no_code, usual_m
+from jcs._src.tagging.ranked import Ranked, down_to
+from jcs._src.tagging.targets import Form, Targets, as_targets, f1_of_rows, in_form
 
 Labels = Data | Collection[Collection[str] | Collection[int]]
 
-USUAL_SIZE = 512
+FEWEST_HELD_OUT = 50  # rows, from which a threshold can be learned
 
 
 class CompressedLabelClassifier(Estimator):
@@ -55,6 +58,8 @@ class CompressedLabelClassifier(Estimator):
         alpha: The ridge penalty.
         fit_intercept: Whether to fit intercepts.
         threshold: A label is predicted if it scores above this. A true label's target is 1.
+            "auto" takes the one with the best micro-F1 on held-out rows, which costs a second fit;
+            or 0.5 with under 250 rows.
         k: The most labels to predict for a row.
         code: A function `(key, m, n)` that draws the code, or `principal_code`.
         decoder: A function such as `amp`. The default is that of `CompressedLabels.predict`.
@@ -67,6 +72,7 @@ class CompressedLabelClassifier(Estimator):
     Attributes:
         classes_: The labels, sorted; for a matrix, the indices of its columns.
         n_components_: The rows of the code.
+        threshold_: The threshold.
         model_: The `CompressedLabels`. Its labels are indices into `classes_`.
 
     Examples:
@@ -84,7 +90,7 @@ class CompressedLabelClassifier(Estimator):
         *,
         alpha: float = 1.0,
         fit_intercept: bool = True,
-        threshold: float = 0.5,
+        threshold: float | Literal["auto"] = "auto",
         k: int | None = None,
         code: Callable[..., Operator] = hadamard_rows,
         decoder: DecoderFunction | None = None,
@@ -121,49 +127,63 @@ class CompressedLabelClassifier(Estimator):
         weights = row_weights(sample_weight, rows) * _row_factors(
             self.class_weight, targets, self._label_names
         )
-        Y = targets.matrix.astype(features.dtype)
-        used = Y[row_weights(weights, rows) > 0]
-        features, Y, weights = padded(features, Y, weights)
-        model = fit_compressed_labels(
-            features,
-            Y,
-            self._code(used),
-            l2=as_number(self.alpha, "alpha"),
-            intercept=self.fit_intercept,
-            sample_weight=weights,
-            rtol=self.rtol,
-            max_steps=self.max_steps,
-        )
-        regressor = narrowed(reported(model).regressor, columns)
-        self.model_ = dataclasses.replace(model, regressor=self._named(regressor, features))
+        Y, weights = targets.matrix.astype(features.dtype), row_weights(weights, rows)
+        padded_X, padded_Y, _ = padded(features, Y, weights)
+        drawn = functools.cache(lambda: self._code(Y))
+
+        def fit(weights: np.ndarray) -> CompressedLabels:
+            model = fit_compressed_labels(
+                padded_X,
+                padded_Y,
+                self._code(Y[weights > 0]) if self.code is principal_code else drawn(),
+                l2=as_number(self.alpha, "alpha"),
+                intercept=self.fit_intercept,
+                sample_weight=np.pad(weights, (0, padded_X.shape[0] - rows)),
+                rtol=self.rtol,
+                max_steps=self.max_steps,
+            )
+            return dataclasses.replace(
+                model, regressor=narrowed(reported(model).regressor, columns)
+            )
+
+        model = fit(weights)
+        self.model_ = dataclasses.replace(model, regressor=self._named(model.regressor, padded_X))
         self.classes_, self.n_components_ = targets.classes, model.code.shape[0]
-        self._form, self._most_labels = targets.form, int(used.sum(1).max())
+        self._form, self.threshold_ = targets.form, USUAL_THRESHOLD
+        if self.threshold == "auto" and targets.form != "classes":
+            self.threshold_ = self._learned_threshold(fit, features, Y, weights)
+        self.threshold_ = self._threshold
         return self
 
+    @with_float64
     def decision_function(self, X: Data) -> np.ndarray:
         """Score − `threshold` for each row and label. A label that is not decoded scores zero.
 
         For a vector of two classes, it is the second's score less the first's.
         """
-        labels, values = self._decoded(X)
-        scores = np.zeros((len(labels), len(self.classes_) + 1), values.dtype)
-        np.put_along_axis(scores, labels, values, 1)
+        queries, model = self._queries(X), self.model_
+        if isinstance(model.code, Diagonal):
+            scores = decoding.regressed(model.regressor, queries)
+        else:
+            labels, values, _ = self._down_to(self._threshold, model, queries)
+            scores = np.zeros((len(labels), len(self.classes_) + 1), values.dtype)
+            np.put_along_axis(scores, labels, values, 1)
+            scores = scores[:, :-1]
         if self._form == "classes" and len(self.classes_) == 2:
             return scores[:, 1] - scores[:, 0]
-        return scores[:, :-1] - as_number(self.threshold, "threshold")
+        return scores - self._threshold
 
+    @with_float64
     def predict(self, X: Data) -> np.ndarray | scipy.sparse.csr_array:
         """The labels of each row, in the form of the y that was fitted.
 
         Tags come as an array of lists, each with its best tag first.
         """
-        labels, scores = self._decoded(X)
-        if self._form == "classes":
-            best = np.where(labels < len(self.classes_), scores, -np.inf).argmax(1)
-            # Where nothing is decoded, all classes tie and the first wins.
-            return self.classes_.take(labels[np.arange(len(labels)), best], mode="wrap")
-        is_chosen = scores[:, : self.k] > as_number(self.threshold, "threshold")
-        return in_form(is_chosen, labels[:, : self.k], self.classes_, self._form)
+        queries = self._queries(X)
+        labels, scores, _ = self._down_to(self._threshold, self.model_, queries)
+        if self._form == "classes":  # Where nothing is decoded, all tie and the first wins.
+            return self.classes_.take(labels[:, 0], mode="wrap")
+        return in_form(scores > self._threshold, labels, self.classes_, self._form)
 
     def score(self, X: Data, y: Labels, sample_weight: ArrayLike | None = None) -> float:
         """The mean F1 of the rows, which for a vector of classes is the accuracy.
@@ -179,31 +199,37 @@ class CompressedLabelClassifier(Estimator):
     def _code(self, Y: Any) -> Operator:
         labels = Y.shape[1]
         if self.n_components == "auto":
-            m = labels if labels <= FEW_LABELS else USUAL_SIZE
+            m = usual_m(labels) if is_worth_compressing(labels) else labels
         else:
             m = static_int(self.n_components, "n_components")
         if m >= labels:
-            return Diagonal(jnp.asarray(np.ones(labels, Y.dtype)))
+            return no_code(labels, Y.dtype)
         if self.code is principal_code:
             return principal_code(Y, m)
         return draw(self.code, "code", self.random_state, m, labels)
 
+    def _learned_threshold(self, fit: Any, X: Any, Y: Any, weights: np.ndarray) -> float:
+        """From a second fit, in which the held-out rows have no weight."""
+        if (is_held := held_out(weights, 0)).sum() < FEWEST_HELD_OUT:
+            return USUAL_THRESHOLD
+        rank = functools.partial(self._down_to, model=fit(weights * ~is_held), X=X[is_held])
+        return learned_threshold(lambda bar: outcomes(rank(bar), Y[is_held], weights[is_held]))
+
+    @property
+    def _threshold(self) -> float:
+        is_auto = self.threshold == "auto"
+        return self.threshold_ if is_auto else as_number(self.threshold, "threshold")
+
+    def _down_to(self, bar: float, model: CompressedLabels, X: Any) -> Ranked:
+        """Each row's best labels, including all that score above `bar`, but `k` at most."""
+        most = decoding.most_labels(model) if self.k is None else static_int(self.k, "k")
+        labels = model.code.shape[1]
+        return down_to(bar, functools.partial(self._ranked, model), X, labels, min(most, labels))
+
     @with_float64
-    def _decoded(self, X: Data) -> tuple[np.ndarray, np.ndarray]:
-        """Labels and their scores, best first. An empty place holds the number of labels, and 0."""
-        queries, code = self._queries(X), self.model_.code
-        k = 1 if self.k is None else static_int(self.k, "k")
-        m, labels = code.shape
-        if isinstance(code, Diagonal | PrincipalCode):  # no fit to overfit, so decode generously
-            depth = min(max(k, 2 * self._most_labels, 10), labels)
-        else:
-            depth = depth_for(max(k, min(self._most_labels, m // 2)), code)
-        decoder = projection_decode if m == labels else self.decoder
-        decode = functools.partial(self.model_.predict, k=depth, decoder=decoder)
-        found: Any = reported(on_padded_rows(decode, queries))
-        order = np.lexsort((found.indices, -found.values))
-        places = np.arange(len(order))[:, None], order
-        return found.indices[places], found.values[places]
+    def _ranked(self, model: CompressedLabels, X: Any, k: int) -> Ranked:
+        decoder = None if isinstance(model.code, Diagonal) else self.decoder
+        return reported(decoding.rank(model, decoder, X, k))
 
 
 def _row_factors(class_weight: Any, targets: Targets, names: Names) -> np.ndarray:

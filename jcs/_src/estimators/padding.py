@@ -10,6 +10,7 @@ import scipy.sparse
 
 from jcs._src.linalg import next_power_of_two
 from jcs._src.models.linear import LinearModel
+from jcs._src.models.narrowing import Narrowed
 from jcs._src.sparse import SparseMatrix
 
 T = TypeVar("T")
@@ -29,6 +30,8 @@ def padded(X: Any, y: Any, weights: np.ndarray) -> tuple[Any, Any, np.ndarray]:
 
 def narrowed(model: Any, features: int) -> Any:
     """A linear or kernel model of `padded` data, without the empty columns."""
+    if isinstance(model, Narrowed):
+        return dataclasses.replace(model, width=features)
     if isinstance(model, LinearModel):
         weights = np.asarray(model.weights)[:features]  # on the host, which compiles nothing
         moments = jax.tree.map(lambda x: np.asarray(x)[:, :features], model.feature_moments)

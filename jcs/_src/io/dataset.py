@@ -21,7 +21,8 @@ class Dataset:
     """Features and labels on the host, one sample a row.
 
     Attributes:
-        X: The features in float64, as a NumPy array or a SciPy CSR array.
+        X: The features in float64, as a NumPy array or a SciPy CSR array; or texts, as a NumPy
+            vector of Python strings.
         Y: The labels or targets: a float64 matrix, dense or CSR, with a column for each. From a
             single-label svmlight file it is a vector, of int64 if written as integers.
         feature_names: A name for each column of X, or None if the format has no names.
@@ -65,6 +66,11 @@ class Dataset:
         y = self.Y @ (np.arange(len(values), dtype=float) if is_one_hot(values) else np.ones(1))
         return y.astype(np.int64) if values and not np.isnan(y).any() else y
 
+    @property
+    def is_text(self) -> bool:
+        """Whether X holds texts."""
+        return self.X.ndim == 1
+
     def rows(self, start: int, stop: int | None = None) -> "Dataset":
         """Rows `start` to `stop`. `rows(0, 0)` is all that `like=` needs, and small to save."""
         weight = None if self.sample_weight is None else self.sample_weight[start:stop]
@@ -75,7 +81,7 @@ class Dataset:
             f"{'sparse' if scipy.sparse.issparse(M) else 'dense'} {M.shape}"
             for M in (self.X, self.Y)
         )
-        return f"Dataset(X: {X}, Y: {Y})"
+        return f"Dataset(X: {f'{len(self.X)} texts' if self.is_text else X}, Y: {Y})"
 
 
 @dataclass(frozen=True)

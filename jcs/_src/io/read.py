@@ -3,20 +3,23 @@
 import itertools
 import math
 import os
+import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jcs._src.checks import static_int
-from jcs._src.io import arrays, svmlight
+from jcs._src.host import static_int
+from jcs._src.io import arrays, fasttext, svmlight
 from jcs._src.io.arff.table import read_arff
 from jcs._src.io.dataset import Dataset, LabelChoice, Options, concatenate, in_blocks
 from jcs._src.io.encoding import checked_encoding
 from jcs._src.io.errors import StrPath, file_error
 from jcs._src.io.foreign import naming_the_format
 from jcs._src.io.text import MAX_TEXT, MAX_WIDTH, Lines, read_lines
+
+_ARFF = re.compile(r"(?im)^\s*@attribute\s")
 
 
 def read(
@@ -31,7 +34,7 @@ def read(
     weighted: bool | None = None,
     encoding: str | None = None,
 ) -> Dataset:
-    """Reads an ARFF, svmlight (LIBSVM) or Extreme Classification file, or a pair of matrices.
+    """Reads an ARFF, svmlight (LIBSVM), Extreme Classification or fastText file, or two matrices.
 
     The format and any gzip, bz2 or xz packing are told by content. Sparse files stay sparse,
     values are float64, and a missing feature or label is NaN.
@@ -48,6 +51,7 @@ def read(
         zero_based: Whether features count from 0. By default svmlight counts from 1 unless an
             index 0 occurs, and XC from 0.
         like: A training set, whose labels, widths, index base and nominal coding carry over.
+            If it holds texts, so does the file, with or without labels.
         ignore: The names of ARFF attributes to leave out, such as identifiers and text.
         weighted: Whether svmlight rows start with `label:weight`, which looks like a feature.
         encoding: The text's encoding, such as "cp1252" or "gbk". By default it is detected.
@@ -89,7 +93,7 @@ def read_blocks(
     """Yields what `read` returns in blocks of `rows` rows, the last of which may be shorter.
 
     Memory does not grow with the file's length, and all blocks have the same widths and dtypes.
-    To know those, an svmlight or XC file is read twice. An .npz or .npy file is loaded whole. The
+    To know those, any text but ARFF is read twice. An .npz or .npy file is loaded whole. The
     options are those of `read`.
 
     Examples:
@@ -155,8 +159,11 @@ def _pieces(path: StrPath, options: Options, is_whole: bool) -> Iterator[Dataset
         _refuse_arff_options(path, options)
         yield arrays.read_features(path, options)
         return
-    is_arff, chunks = _sniff(path, MAX_TEXT if is_whole else math.inf, options.encoding)
-    if is_arff and not options.is_labels:
+    kind, chunks = _sniff(path, MAX_TEXT if is_whole else math.inf, options.encoding)
+    if kind == "text" or (options.like is not None and options.like.is_text):
+        yield from _texts(path, chunks, options, is_whole)
+        return
+    if kind == "arff" and not options.is_labels:
         yield from read_arff(path, chunks, options)
         return
     _refuse_arff_options(path, options)
@@ -167,11 +174,36 @@ def _pieces(path: StrPath, options: Options, is_whole: bool) -> Iterator[Dataset
         parsed.reverse()
         yield from svmlight.build((parsed.pop() for _ in range(len(parsed))), layout)
         return
-    if not os.path.isfile(path):
-        raise file_error(path, "this format is read twice, which a pipe cannot be. Pass a file.")
+    _require_file(path)
     layout = svmlight.settle(path, svmlight.parse(chunks, options.weighted), options)
     chunks = read_lines(path, math.inf, options.encoding)
     yield from svmlight.build(svmlight.parse(chunks, options.weighted), layout)
+
+
+def _texts(
+    path: StrPath, chunks: Iterator[Lines], options: Options, is_whole: bool
+) -> Iterator[Dataset]:
+    like = options.like
+    if options.is_labels or (like is not None and not like.is_text):
+        raise file_error(path, "it holds texts with __label__ words, but numbers are expected.")
+    for name in "labels", "n_features", "zero_based", "ignore", "weighted":
+        if getattr(options, name) not in (None, ()):
+            raise file_error(path, f"{name}= is for numbers, and these are texts. Leave it out.")
+    if not is_whole:
+        _require_file(path)
+    first = list(chunks) if is_whole else chunks
+    found = fasttext.label_names(first)
+    known = list(like.label_names or ()) if like else []
+    if like is None and options.n_labels is not None:
+        raise file_error(path, "it names its own labels. Leave out n_labels=.")
+    again = first if is_whole else read_lines(path, math.inf, options.encoding)
+    names = known + sorted(found.difference(known))
+    yield from fasttext.build(again, names, keeps_blanks=not found)
+
+
+def _require_file(path: StrPath) -> None:
+    if not os.path.isfile(path):
+        raise file_error(path, "this format is read twice, which a pipe cannot be. Pass a file.")
 
 
 def _refuse_arff_options(path: StrPath, options: Options) -> None:
@@ -184,13 +216,18 @@ def _refuse_arff_options(path: StrPath, options: Options) -> None:
         raise file_error(path, cause)
 
 
-def _sniff(path: StrPath, limit: float, encoding: str | None) -> tuple[bool, Iterator[Lines]]:
-    """Whether the file is ARFF, and its lines."""
+def _sniff(path: StrPath, limit: float, encoding: str | None) -> tuple[str, Iterator[Lines]]:
+    """Whether the file is "arff", "text" or "svmlight", and its lines."""
     chunks, seen = read_lines(os.fspath(path), limit, encoding), []
     for lines in chunks:
         seen.append(lines)
         if first := next(filter(None, map(str.strip, lines.texts)), None):
-            return first[0] in "@%", itertools.chain(seen, chunks)
+            is_arff = first[0] in "@%"
+            is_text = fasttext.has_labels(lines) and not (
+                is_arff and _ARFF.search("\n".join(lines.texts))
+            )
+            kind = "text" if is_text else "arff" if is_arff else "svmlight"
+            return kind, itertools.chain(seen, chunks)
     raise file_error(path, "the file is empty.", 1)
 
 
@@ -219,7 +256,7 @@ def _checked(
         raise TypeError(f"like must be a Dataset, but is a {type(like).__name__}. Read it first.")
     return Options(
         labels,
-        _width(n_features, "n_features", None if like is None else like.X.shape[1]),
+        _width(n_features, "n_features", None if like is None or like.is_text else like.X.shape[1]),
         _width(n_labels, "n_labels", None if like is None or like.Y.ndim < 2 else like.Y.shape[1]),
         _switch(zero_based, "zero_based"),
         like,

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import sys
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ MAX_WIDTH = 2**31 - 1
 # Beyond FREE_GROWTH characters or numbers, nothing may be MAX_GROWTH times what it came from.
 MAX_GROWTH = 500
 FREE_GROWTH = 2**26
+
+STANDARD_INPUT = "standard input"  # this very string, and no file of that name
 
 DAMAGE = EOFError, OSError, lzma.LZMAError, zlib.error
 
@@ -115,7 +118,8 @@ def place_of_each(counts: Sequence[int] | np.ndarray) -> np.ndarray:
 def read_lines(path: StrPath, limit: float, encoding: str | None = None) -> Iterator[Lines]:
     """The lines of a file of at most `limit` characters, however packed and encoded."""
     number, unended, length = 1, [], 0
-    with open(path, "rb") as file:
+    is_own = path is not STANDARD_INPUT
+    with open(path if is_own else sys.stdin.fileno(), "rb", closefd=is_own) as file:
         try:
             for text in _chunks(path, file, limit, encoding):
                 if "\0" in text:

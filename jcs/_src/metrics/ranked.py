@@ -38,6 +38,8 @@ from jcs._src.recovery.core.ranking import Ranking, best_first
 from jcs._src.recovery.core.result import Recovery
 from jcs._src.sparse import DenseLike, Matrix, MatrixLike, SparseMatrix, as_matrix
 
+USUAL_A, USUAL_B = 0.55, 1.5  # of the model of propensities
+
 
 def precision_at_k(
     Y: MatrixLike, scores: ScoresLike, k: ArrayLike, *, max_k: int | None = None
@@ -144,7 +146,7 @@ def propensity_precision_at_k(
 
 
 def label_propensities(
-    Y: MatrixLike, *, a: ArrayLike = 0.55, b: ArrayLike = 1.5
+    Y: MatrixLike, *, a: ArrayLike = USUAL_A, b: ArrayLike = USUAL_B
 ) -> Float[Array, " q"]:
     """1 / (1 + C·(uses + b)⁻ᵃ) for each label, where C = (log rows − 1)·(b + 1)ᵃ.
 
@@ -164,9 +166,13 @@ def label_propensities(
 @quick_jit
 def _propensities(Y: Matrix, a: Array, b: Array) -> Array:
     uses = count(Y, values(Y) > 0, axis=0).astype(Y.dtype)
-    rarity = float(np.log(max(Y.shape[0], np.e)) - 1) * ((b + 1) / (uses + b)) ** a
     is_bad = (count(Y, is_no_label(Y), axis=0) > 0) | (a < 0) | (b < 0)
-    return jnp.where(is_bad, jnp.nan, 1 / (1 + rarity))
+    return jnp.where(is_bad, jnp.nan, propensities_of(uses, Y.shape[0], a, b))
+
+
+def propensities_of(uses: Any, rows: int, a: Any = USUAL_A, b: Any = USUAL_B) -> Any:
+    """From how often each label is used, in arrays of JAX or NumPy."""
+    return 1 / (1 + float(np.log(max(rows, np.e)) - 1) * ((b + 1) / (uses + b)) ** a)
 
 
 def _checked(

@@ -19,6 +19,7 @@ from jcs._src.checks import (
     require_real,
 )
 from jcs._src.columns import Names, aligned
+from jcs._src.host import require_width
 from jcs._src.kernels.runtime.target import DENSE_ENTRIES
 from jcs._src.precision import (
     Origin,
@@ -125,11 +126,7 @@ def as_queries(
     """The argument of `predict`, for a model of this dtype that was fitted on `features`."""
     X = X if is_sparse(X) else as_array(aligned(X, names, "X"), "X")
     require_real(X.dtype, "X", "predict")
-    if len(X.shape) != 2 or X.shape[1] != features:
-        raise ValueError(
-            f"X has shape {X.shape}, but the model takes shape (rows, {features}). "
-            "Pass one sample a row, with the features that it was fitted on."
-        )
+    require_width(X, features)
     X = shifted(X, origin, "X")
     return as_matrix(dense_if_cheap(X) if densify else X, "X", common_dtype(dtype))
 

@@ -8,21 +8,26 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 
 from jcs._src.checks import as_array, one_count, static_int
 from jcs._src.columns import column_names, remembering
+from jcs._src.host import few_columns, take_columns
 from jcs._src.kernels.runtime.eager import quick_jit
 from jcs._src.kernels.runtime.loops import map_rows, rows_per_block
 from jcs._src.kernels.runtime.programs import jit
+from jcs._src.kernels.runtime.target import DENSE_ENTRIES
 from jcs._src.models.inputs import all_finite, as_features, as_training_data, near_origin
 from jcs._src.models.kernel import GaussianKernel
+from jcs._src.models.narrowing import Narrowed
 from jcs._src.models.principal import PrincipalCode
 from jcs._src.models.projection import projection_decode
 from jcs._src.models.ridge import RidgeOptions, fit_checked
 from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.operators.hinted import Hinted
 from jcs._src.operators.stored import to_operator
-from jcs._src.recovery.amp.decoder import amp
 from jcs._src.recovery.convex.basis_pursuit import basis_pursuit
 from jcs._src.recovery.convex.lasso import lasso
 from jcs._src.recovery.convex.path import lasso_path
@@ -38,6 +43,7 @@ from jcs._src.tag_lists import ENCODE_TAGS, unless_tag_lists
 DecoderFunction = Callable[..., Recovery]
 
 FEW_LABELS = 1024  # up to here, compression saves little
+ROUGH_RTOL = 0.02  # for ridge, since a closer fit ranks no better
 PLAUSIBLE_PER_TRUE = 3
 AMP_RTOL = 0.14  # scores are far from sparse, and steps after the first few change no ranking
 
@@ -56,7 +62,7 @@ class CompressedLabels(eqx.Module):
         regressor: A model with `.predict(X)`, or an equinox model that maps one row to m numbers.
         code: The m×q operator.
         prior: For each label, the chance that it scores well above zero in a row, or None.
-            `predict` passes it to `amp`.
+            It reaches `amp`, even through a function that wraps it.
 
     Examples:
         >>> X, Y, A = jnp.eye(3), jnp.eye(3)[::-1], jnp.eye(3)
@@ -97,10 +103,6 @@ class CompressedLabels(eqx.Module):
             batch_size: The most rows to decode at once on a device. By default the decoder
                 chooses, and keeps its memory bounded.
         """
-        if decoder is None:
-            decoder = projection_decode if isinstance(self.code, PrincipalCode) else omp
-        _require_decoder(decoder)
-        options = _options_for(decoder, {"prior": self.prior, "rtol": AMP_RTOL})
         if hasattr(self.regressor, "predict"):
             h = self.regressor.predict(X)
         else:
@@ -110,13 +112,26 @@ class CompressedLabels(eqx.Module):
                 f"The regressor gave shape {h.shape}, but the code has {self.code.shape[0]} rows. "
                 "Train it on the targets Y @ A.T."
             )
+        return self._decode(h, k, decoder, max_k, batch_size)
+
+    def _decode(
+        self,
+        h: DenseLike,
+        k: ArrayLike,
+        decoder: DecoderFunction | None,
+        max_k: int | None = None,
+        batch_size: int | None = None,
+    ) -> Recovery:
+        if decoder is None:
+            decoder = projection_decode if isinstance(self.code, PrincipalCode) else omp
+        _require_decoder(decoder)
+        # A `partial` may turn the prior off, by giving None.
+        has_own = isinstance(decoder, functools.partial) and "prior" in decoder.keywords
+        A = Hinted(self.code, None if has_own else self.prior, AMP_RTOL)
         if batch_size is None:
-            return decoder(
-                self.code, h, k, **options, **({} if max_k is None else {"max_k": max_k})
-            )
+            return decoder(A, h, k, **({} if max_k is None else {"max_k": max_k}))
         k, max_k = one_count(k, max_k, "k", minimum=0)
-        size = static_int(batch_size, "batch_size")
-        return _in_batches(decoder, options, self.code, h, k, max_k, size)
+        return _in_batches(decoder, A, h, k, max_k, static_int(batch_size, "batch_size"))
 
     def rank(
         self,
@@ -166,7 +181,8 @@ def fit_compressed_labels(
     """Learns q labels with m ridge regressions, of Ay on x (Hsu, Kakade, Langford and Zhang 2009).
 
     With sparse Y and a code that is not stored, such as `hadamard_rows`, nothing of size
-    rows × labels or features × labels is formed.
+    rows × labels or features × labels is formed. A wide SciPy X that leaves most of its columns
+    empty, as hashing does, costs only what the others do.
 
     Args:
         X: One sample a row, dense or sparse. It may be sharded by rows.
@@ -182,13 +198,21 @@ def fit_compressed_labels(
         True
     """
     Y = Y if is_sparse(Y) else unless_tag_lists(as_array(Y, "Y"))
+    width = np.shape(X)[-1] if scipy.sparse.issparse(X) and kernel is None else 0
+    used = (
+        few_columns(X)
+        if width and width * to_operator(A, "the code A").shape[0] > DENSE_ENTRIES
+        else None
+    )
+    X = X if used is None else take_columns(X, used)
     names, (X, origin) = column_names(X), near_origin(X, intercept, kernel, sample_weight)
     X, Y = as_training_data(X, Y, "fit_compressed_labels", densify=True)
     code = as_code(A, Y)
     options = RidgeOptions.of(
         X, l2, sketch, False, kernel, intercept, sample_weight, rtol, max_steps
     )
-    regressor = remembering(fit_checked(X, Y, code, options), names, origin)
+    regressor: Any = remembering(fit_checked(X, Y, code, options), names, origin)
+    regressor = regressor if used is None else Narrowed(regressor, jnp.asarray(used), width)
     return CompressedLabels(regressor, code, _prior(Y, options.sample_weight))
 
 
@@ -224,14 +248,6 @@ def _require_decoder(decoder: Any) -> None:
         )
 
 
-def _options_for(decoder: DecoderFunction, for_amp: dict[str, Any]) -> dict[str, Any]:
-    """These options if the decoder is `amp`, but for those that the user has given it."""
-    if isinstance(decoder, functools.partial):
-        options = _options_for(decoder.func, for_amp)
-        return {name: options[name] for name in options.keys() - decoder.keywords.keys()}
-    return for_amp if decoder is amp else {}
-
-
 @jit
 def _call_on_rows(model: Callable[[Array], Array], X: Matrix) -> Array:
     return map_dense_rows(jax.vmap(model), X, rows_per_block(X.shape[1]))
@@ -239,10 +255,10 @@ def _call_on_rows(model: Callable[[Array], Array], X: Matrix) -> Array:
 
 @jit
 def _in_batches(
-    decoder: DecoderFunction, options: Any, A: Operator, h: Array, k: Any, max_k: int, size: int
+    decoder: DecoderFunction, A: Operator, h: Any, k: Any, max_k: int, size: int
 ) -> Recovery:
     def local(h: Array, shared: Any, _: Any) -> Recovery:
-        A, k, options = shared
-        return map_rows(lambda h: decoder(A, h, k, max_k=max_k, **options), h, size)
+        A, k = shared
+        return map_rows(lambda h: decoder(A, h, k, max_k=max_k), h, size)
 
-    return on_shards(local, h, (A, k, options), summary=False)
+    return on_shards(local, h, (A, k), summary=False)

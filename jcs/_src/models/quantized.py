@@ -69,6 +69,15 @@ class QuantizedModel(Affine):
         require_one_model(self.status)
         return _predict(self, *self._terms(X, len(self.levels), self.intercept.dtype))
 
+    def on_host(self, features: Any) -> np.ndarray:
+        """The weights of these features as floats, by NumPy alone."""
+        scales, sizes = (
+            np.asarray(self.feature_scales)[features],
+            np.asarray(self.target_scales).ravel(),
+        )
+        integers = _unpacked(np.asarray(self.levels)[features], self.bits, scales.dtype)
+        return integers[:, : len(sizes)] * scales[:, None] * sizes
+
 
 def _shifts(bits: int) -> np.ndarray:
     return np.arange(0, 8, bits, dtype=np.uint8)[None, None]
@@ -154,9 +163,11 @@ def _feature_sizes(moments: Array | None, W: Array) -> tuple[Array, Array, Array
     return shared, deviation * jnp.sqrt(1 - loadings**2), sizes
 
 
-def _unpacked(levels: UInt8[Array, "rows bytes"], bits: int, dtype: np.dtype) -> Array:
+def _unpacked(levels: UInt8[Any, "rows bytes"], bits: int, dtype: np.dtype) -> Any:
     integers = (levels[:, :, None] >> _shifts(bits)) & np.uint8(2**bits - 1)
-    return lax.collapse(integers, 1).astype(dtype) - (2 ** (bits - 1) - 1)
+    return integers.reshape(len(levels), 8 // bits * levels.shape[1]).astype(dtype) - (
+        2 ** (bits - 1) - 1
+    )
 
 
 @quick_jit

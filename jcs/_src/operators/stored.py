@@ -11,6 +11,7 @@ from jcs._src.kernels.dense_product import column_norms, rows_times, times_colum
 from jcs._src.kernels.sparse_product import dense_rows, norms_by
 from jcs._src.operators.base import Operator, OperatorLike
 from jcs._src.operators.foreign import from_foreign
+from jcs._src.operators.hinted import Hinted
 from jcs._src.precision import require_held
 from jcs._src.sparse import SparseMatrix, as_data, as_sparse, is_sparse
 
@@ -34,7 +35,7 @@ def as_operator(matrix: OperatorLike) -> Operator:
 def to_operator(value: Any, name: str, *beside: np.dtype) -> Operator:
     """`as_operator` for an argument called `name`; integers follow the dtypes `beside` it."""
     if isinstance(value, Operator):
-        return value
+        return value.plain if isinstance(value, Hinted) else value
     if (foreign := from_foreign(value, name)) is not None:
         return foreign
     value = value if is_sparse(value) else as_array(value, name)

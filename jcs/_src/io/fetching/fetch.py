@@ -27,6 +27,7 @@ def fetch(name: str, *, split: Literal["train", "test"] | None = None) -> Datase
     | `bibtex` | CSR, 1836 | CSR, 159 | 4880 + 2515 | Katakis et al. 2008 |
     | `citeulike` | CSR, 20000 word counts | CSR, 52946 tags | 20780 + 5195 | Wang et al. 2013 |
     | `citeulike8k` | the same | CSR, the 8311 tags with five uses | the same | the same |
+    | `cooking` | texts | CSR, 736 tags | 12404 + 3000 | Cooking Stack Exchange's users |
     | `rcv1subset1` | CSR, 47236 | CSR, 101 | 6000 | Lewis et al. 2004 |
     | `espgame` | dense, 100 | CSR, 268 | 20770 | von Ahn and Dabbish 2004 |
     | `reuters_acq` | CSR, 9947 | vector of ±1 | 2000 + 600 | Reuters and Carnegie Group |
@@ -69,6 +70,12 @@ def _reuters_acq(parts: list[str]) -> Dataset:
     return concatenate([read(locate(f"reuters_acq/small_{p}.dat"), n_features=9947) for p in parts])
 
 
+def _cooking(parts: list[str]) -> Dataset:
+    """Split as in fastText's tutorial."""
+    data = read(locate("cooking/cooking.stackexchange.txt"), encoding="utf-8")
+    return data.rows(0 if "train" in parts else 12404, None if "test" in parts else 12404)
+
+
 def _rcv1subset1() -> Dataset:
     name = "rcv1subset1/rcv1sub1.converted.txt"
     if (path := find_local(name)) is None:
@@ -105,6 +112,7 @@ _SPLIT: dict[str, Callable[[list[str]], Dataset]] = {
     "bibtex": _mulan("bibtex/bibtex"),
     "citeulike": lambda parts: citeulike(parts, least_uses=0),
     "citeulike8k": lambda parts: citeulike(parts, least_uses=5),
+    "cooking": _cooking,
     "reuters_acq": _reuters_acq,
 }
 _WHOLE: dict[str, Callable[[], Dataset]] = {

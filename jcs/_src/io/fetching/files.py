@@ -21,6 +21,7 @@ SOURCES = {
     "corel5k": "tsoumakas/mulan/43f6389095ad/data/multi-label/corel5k",
     "bibtex": "tsoumakas/mulan/43f6389095ad/data/multi-label/bibtex",
     "citeulike": "js05212/citeulike-t/4f103c6ea0fe",
+    "cooking": "sumanp/text-classification-fastText/fd43f3668b06",
     "rcv1subset1": "fcharte/mldr.datasets/23d103ab63a2/additional-data",
     "espgame": "Tnorm/nmf-based-label-space-factorization/cbbfaba86b19/Datasets",
     "brodatz": "siilas/brodatz-matlab/c35459237386/brodatz-textures",

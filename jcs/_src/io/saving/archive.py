@@ -7,20 +7,18 @@ import math
 import zipfile
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from jcs._src.io.atomic import atomic_write
 from jcs._src.io.errors import FileError, StrPath, file_error
 from jcs._src.io.saving.decode import NO_TEMPLATE, TreeDecoder
-from jcs._src.io.saving.encode import TreeEncoder
+from jcs._src.io.saving.migrate import migrated
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MANIFEST = "manifest.json"
 
 
-def save(path: StrPath, tree: PyTree) -> None:
+def save(path: StrPath, tree: Any) -> None:
     """Writes an operator, a result, a model or any pytree of them to exactly `path`.
 
     The write is atomic: after a kill or a full disk, an earlier file at `path` is still whole.
@@ -37,6 +35,8 @@ def save(path: StrPath, tree: PyTree) -> None:
     """
     if not isinstance(path, str) and not hasattr(path, "__fspath__"):
         raise TypeError(f"path is a {type(path).__name__}. Call save(path, tree), path first.")
+    from jcs._src.io.saving.encode import TreeEncoder  # which, unlike loading, always needs JAX
+
     encoder = TreeEncoder()
     manifest = {"format": "jcs", "version": FORMAT_VERSION, "tree": encoder.encode(tree, "tree")}
     # A bare ZipInfo has a fixed date, so equal trees give equal files.
@@ -47,8 +47,8 @@ def save(path: StrPath, tree: PyTree) -> None:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
 
 
-def load(path: StrPath, *, like: PyTree = None) -> PyTree:
-    """Reads what `save` wrote. It imports nothing and runs no code from the file.
+def load(path: StrPath, *, like: Any = None) -> Any:
+    """Reads what `save` wrote. It runs no code from the file.
 
     Args:
         path: The file.
@@ -73,10 +73,14 @@ def load(path: StrPath, *, like: PyTree = None) -> PyTree:
             with zipfile.ZipFile(file) as archive:
                 version, tree = _read_manifest(path, archive)
                 decoder = TreeDecoder(path, version, functools.partial(_read_array, archive))
-                return decoder.decode(tree, NO_TEMPLATE if like is None else like, "tree")
-        except (FileError, MemoryError, jax.errors.JaxRuntimeError):
+                if like is not None:
+                    return decoder.decode(tree, like, "tree")
+                return migrated(decoder.decode(tree, NO_TEMPLATE, "tree"), version)
+        except (FileError, MemoryError, ImportError):
             raise
         except Exception as error:  # damage surfaces from zipfile and NumPy in a dozen types
+            if type(error).__name__ == "JaxRuntimeError":  # as when a device's memory is full
+                raise
             cause = f"the file is damaged, or was not written by jcs.save ({error})."
             raise file_error(path, cause) from error
 

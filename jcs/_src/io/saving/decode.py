@@ -3,16 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 from jcs._src.io.errors import FileError, StrPath, file_error, shown
-from jcs._src.io.saving.encode import code_name, one_level, settings_in
-from jcs._src.io.saving.types import ADDED_FIELDS, OWN_CLASSES, field_names
-from jcs._src.status import Status
+from jcs._src.io.saving.types import HOMES, added_fields, field_names, own_class
 
 NO_TEMPLATE: Any = object()
 
@@ -36,7 +31,8 @@ class TreeDecoder:
                 return self._dict(items, like, where)
             case {"kind": "module", "class": name, "fields": dict(fields)}:
                 cls = self._own_class(name, where)
-                self._require(like, type(like) is cls or _is_foreign(node), where, f"a {name}")
+                fits = like is NO_TEMPLATE or type(like) is cls or _is_foreign(node)
+                self._require(like, fits, where, f"a {name}")
                 return self._module(cls, fields, like, where)
             case {"kind": "user_module", "class": name, "fields": dict(fields)}:
                 return self._module(self._user_class(name, like, where), fields, like, where)
@@ -45,15 +41,12 @@ class TreeDecoder:
                 return self._user_node(node, like, where)
             case {"kind": "code", "name": name}:
                 self._require_template(like, name, where)
-                self._require(like, code_name(like) == name, where, shown(name))
-                self._require_settings(node, settings_in(like), where)
+                self._require(like, _jax().code_name(like) == name, where, shown(name))
+                self._require_settings(node, _jax().settings_in(like), where)
                 return like
         leaf = self._leaf(node, where)
-        if hasattr(leaf, "dtype") and hasattr(like, "dtype") and hasattr(like, "ndim"):
-            fits = (leaf.shape, leaf.dtype) == (like.shape, like.dtype)
-        else:
-            fits = (leaf is None) == (like is None) and jax.tree.structure(like).num_nodes == 1
-        self._require(like, fits, where, _described(leaf))
+        if like is not NO_TEMPLATE:
+            self._require(like, _jax().is_like(leaf, like), where, _jax().described(leaf))
         return leaf
 
     def _leaf(self, node: Any, where: str) -> Any:
@@ -65,17 +58,19 @@ class TreeDecoder:
             case {"kind": "complex", "hex": [real, imaginary]}:
                 return complex(float.fromhex(real), float.fromhex(imaginary))
             case {"kind": "status", "code": code}:
-                return Status(code)
+                return _jax().Status(code)
             case {"kind": "dtype", "name": str(name)}:
-                return np.dtype(name)
+                return _jax().as_dtype(name)
+            case {"kind": "texts", "items": list(items)}:
+                return np.array([*map(str, items)], object)
             case {"kind": "numpy"}:
                 return self._array(node)
             case {"kind": "numpy_scalar"}:
                 return self._array(node)[()]
             case {"kind": "jax", "weak": weak}:
-                return self._jax_array(self._array(node), weak, where)
+                return _jax().as_array(self._array(node), weak, self.path, where)
             case {"kind": "key", "impl": str(impl), "data": data}:
-                return jax.random.wrap_key_data(self._leaf(data, where), impl=impl)
+                return _jax().as_key(self._leaf(data, where), impl)
             case {"kind": "csr", "parts": parts, "shape": shape}:
                 matrix = scipy.sparse.csr_array(tuple(map(self._array, parts)), tuple(shape))
                 matrix.check_format()  # SciPy's kernels trust their indices
@@ -84,25 +79,12 @@ class TreeDecoder:
 
     def _array(self, node: dict[str, Any]) -> np.ndarray:
         array = self.read_array(node["array"])
-        return array.view(np.dtype(node["view"])) if "view" in node else array
-
-    def _jax_array(self, array: np.ndarray, weak: bool, where: str) -> jax.Array:
-        if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
-            raise file_error(
-                self.path,
-                f"{where} is {array.dtype}, but JAX is in 32-bit mode and would round it. "
-                "Call jax.config.update('jax_enable_x64', True) first.",
-            )
-        # Only a Python number makes a weakly typed array, and setting its entries keeps it weak.
-        if (
-            weak
-            and (zeros := jnp.full(array.shape, array.dtype.type().item())).dtype == array.dtype
-        ):
-            return zeros.at[...].set(array)
-        return jnp.asarray(array)
+        return array.view(_jax().as_dtype(node["view"])) if "view" in node else array
 
     def _items(self, nodes: list[Any], like: Any, where: str) -> list[Any]:
         if like is NO_TEMPLATE:
+            if {*map(type, nodes)} <= {int, str}:
+                return nodes
             like = [NO_TEMPLATE] * len(nodes)
         if len(like) != len(nodes):
             raise self._mismatch(where, f"of length {len(nodes)}", f"of length {len(like)}")
@@ -119,14 +101,14 @@ class TreeDecoder:
 
     def _user_node(self, node: dict[str, Any], like: Any, where: str) -> Any:
         """Children are matched by key, except in the early files that hold no keys."""
-        keys, children, structure = one_level(like)
+        keys, children, structure = _jax().one_level(like)
         items, saved, order = node["items"], node.get("keys", keys), list
         if saved != keys:
             if sorted(saved) != sorted(set(keys)):
                 raise self._mismatch(where, f"keyed by {' '.join(saved)}", f"by {' '.join(keys)}")
             by_key, order = dict(zip(saved, items, strict=True)), sorted  # keys are settings too
             items = [by_key[key] for key in keys]
-        self._require_settings(node, settings_in(structure.node_data()), where, order)
+        self._require_settings(node, _jax().settings_in(structure.node_data()), where, order)
         return structure.unflatten(self._items(items, children, where))
 
     def _require_settings(
@@ -136,11 +118,10 @@ class TreeDecoder:
             raise self._mismatch(where, f"built with {saved}", f"with {given}")
 
     def _own_class(self, name: str, where: str) -> type:
-        cls = OWN_CLASSES.get(name)
-        if cls is None:
+        if name not in HOMES:
             cause = f"{where} is a {shown(name)}, which this version lacks. Upgrade jcs."
             raise file_error(self.path, cause)
-        return cls
+        return own_class(name)
 
     def _user_class(self, name: str, like: Any, where: str) -> type:
         self._require_template(like, name, where)
@@ -148,7 +129,7 @@ class TreeDecoder:
         return type(like)
 
     def _module(self, cls: Any, nodes: dict[str, Any], like: Any, where: str) -> Any:
-        absent = [name for name, since in ADDED_FIELDS.get(cls, {}).items() if since > self.version]
+        absent = [name for name, since in added_fields(cls).items() if since > self.version]
         names = [name for name in field_names(cls) if name not in absent]
         if set(names) != set(nodes):
             cause = f"{where} has the fields {list(nodes)}, but {cls.__name__} has {names}."
@@ -156,8 +137,8 @@ class TreeDecoder:
         fields = dict.fromkeys(absent)
         for name in names:
             # A template for just the user's part stands for any jcs module that wraps it.
-            inner = like if _is_foreign(nodes[name]) else NO_TEMPLATE
-            is_shown = type(like) is cls and name not in ADDED_FIELDS.get(cls, {})
+            inner = like if like is NO_TEMPLATE or _is_foreign(nodes[name]) else NO_TEMPLATE
+            is_shown = type(like) is cls and name not in added_fields(cls)
             part = getattr(like, name) if is_shown else inner
             fields[name] = self.decode(nodes[name], part, f"{where}.{name}")
         if issubclass(cls, tuple):
@@ -175,7 +156,7 @@ class TreeDecoder:
 
     def _require(self, like: Any, fits: bool, where: str, saved: str) -> None:
         if like is not NO_TEMPLATE and not fits:
-            raise self._mismatch(where, saved, _described(like))
+            raise self._mismatch(where, saved, _jax().described(like))
 
     def _mismatch(self, where: str, saved: str, given: str) -> FileError:
         return file_error(self.path, f"{where} is {saved} in the file, but {given} in like=.")
@@ -189,8 +170,8 @@ def _is_foreign(node: Any) -> bool:
     return isinstance(node, list) and any(map(_is_foreign, node))
 
 
-def _described(value: Any) -> str:
-    if hasattr(value, "ndim") and hasattr(value, "dtype"):
-        return f"{value.dtype}{list(value.shape)}"
-    is_function = callable(value) and not isinstance(value, eqx.Module)
-    return shown(code_name(value)) if is_function else f"a {type(value).__name__}"
+def _jax() -> Any:
+    """Imported on demand, since a tree of NumPy arrays can do without it."""
+    from jcs._src.io.saving import pytrees
+
+    return pytrees

@@ -5,7 +5,6 @@ None, booleans, integers and strings stand for themselves. Every other node is a
 """
 
 import dataclasses
-import enum
 from typing import Any
 
 import equinox as eqx
@@ -15,32 +14,9 @@ import numpy as np
 import scipy.sparse
 
 from jcs._src.checks import is_traced
+from jcs._src.io.saving.pytrees import code_name, one_level, settings_in
 from jcs._src.io.saving.types import field_names, is_own
 from jcs._src.status import Status
-
-
-def one_level(value: Any) -> tuple[list[str], list[Any], Any]:
-    """The keys of the children of a pytree node, the children, and its structure."""
-    pairs, structure = jax.tree.flatten_with_path(value, is_leaf=lambda child: child is not value)
-    return [jax.tree_util.keystr(key) for key, _ in pairs], [child for _, child in pairs], structure
-
-
-def settings_in(static: Any) -> list[str]:
-    """The numbers and names within static data, which `like=` supplies and has to agree on."""
-    if isinstance(static, str | int | float | complex | np.generic | enum.Enum):
-        return [str(static)]
-    if isinstance(static, set | frozenset):
-        return sorted(settings_in(list(static)))
-    if dataclasses.is_dataclass(static) and not isinstance(static, type):
-        static = [getattr(static, field.name, None) for field in dataclasses.fields(static)]
-    if isinstance(static, dict):
-        static = sorted(static.items(), key=lambda item: str(item[0]))
-    parts = static if isinstance(static, list | tuple) else []
-    return [setting for part in parts for setting in settings_in(part)]
-
-
-def code_name(value: Any) -> str:
-    return getattr(value, "__name__", type(value).__name__)
 
 
 def _is_numpy_type(value: Any) -> bool:
@@ -70,6 +46,9 @@ class TreeEncoder:
             return {"kind": "dtype", "name": np.dtype(value).name}
         if isinstance(value, jax.Array):
             return self._jax_array(value, where)
+        is_objects = kind is np.ndarray and value.dtype == object and value.ndim == 1
+        if is_objects and {*map(type, value)} <= {str}:
+            return {"kind": "texts", "items": value.tolist()}
         if kind is np.ndarray or isinstance(value, np.generic):
             node = self._store(np.asarray(value), where)
             return {"kind": "numpy" if kind is np.ndarray else "numpy_scalar", **node}
@@ -77,7 +56,8 @@ class TreeEncoder:
             parts = [child(part, "") for part in (value.data, value.indices, value.indptr)]
             return {"kind": "csr", "parts": parts, "shape": list(map(int, value.shape))}
         if kind in (list, tuple):
-            items = [child(item, f"[{i}]") for i, item in enumerate(value)]
+            is_plain = {*map(type, value)} <= {int, str}  # as a long list of names is
+            items = [*value] if is_plain else [child(x, f"[{i}]") for i, x in enumerate(value)]
             return {"kind": kind.__name__, "items": items}
         if kind is dict:
             items = [[child(key, ""), child(item, f"[{key!r}]")] for key, item in value.items()]

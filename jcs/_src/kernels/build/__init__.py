@@ -40,6 +40,9 @@ _TARGETS = {
         "wide_gram",
         "optimality",
         "inverse_cholesky",
+        "choose_labels",
+        "refit_labels",
+        "best_labels",
     ),
     "cuda": ("fwht", "sampled_hadamard", "pursuit"),
 }

@@ -15,6 +15,7 @@ from jcs._src.checks import is_traced, static_int
 from jcs._src.kernels.select import by_magnitude
 from jcs._src.linalg import length, norm, power_of_two_scale, reciprocal
 from jcs._src.operators.base import Operator, OperatorLike
+from jcs._src.operators.hinted import Hinted
 from jcs._src.operators.probes import patternless
 from jcs._src.recovery.amp.steps import Channel, Messages
 from jcs._src.recovery.core.arguments import as_system, as_weights
@@ -39,7 +40,7 @@ def amp(
     *,
     max_k: int | None = None,
     prior: DenseLike | None = None,
-    rtol: float = 0.01,
+    rtol: float | None = None,
     max_steps: int = 100,
     method: str = "auto",
 ) -> Recovery:
@@ -52,7 +53,7 @@ def amp(
     Args:
         prior: For each column, or for all, the chance that its coefficient is not zero. By default
             it is k/n. A `CompressedLabels` passes its own, and a looser `rtol`.
-        rtol: Stop once a step changes the residual by this share of itself.
+        rtol: Stop once a step changes the residual by this share of itself, 0.01 by default.
         max_steps: The most steps, each of which is a product with A and one with Aᵀ.
 
     Returns:
@@ -66,6 +67,8 @@ def amp(
         >>> sorted(jcs.amp(A, A @ x, 8, prior=prior).indices.tolist())
         [0, 1, 2, 3, 4, 5, 6, 7]
     """
+    usual_prior, usual_rtol = (A.prior, A.rtol) if isinstance(A, Hinted) else (None, 0.01)
+    prior, rtol = usual_prior if prior is None else prior, usual_rtol if rtol is None else rtol
     A, y = as_system(A, y, "amp")
     if prior is not None:
         prior = as_weights(prior, "prior", A.shape[1], "column", y.dtype)

@@ -1,4 +1,4 @@
-"""The codes and decoders that the command knows by name."""
+"""What the names of codes and decoders stand for, and the choices among them that need no trial."""
 
 import functools
 from collections.abc import Callable
@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from jcs._src.models.labels import FEW_LABELS
 from jcs._src.models.principal import principal_code
 from jcs._src.models.projection import projection_decode
 from jcs._src.operators.base import Operator
@@ -24,7 +26,6 @@ from jcs._src.recovery.greedy.htp import htp
 from jcs._src.recovery.greedy.ols import ols
 from jcs._src.recovery.greedy.omp import omp
 from jcs._src.recovery.greedy.ssmp import ssmp
-from jcs._src.status import Status, check
 
 RANDOM_CODES: dict[str, Callable[..., Operator]] = {
     "hadamard_rows": hadamard_rows,
@@ -34,7 +35,6 @@ RANDOM_CODES: dict[str, Callable[..., Operator]] = {
     "sparse_sign": lambda key, m, n: sparse_sign(key, m, n, degree=min(m, 8)),
     "expander": lambda key, m, n: expander(key, m, n, degree=min(-(-m // 2), 8)),
 }
-CODES = [*RANDOM_CODES, "principal", "none"]
 DECODERS: dict[str, Callable[..., Recovery]] = {
     "omp": omp,
     "nonnegative_omp": functools.partial(omp, nonnegative=True),
@@ -51,20 +51,25 @@ DECODERS: dict[str, Callable[..., Recovery]] = {
 }
 
 
-def make_code(name: str, m: int, Y: Any, seed: int) -> Operator:
-    labels = Y.shape[1]
+def make_code(key: PRNGKeyArray, name: str, m: int, Y: Any) -> Operator:
     if name == "none":
-        return Diagonal(jax.device_put(np.ones(labels, np.float32)))
+        return no_code(Y.shape[1], np.float32)
     if name == "principal":
         return principal_code(Y, m)
-    return RANDOM_CODES[name](jax.random.key(seed), m, labels)
+    return RANDOM_CODES[name](key, m, Y.shape[1])
 
 
-def require_size(code: str | None, m: int | None, labels: int) -> None:
-    if m and m > 2 * labels:
-        raise ValueError(f"--m is {m}, but there are only {labels} labels. Pass a smaller --m.")
-    if code == "none" and m not in (None, labels):
-        raise ValueError(f"--m is {m}, but --code none has one regressor a label. Leave out --m.")
+def no_code(labels: int, dtype: Any) -> Operator:
+    return Diagonal(jax.device_put(np.ones(labels, dtype)))
+
+
+def is_worth_compressing(labels: int) -> bool:
+    return labels > FEW_LABELS
+
+
+def usual_m(labels: int) -> int:
+    """Half the labels, from 32 to 400; or 512 where they are worth compressing."""
+    return 512 if is_worth_compressing(labels) else min(400, max(labels // 2, min(labels, 32)))
 
 
 def usual_code(decoder: str | None) -> str:
@@ -75,12 +80,8 @@ def usual_decoder(code: str) -> str:
     return "omp" if code in RANDOM_CODES else "projection_decode"
 
 
-def status_notes(result: Any, what: str) -> list[str]:
-    """Raises if there is no answer, and notes where the answer is only the best available."""
-    codes = np.asarray(result.status)
-    if (codes >= Status.NONFINITE).any():
-        check(result)
-    return [
-        f"{count} of {codes.size} {what} ended with status {Status(code).name}."
-        for code, count in zip(*np.unique(codes[codes > 0], return_counts=True), strict=True)
-    ]
+def require_size(code: str | None, m: int | None, labels: int) -> None:
+    if m and m > 2 * labels:
+        raise ValueError(f"m= is {m}, but there are only {labels} labels. Pass a smaller one.")
+    if code == "none" and m not in (None, labels):
+        raise ValueError(f"m= is {m}, but the code none has one regressor a label. Leave it out.")
