@@ -14,7 +14,7 @@ import jcs
 
 SOURCE = Path(jcs.__file__).parent / "_src"
 FLOORS = [
-    {"kernels.runtime.target"},
+    {"kernels.runtime.target", "host"},
     {"kernels.build"},
     {"kernels.runtime"},
     {"kernels.matmul", "tag_lists"},
@@ -29,6 +29,8 @@ FLOORS = [
     {"recovery", "solvers", "generate"},
     {"models", "theory", "metrics", "conformance"},
     {"io"},
+    {"tagging"},
+    {"io.saving", "io.checkpoint"},
     {"sweep", "cli", "interrupts", "estimators"},
 ]
 FLOOR = {part: height for height, parts in enumerate(FLOORS) for part in parts}
@@ -119,10 +121,12 @@ def test_a_circle_is_found_even_through_a_package(back, is_circle):
     assert bool(circle_in(graph)) == is_circle
 
 
-def test_only_base_classes_import_late():
+def test_only_base_classes_and_what_ranks_without_jax_import_late():
     trees = all_modules()
     late = {name for name, tree in trees.items() if own_imports(tree) != own_imports(tree, False)}
-    assert late <= {"operators.base", "recovery.core.decoder"}
+    tagging = {f"tagging.{name}" for name in ("tagger", "features", "sparse_weights")}
+    without_jax = tagging | {"cli", "cli.printing", "io.saving.archive", "io.saving.decode"}
+    assert late <= {"operators.base", "recovery.core.decoder"} | without_jax
 
 
 def test_nothing_is_imported_from_private_parts_of_other_libraries():

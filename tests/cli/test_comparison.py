@@ -5,8 +5,8 @@ import sys
 
 import numpy as np
 import pytest
-from jcs._src.cli.methods import CODES, DECODERS
 
+from jcs._src.tagging.settings import CODES, DECODERS
 from tests.cli.support import report, run
 
 

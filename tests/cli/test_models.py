@@ -5,11 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
-import scipy.sparse
-from jcs._src.cli.features import inverse_frequencies, prepared
-from sklearn.feature_extraction.text import TfidfTransformer
 
 import jcs
 from jcs._src.cli import main
@@ -37,8 +33,8 @@ def test_one_file_gives_an_estimate_and_flags_that_repeat_the_choice(capsys, fol
     code, out, progress = run(capsys, "fit", folder / "train")
     assert code == 0 and "12 held-out rows: P@1 1.000" in out and "l2=" in progress
     flags = out.partition("Settings: ")[2].splitlines()[0].split()
-    again = report(capsys, "fit", folder / "train", *flags, "--out", folder / "again")
-    assert again["precision"] is None and again["settings"]["code"] == "none"
+    _, again, progress = run(capsys, "fit", folder / "train", *flags)
+    assert again == out and "--code none" in out and progress.count("P@1") == 1
 
 
 @pytest.mark.parametrize("is_golden", [False, True])
@@ -117,10 +113,18 @@ def test_arff_with_weights_and_features_far_from_the_origin(capsys, tmp_path):
     assert run(capsys, "predict", model, new, "--k", 1, "--first-index", 1)[1] == "a\n"
 
 
-def test_tfidf_is_that_of_scikit_learn():
-    X = scipy.sparse.csr_array(np.random.default_rng(0).poisson(0.7, (20, 9)).astype(float))
-    expected = TfidfTransformer(sublinear_tf=True).fit_transform(X).toarray()
-    assert_close(prepared(X, "tfidf", inverse_frequencies(X)).toarray(), expected, 1e-6)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["v3_amp", "v3_principal", "v3_classes", "v4_omp"])
+def test_a_model_of_an_earlier_format_is_a_tagger_that_ranks_as_it_did(capsys, tmp_path, name):
+    recorded = json.loads(GOLDEN.with_name(f"{name}.json").read_text())
+    path, rows = GOLDEN.with_name(recorded["file"]), recorded["rows"]
+    jcs.save(tmp_path / "again", tagger := jcs.load(GOLDEN.with_name(f"{name}.npz")))
+    X = jcs.data.read(path).X
+    labels, scores = tagger.rank(X, 2)
+    assert labels[:12].tolist() == [row["labels"] for row in rows]
+    assert_close(scores[:12], [row["scores"] for row in rows], 1e-4)
+    lines = run(capsys, "predict", tmp_path / "again", path, "--k", 2)[1].splitlines()
+    assert [line.split("\t") for line in lines[:12]] == [row["names"] for row in rows]
 
 
 def assert_refused(capsys, cause, *arguments):

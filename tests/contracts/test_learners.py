@@ -97,6 +97,11 @@ LEARNERS = {
         TAGS,
         lambda model, X: model.predict(X, 2).x,
     ),
+    "fit_sparse_labels": Learner(
+        lambda key, m, X, Y, l2: jcs.fit_sparse_labels(X, Y, 3, l2=l2, intercept=True),
+        TAGS,
+        lambda model, X: model.rank(X, 2).scores,
+    ),
     "fit_sketched_knn": Learner(
         lambda key, m, X, Y, l2: jcs.fit_sketched_knn(X, Y, sketch(key, m), l2=l2, neighbors=3),
         TAGS,
@@ -137,6 +142,7 @@ def run(learner, key, m, X, Y, penalty):
 
 def test_every_exported_learner_is_listed():
     exported = {name for name in vars(jcs) if name.startswith("fit_")}
+    exported.remove("fit_tagger")  # which runs on the host
     assert exported == {name.partition("-")[0] for name in LEARNERS}
 
 
@@ -220,6 +226,7 @@ def precise(fit, **options):
 COMPOSED = {
     **{name: LEARNERS[name] for name in LEARNERS if re.match("fit_ridge(?!-weighted)", name)},
     "fit_compressed_labels": LEARNERS["fit_compressed_labels"],
+    "fit_sparse_labels": LEARNERS["fit_sparse_labels"],
     "fit_svm": Learner(precise(jcs.fit_svm), TAGS[:, 0], margins, **MARGIN),
     "fit_svr": Learner(precise(jcs.fit_svr, epsilon=0.1), TARGETS[:, 0], **MARGIN),
     "summarize": Learner(

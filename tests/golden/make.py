@@ -24,6 +24,8 @@ Y = (X > 0).astype(np.float32)
 y = X[:, 0] - 2 * X[:, 2]
 words = np.where(y > 0, "up", "down")
 S = scipy.sparse.csr_array(X * Y)
+HASHED = scipy.sparse.csr_array((S.data, S.indices << 20, S.indptr), (6, 2**24))
+TEXTS = ["Rye bread", "baking C++", "Crème brûlée", "東京ラーメン", "", "bread, bread 🍞"]
 
 
 class Ramp(eqx.Module):
@@ -138,6 +140,19 @@ KINDS = {
         lambda model: (model.regressor.predict(X), model.prior),
     ),
     "ranking": (lambda k: jcs.fit_compressed_labels(X, Y, np.eye(4), l2=1).rank(X, 2), leaves),
+    "sparse_labels": (lambda k: jcs.fit_sparse_labels(S, Y, 2, l2=1, intercept=True), predictions),
+    "hashed_labels": (
+        lambda k: jcs.fit_compressed_labels(HASHED, Y, np.eye(4), l2=1),
+        lambda model: model.regressor.predict(HASHED),
+    ),
+    "tagger": (
+        lambda k: jcs.fit_tagger(k, TEXTS * 3, np.tile(Y, (3, 1)), prefix=4, features="tfidf"),
+        lambda tagger: leaves(tagger.rank(TEXTS, 3)),
+    ),
+    "texts": (
+        lambda k: jcs.data.Dataset(np.array(TEXTS, object), Y),
+        lambda data: np.equal(data.X, np.array(TEXTS, object)),
+    ),
     "knn": (lambda k: jcs.fit_sketched_knn(X, Y, np.eye(6), neighbors=2), lambda m: m.scores(X)),
     "svm": (lambda k: jcs.fit_svm(X, words, C=1), decisions),
     "svr": (lambda k: jcs.fit_svr(X, y, C=1, epsilon=0.1), predictions),

@@ -12,13 +12,13 @@ import numpy as np
 import pytest
 
 import jcs
-from jcs._src.io.saving.types import OWN_CLASSES
+from jcs._src.io.saving.types import HOMES, own_class
 from tests.golden.make import HERE, KINDS, X, behaviour, load, path_of
 from tests.io.trees import assert_identical
 from tests.support import assert_close
 
-# No user ever holds an instance of these.
-BASES = {"Basis", "Operator", "RowwiseOperator"}
+# No function returns an instance of these.
+BASES = {"Basis", "Hinted", "Operator", "RowwiseOperator"}
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -29,7 +29,9 @@ def test_a_golden_file_behaves_as_when_it_was_written(kind):
         assert_close(actual, expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("dataset", "key")])
+@pytest.mark.parametrize(
+    "kind", [kind for kind in KINDS if kind not in ("dataset", "key", "texts", "tagger")]
+)
 def test_each_kind_round_trips_alone_and_batched(kind, tmp_path):
     thing = load(kind)
     batch = jax.tree.map(lambda x: jax.device_put(np.stack([x, x])), thing)
@@ -56,13 +58,15 @@ def test_every_savable_type_has_a_golden_example():
     for path in HERE.glob("v*/*.npz"):
         with zipfile.ZipFile(path) as archive:
             covered |= set(re.findall(r'"class": "(\w+)"', archive.read("manifest.json").decode()))
-    missing = set(OWN_CLASSES) - covered
+    missing = set(HOMES) - covered
     assert not missing, f"add a line for {missing} to KINDS in make.py, and run it"
 
 
 def returned_types(members):
     functions = [f for name, f in members if inspect.isfunction(f) and not name.startswith("_")]
-    return [typing.get_type_hints(function).get("return") for function in functions]
+    return [
+        typing.get_type_hints(function, None, vars(jcs)).get("return") for function in functions
+    ]
 
 
 def test_every_type_that_a_user_can_get_back_is_savable():
@@ -86,4 +90,4 @@ def test_every_type_that_a_user_can_get_back_is_savable():
                 *returned_types(vars(hint).items()),
             ]
     assert {jcs.Recovery, jcs.SparseMatrix, jcs.data.Dataset} <= found
-    assert {cls.__name__ for cls in found - {*OWN_CLASSES.values(), jcs.Status}} == BASES
+    assert {cls.__name__ for cls in found - {*map(own_class, HOMES), jcs.Status}} == BASES

@@ -18,6 +18,7 @@ from jcs._src.kernels.factor import inverse_cholesky_op
 from jcs._src.kernels.follow import follow_op, follow_rows_op
 from jcs._src.kernels.gram import gram_op
 from jcs._src.kernels.hadamard import fwht_op, sampled_op
+from jcs._src.kernels.label_weights import best_op, choose_op, refit_op
 from jcs._src.kernels.nearest import nearest_op
 from jcs._src.kernels.optimality import optimality_op
 from jcs._src.kernels.pursuit import dyadic, pursuit_op
@@ -133,7 +134,21 @@ def optimality():
     return optimality_op, (X, Y, X[0, :5], W, factor / 100, norms, np.float32(30)), {}
 
 
+def label_weights(op):
+    X, Y = (scipy.sparse.coo_array(M * (M > 1)) for M in np.split(draw((70, 180)), [41], axis=1))
+    data = X.row, X.col, X.data, Y.row, Y.col, Y.data, np.abs(draw(70)) * (np.arange(70) > 3)
+    (support, weights), intercepts = (x[:41] for x in supports()), draw(139)
+    options = {"labels": 139, "intercept": True}
+    if op is choose_op:
+        return op, data, options | {"features": 42, "k": 4}
+    if op is refit_op:
+        return op, (*data, support, np.float32(2)), options | {"rtol": 1e-6, "max_steps": 99}
+    order = np.argsort(-intercepts).astype(np.int32)
+    return op, (*data[:3], support, weights, intercepts, order), {"height": 71, "k": 5}
+
+
 CASES = {
+    **{op.name: label_weights(op) for op in (choose_op, refit_op, best_op)},
     "fwht": (fwht_op, (draw((9, 256)),), {"axis": 1}),
     "sample rows": sampling((9, 1500), 1, False),
     "sample columns": sampling((1500, 9), 0, False),

@@ -11,6 +11,7 @@ from jcs import data, metrics, theory
 
 # Classes, files, and what reads values or gives Python's integers.
 HOST_ONLY = {
+    "fit_tagger",
     *(name for part in (jcs, data, theory) for name in part.__all__ if name[0].isupper()),
     *("data", "decoding", "metrics", "testing", "theory", "check", "save", "load", "encode_tags"),
     *("fetch", "read", "read_blocks", "measurements_needed", "sketch_rows_needed"),
@@ -163,6 +164,11 @@ PROGRAMS = {
         sparse((20780, 20000), 2**21),
         sparse((20780, 8311), 2**19),
         sparse((5000, 20000), 2**19),
+    ),
+    "fit_sparse_labels": (
+        lambda X, Y: jcs.fit_sparse_labels(X, Y, 32, l2=1.0, intercept=True).rank(X, 5),
+        sparse((20780, 20000), 2**19),
+        sparse((20780, 8311), 2**19),
     ),
     "fit_svm": (lambda X, y: jcs.fit_svm(X, y > 0, C=1.0, intercept=True), X, y),
     "fit_svr": (lambda X, y: jcs.fit_svr(X, y, C=1.0, epsilon=0.1), X, y),

@@ -1,6 +1,8 @@
 """The `jcs` command. Whatever goes wrong, it says so in one line."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import sys
@@ -8,9 +10,13 @@ from collections.abc import Sequence
 from importlib import import_module, metadata
 
 from jcs._src.cli import parsers
+from jcs._src.interrupts import IS_COMMAND
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if IS_COMMAND:  # Imports make a million objects, and no garbage that is worth a search.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     args = _parse(list(sys.argv[1:] if argv is None else argv))
     if args.version:
         from jcs._src.kernels.build import describe_devices

@@ -31,7 +31,7 @@ from jcs._src.operators.diagonal import Diagonal
 from jcs._src.operators.hadamard import hadamard_rows
 from jcs._src.tagging import decoding
 from jcs._src.tagging.calibration import USUAL_THRESHOLD, learned_threshold
-from jcs._src.tagging.measures import held_out, outcomes
+from jcs._src.tagging.measures import held_out, outcomes, without
 from jcs._src.tagging.methods import is_worth_compressing, no_code, usual_m
 from jcs._src.tagging.ranked import Ranked, down_to
 from jcs._src.tagging.targets import Form, Targets, as_targets, f1_of_rows, in_form
@@ -212,7 +212,7 @@ class CompressedLabelClassifier(Estimator):
         """From a second fit, in which the held-out rows have no weight."""
         if (is_held := held_out(weights, 0)).sum() < FEWEST_HELD_OUT:
             return USUAL_THRESHOLD
-        rank = functools.partial(self._down_to, model=fit(weights * ~is_held), X=X[is_held])
+        rank = functools.partial(self._down_to, model=fit(without(weights, is_held)), X=X[is_held])
         return learned_threshold(lambda bar: outcomes(rank(bar), Y[is_held], weights[is_held]))
 
     @property

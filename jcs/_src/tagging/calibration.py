@@ -92,9 +92,10 @@ def best_threshold(seen: Outcomes) -> float:
 
 
 def _context(scores: np.ndarray) -> list[np.ndarray]:
-    """A tag's place, whether it is the first, and its score as a share of the first's."""
+    """A tag's place, and its score as a share of the first's. The first has a line of its own."""
     places, top = np.arange(scores.shape[1]), np.maximum(scores[:, :1], 1e-30)
-    return [np.log1p(places), places == 0, np.clip(scores, 0, top) / top - 1]
+    positive, is_first = np.maximum(scores, 0), places == 0
+    return [np.log1p(places), positive / top - 1, is_first, is_first * np.minimum(positive, 1)]
 
 
 def _knots(scores: np.ndarray, best: np.ndarray) -> np.ndarray:

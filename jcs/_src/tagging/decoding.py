@@ -15,7 +15,14 @@ from jcs._src.models.projection import projection_decode
 from jcs._src.operators.diagonal import Diagonal
 from jcs._src.precision import shifted
 from jcs._src.tagging.methods import DECODERS
-from jcs._src.tagging.ranked import Ranked, best_of, contenders, in_blocks, require_finite
+from jcs._src.tagging.ranked import (
+    Ranked,
+    best_of,
+    in_blocks,
+    kth_highest,
+    reaching,
+    require_finite,
+)
 
 BLOCK_ROWS, BLOCK_SCORES = 2**13, 2**22
 
@@ -30,8 +37,7 @@ def rank(model: CompressedLabels, decoder: DecoderFunction | str | None, X: Any,
     def block(X: Any, k: int) -> Ranked:
         h = regressed(model.regressor, X)
         if isinstance(model.code, Diagonal) and decode in (None, projection_decode):
-            _, *good = contenders(h, k)
-            return best_of(good[0], good[1], h[*good], k)
+            return best_of(*reaching(h, kth_highest(h, k)), k)
         padded = np.pad(h, [(0, next_power_of_two(len(h)) - len(h)), (0, 0)])
         found = model._decode(padded, depth_for(k, model.code), decode)
         parts = found.indices, found.values, found.status

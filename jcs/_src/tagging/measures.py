@@ -20,6 +20,11 @@ def held_out(weights: np.ndarray, seed: Any, fold: int = 0) -> np.ndarray:
     return is_held
 
 
+def without(weights: np.ndarray, is_held: np.ndarray) -> np.ndarray:
+    """The other rows weigh as much as all did, so that a penalty shrinks the scores alike."""
+    return weights * ~is_held * (weights.sum() / weights[~is_held].sum())
+
+
 def outcomes(found: Ranked, Y: Any, weights: np.ndarray) -> Outcomes:
     """Y is a CSR matrix of 0 and 1, which may have more labels than the model."""
     rows, labels = Y.nonzero()

@@ -51,10 +51,14 @@ def down_to(bar: float, rank: Ranker, X: Any, labels: int, most: int) -> Ranked:
     return found
 
 
-def contenders(scores: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The kth highest score of each row, and the rows and columns of all that reach it."""
-    bars = np.partition(scores, -k)[:, -k]
-    return bars, *np.divmod(np.flatnonzero(scores >= bars[:, None]), scores.shape[1])
+def kth_highest(scores: np.ndarray, k: int) -> np.ndarray:
+    return np.partition(scores, -k)[:, -k]
+
+
+def reaching(scores: np.ndarray, bars: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and values of the scores that reach the bar of their row."""
+    found = np.flatnonzero(scores >= bars[:, None])
+    return *np.divmod(found, scores.shape[1]), scores.take(found)
 
 
 def best_of(rows: np.ndarray, labels: np.ndarray, scores: np.ndarray, k: int) -> Ranked:

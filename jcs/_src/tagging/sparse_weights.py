@@ -7,9 +7,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jcs._src.tagging.ranked import Ranked, best_of, contenders, in_blocks, require_finite
+from jcs._src.tagging.ranked import (
+    Ranked,
+    best_of,
+    in_blocks,
+    kth_highest,
+    reaching,
+    require_finite,
+)
 
-BLOCK_TERMS = 2**19
+BLOCK_TERMS = 2**18
 MAX_ROUNDING = 0.02  # of the best scores, as a share of their size
 
 
@@ -64,7 +71,7 @@ class SparseWeights:
 
             X = shifted(X, self.origin, "X")
         X = scipy.sparse.csr_array(X) if isinstance(X, np.ndarray) else X
-        terms = (X.nnz // max(X.shape[0], 1) + 1) * self.labels.shape[1] + 8 * k
+        terms = (X.nnz // max(X.shape[0], 1) + 1) * self.labels.shape[1] + 16 * k
         size, labels = max(BLOCK_TERMS // terms, 1), len(self.intercept)
         with np.errstate(over="ignore", invalid="ignore"):
             return in_blocks(self._rank, X, k, labels, size, self.intercept.dtype)
@@ -77,24 +84,23 @@ class SparseWeights:
     def _rank(self, X: Any, k: int, head: int = 0) -> Ranked:
         """Looks at the labels that a row touches, and at the `head` with the highest intercepts."""
         W, order, intercepts = self._by_intercept
-        head = min(head or 8 * k, len(order))
-        X = scipy.sparse.csr_array((X.data.astype(W.dtype), X.indices, X.indptr), X.shape)
-        sums = X @ W
+        head = min(head or 8 << k.bit_length(), len(order))
+        sums = scipy.sparse.csr_array((X.data.astype(W.dtype), X.indices, X.indptr), X.shape) @ W
         rows = np.arange(X.shape[0]).repeat(sums.indptr[1:] - sums.indptr[:-1])
         places = sums.indices
         require_finite(scores := sums.data + intercepts.take(places))
-        first, inside = intercepts[None, :head].repeat(X.shape[0], 0), np.flatnonzero(places < head)
-        first[rows[inside], places[inside]], scores[inside] = scores[inside], -np.inf
-        bars, *good = contenders(first, k)
-        kept = np.flatnonzero(scores >= bars[rows])
-        rows, places = (
-            np.concatenate([good[0], rows[kept]]),
-            np.concatenate([good[1], places[kept]]),
-        )
-        found = best_of(rows, order[places], np.concatenate([first[*good], scores[kept]]), k)
-        if head < len(order) and len(
-            unsure := np.flatnonzero(found.scores[:, -1] < intercepts[head])
-        ):
+        # The best score in each of `head` groups of labels shows which few are worth sorting.
+        groups, inside = rows * head + places % head, np.flatnonzero(places < head)
+        first = intercepts[None, :head].repeat(X.shape[0], 0)
+        first.put(groups[inside], scores[inside])
+        scores[inside], highest = -np.inf, first.copy()
+        np.maximum.at(highest.ravel(), groups, scores)
+        bars = kth_highest(highest, k)
+        good, kept = reaching(first, bars), np.flatnonzero(scores >= bars.take(rows))
+        pairs = zip(good, (rows[kept], places[kept], scores[kept]), strict=True)
+        rows, places, scores = map(np.concatenate, pairs)
+        found = best_of(rows, order[places], scores, k)
+        if head < len(order) and (unsure := found.scores[:, -1] < intercepts[head]).any():
             found.fill(unsure, self._rank(X[unsure], k, 8 * head))
         return found
 

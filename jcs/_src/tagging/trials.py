@@ -15,7 +15,7 @@ from jcs._src.status import check, is_fatal
 from jcs._src.tagging import methods
 from jcs._src.tagging.calibration import Outcomes
 from jcs._src.tagging.features import Features
-from jcs._src.tagging.measures import outcomes
+from jcs._src.tagging.measures import outcomes, without
 from jcs._src.tagging.settings import BITS, Settings
 from jcs._src.tagging.sparse_weights import SparseWeights
 from jcs._src.tagging.tagger import scored
@@ -43,7 +43,7 @@ class Trial:
     """
 
     def __init__(self, data: Training, is_held: np.ndarray) -> None:
-        self.data, self.is_held, self.weights = data, is_held, data.weights * ~is_held
+        self.data, self.is_held, self.weights = data, is_held, without(data.weights, is_held)
         self.Y = data.Y[~is_held]
         self.propensities = propensities_of(self.Y.sum(axis=0), self.Y.shape[0])
         self._prepared = functools.lru_cache(2)(self._prepare)

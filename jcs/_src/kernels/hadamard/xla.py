@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import scipy.linalg
+import scipy
 from jax import lax
 from jaxtyping import Array
 

@@ -21,7 +21,7 @@ def choose(
     """For each feature that occurs, the k labels whose covariance with it is largest in size."""
     x_rows, x_cols, x, y_rows, y_cols, y, weights = operands
     rows, X = len(weights), (x_cols, x_rows, x * weights[x_rows])
-    means = sum_by(y_cols, y * weights[y_rows], labels) * intercept / weights.sum()
+    means = sum_by(y_cols, y * weights[y_rows], labels) * int(intercept) / weights.sum()
 
     def strongest(wanted: Int32[Array, " size"]) -> Array:
         columns = dense_rows(X, wanted, (features, rows))
@@ -55,8 +55,8 @@ def refit(
         return sum_by(owners, v, labels + 1)
 
     of_x, squares = (sum_by(x_cols, x**power * weights[x_rows], features) for power in (1, 2))
-    of_x *= intercept / total
-    of_y = sum_by(y_cols, y * weights[y_rows], labels + 1) * intercept / total
+    of_x *= int(intercept) / total
+    of_y = sum_by(y_cols, y * weights[y_rows], labels + 1) * int(intercept) / total
     spreads = squares - total * of_x**2
     is_used = jnp.tile(spreads > 16 * eps * squares, k) & (owners < labels)
     means, diagonal = jnp.tile(of_x, k), jnp.where(is_used, jnp.tile(spreads, k) + l2, 1)
@@ -102,7 +102,7 @@ def _conjugate_gradients(
     first = jnp.zeros_like(b), b, inverse * b, start, jnp.int32(0)
     w, _, _, energy, _ = lax.while_loop(goes_on, step, first)
     # The residual that the steps carry drifts away from the true one.
-    left, allowed = b - H(w), 4 * rtol**2 + jnp.finfo(b.dtype).eps
+    left, allowed = b - H(w), 4 * rtol**2 + jnp.finfo(b.dtype).eps ** 0.5
     is_open = (energy > rtol**2 * start) | (dot(left, inverse * left) > allowed * start)
     return w, is_open.astype(b.dtype)
 
