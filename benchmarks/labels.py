@@ -13,6 +13,7 @@ import scipy.sparse
 
 import jcs
 from benchmarks.harness import Race, Study, benchmark, benchmark_on, measure, peak_memory
+from benchmarks.peers.label_trees import TREES
 
 KEY = jax.random.key(0)
 
@@ -27,7 +28,18 @@ def _precision(Y: Any, top: Any, k: int) -> float:
     return float(jcs.metrics.precision_at_k(Y, top, k).mean())
 
 
-def _tree_race(quick: bool, peer: str, prepare: Callable[..., Callable[[], Any]]) -> Race:
+def _tree(peer: str, X: Any, Y: Any, queries: Any) -> Callable[[], Any]:
+    X, queries = (scipy.sparse.csr_matrix(M, dtype=np.float32) for M in (X, queries))
+    labels = Y.tolil().rows.tolist()
+
+    def theirs() -> Any:
+        with tempfile.TemporaryDirectory() as folder:
+            return TREES[peer](X, labels, queries, f"{folder}/model")
+
+    return theirs
+
+
+def _tree_race(quick: bool, peer: str) -> Race:
     train, test = (jcs.data.fetch("delicious", split=part) for part in ("train", "test"))
     rows = slice(500 if quick else None)
     X, Y, queries, truth = _unit_rows(train.X[rows]), train.Y[rows], _unit_rows(test.X), test.Y
@@ -43,27 +55,12 @@ def _tree_race(quick: bool, peer: str, prepare: Callable[..., Callable[[], Any]]
         return f"precision@5 {ours:.3f}; the peer's {peers:.3f}"
 
     job = "delicious, fit and predict, 256 regressors, compilation included"
-    return Race(job, peer, ours, prepare(X, Y, queries), compare, target=3, cold=True)
-
-
-def _napkinxc(X: Any, Y: Any, queries: Any) -> Callable[[], Any]:
-    from napkinxc.models import PLT
-
-    X, queries = (scipy.sparse.csr_matrix(M, dtype=np.float32) for M in (X, queries))
-    labels = Y.tolil().rows.tolist()
-
-    def theirs() -> Any:
-        with tempfile.TemporaryDirectory() as folder:
-            model = PLT(folder, threads=os.cpu_count(), seed=0)
-            model.fit(X, labels)
-            return model.predict(queries, top_k=5)
-
-    return theirs
+    return Race(job, peer, ours, _tree(peer, X, Y, queries), compare, target=3, cold=True)
 
 
 @benchmark
 def napkinxc(quick: bool) -> Race:
-    return _tree_race(quick, "napkinXC", _napkinxc)
+    return _tree_race(quick, "napkinXC")
 
 
 @benchmark_on("cpu", "gpu", "tpu")
@@ -87,7 +84,7 @@ def citeulike(quick: bool) -> Race:
 
     def theirs() -> float:
         *data, truth = read()
-        top = np.asarray(_napkinxc(*data)())
+        top = np.asarray(_tree("napkinXC", *data)())
         return truth[np.arange(len(top))[:, None], top].mean()
 
     def compare(ours: float, theirs: float) -> str:
@@ -102,29 +99,7 @@ def citeulike(quick: bool) -> Race:
 
 @benchmark
 def omikuji(quick: bool) -> Race:
-    from omikuji import Model
-
-    def pairs(X: Any) -> list[list[tuple[int, float]]]:
-        rows = X.tolil()
-        return [list(zip(*row, strict=True)) for row in zip(rows.rows, rows.data, strict=True)]
-
-    def prepare(X: Any, Y: Any, queries: Any) -> Callable[[], Any]:
-        lines = [
-            ",".join(map(str, labels)) + "".join(f" {j}:{value:.6g}" for j, value in row)
-            for labels, row in zip(Y.tolil().rows, pairs(X), strict=True)
-            if labels and row
-        ]
-        text, rows = "\n".join([f"{len(lines)} {X.shape[1]} {Y.shape[1]}", *lines]), pairs(queries)
-
-        def theirs() -> Any:
-            with tempfile.TemporaryDirectory() as folder:  # it trains only from a file
-                Path(folder, "train").write_text(text)
-                model = Model.train_on_data(f"{folder}/train")
-            return [[label for label, _ in model.predict(row, top_k=5)] for row in rows]
-
-        return theirs
-
-    return _tree_race(quick, "Omikuji", prepare)
+    return _tree_race(quick, "Omikuji")
 
 
 def _tagged_rows(rows: int, features: int, labels: int) -> tuple[np.ndarray, Any]:

@@ -8,6 +8,7 @@ SCRIPTS = (
     "phase_transitions",
     "compressed_labels",
     "many_labels",
+    "sparse_weights",
     "sketched_knn",
     "training_time",
     "compressed_svm",

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
 from tqdm.auto import tqdm
 
 import jcs
+from jcs._src.tagging.features import Features
 from paper_figs import drawing
 from paper_figs.files import Numbers
 
@@ -64,15 +64,10 @@ def tfidf(rows: int, quick: bool) -> tuple[Any, Any, Any, Any]:
         test.rows(0, rows),
         200 if quick else None,
     )
-    idf = 1 + np.log((1 + train.X.shape[0]) / (1 + (train.X != 0).sum(axis=0)))
-
-    def weighted(X: Any) -> Any:
-        X = X.copy()
-        X.data = (1 + np.log(X.data)) * idf[X.indices]
-        lengths = np.maximum(np.sqrt((X * X).sum(axis=1)), 1)
-        return (scipy.sparse.diags_array(1 / lengths) @ X).astype(np.float32)[:, :width]
-
-    return weighted(train.X), train.Y[:, :width], weighted(test.X), test.Y[:, :width]
+    raw, counts = Features.of(train.X[:, :width], None, 0)
+    weighted = raw.weighted_as("tfidf", counts)
+    X, queries = (weighted(part.X[:, :width]).astype(np.float32) for part in (train, test))
+    return X, train.Y[:, :width], queries, test.Y[:, :width]
 
 
 def baselines(X: Any, Y: Any, queries: Any, ms: list[int]) -> dict[str, list[np.ndarray]]:

@@ -16,7 +16,7 @@ from jcs._src.sparse import DenseLike, MatrixLike
 from jcs._src.tagging.calibration import Calibration, Outcomes, best_threshold
 from jcs._src.tagging.features import as_input
 from jcs._src.tagging.inputs import as_scipy
-from jcs._src.tagging.measures import held_out
+from jcs._src.tagging.measures import MAX_HELD_OUT, held_out
 from jcs._src.tagging.ranked import FIRST_DEPTH
 from jcs._src.tagging.search import Search
 from jcs._src.tagging.settings import Given, Settings
@@ -29,7 +29,6 @@ Tags = Collection[Collection[str]] | Collection[Collection[int]] | Collection[st
 
 MAX_DEPTH = 256  # of the places that are calibrated, which are twice a usual row's labels
 SAMPLE_ROWS = 256  # on which rounded weights are tried
-CALIBRATION_ROWS = 2000  # Further parts are held out in turn, until there are so many.
 
 
 def fit_tagger(
@@ -105,9 +104,10 @@ def fit_tagger(
 
 
 def _held_out_outcomes(first: Trial, settings: Settings, seed: Any) -> Outcomes:
+    """Of the first trial, and of further ones with other rows held out until there are enough."""
     if not (held := first.is_held.sum()):
         return Outcomes(np.zeros((0, 1)), np.zeros((0, 1), bool), np.zeros(0), np.zeros(0))
-    folds = range(1, min(5, -(-CALIBRATION_ROWS // held)))
+    folds = range(1, min(5, -(-MAX_HELD_OUT // held)))
     others = (Trial(first.data, held_out(first.data.weights, seed, fold)) for fold in folds)
     depth = int(np.clip(2 * np.ceil(first.Y.nnz / first.Y.shape[0]), FIRST_DEPTH, MAX_DEPTH))
     parts = [trial.outcomes(settings, depth) for trial in itertools.chain([first], others)]
