@@ -38,7 +38,7 @@ def parts(name: str, quick: bool) -> list[jcs.data.Dataset]:
         found = [jcs.data.fetch(name).rows(*rows) for rows in [(0, 18689), (18689,)]]
     else:
         found = [jcs.data.fetch(name, split=split) for split in ("train", "test")]
-    return [part.rows(0, 600 if quick else None) for part in found]
+    return [part.rows(0, 900 if quick else None) for part in found]
 
 
 def _write(path: Path, data: jcs.data.Dataset) -> None:
@@ -62,7 +62,8 @@ def _processes(commands: list[list[Any]], saved: Path, turns: int) -> dict[str, 
         costs = []
         for command in commands:
             whole = [sys.executable, "-c", MEASURED, sys.executable, *command]
-            done = subprocess.run(whole, env=env, check=True, capture_output=True, text=True)
+            done = subprocess.run(whole, env=env, capture_output=True, text=True)
+            assert not done.returncode, done.stderr
             printed, _, last = done.stdout.rpartition("\n")
             costs.append([*map(float, last.split())])
         runs.append((sum(cost[0] for cost in costs), max(cost[1] for cost in costs)))
@@ -130,7 +131,9 @@ def quality(quick: bool) -> Study:
         if name in narrow:
             top = fit(method="one_against_all").rank(test.X, 3)
             plain = float(jcs.metrics.precision_at_k(test.Y, top, 3).mean())
-            row["One-against-all"] = f"{plain:.3f}" + " **missed**" * (row["P@3"] < plain - 0.003)
+            row["One-against-all"] = f"{plain:.3f}" + " **missed**" * int(
+                row["P@3"] < plain - 0.003
+            )
         rows.append(row)
     method = (
         "`fit_tagger` with its defaults. Calibration is the mean, over ten equal bins of the test "
@@ -191,7 +194,7 @@ def one_row(quick: bool) -> Study:
     method = (
         "The five best of citeulike8k's tags, for 100 rows of words drawn by their frequency. Each "
         "row is timed once, after one warm-up for all. Times are medians. jcs starts from counts "
-        "and ends in probabilities; napkinXC is given tf-idf, and one thread, which is its quickest."
+        "and ends in probabilities; napkinXC is given tf-idf, and one thread, its quickest here."
     )
     return Study("Tagging one row", method, rows)
 

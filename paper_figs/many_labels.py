@@ -8,7 +8,6 @@ import numpy as np
 from tqdm.auto import tqdm
 
 import jcs
-from jcs._src.tagging.features import Features
 from paper_figs import drawing
 from paper_figs.files import Numbers
 
@@ -64,8 +63,8 @@ def tfidf(rows: int, quick: bool) -> tuple[Any, Any, Any, Any]:
         test.rows(0, rows),
         200 if quick else None,
     )
-    raw, counts = Features.of(train.X[:, :width], None, 0)
-    weighted = raw.weighted_as("tfidf", counts)
+    given = {"features": "tfidf", "l2": 2, "k": 1, "tilt": 0}  # of which only the first matters
+    weighted = jcs.fit_tagger(jax.random.key(0), train.X[:, :width], train.Y, **given).features
     X, queries = (weighted(part.X[:, :width]).astype(np.float32) for part in (train, test))
     return X, train.Y[:, :width], queries, test.Y[:, :width]
 

@@ -39,6 +39,7 @@ def tfidf(X: Any, idf: np.ndarray) -> Any:
 def napkinxc(X: Any, labels: Any, queries: Any, folder: str) -> Any:
     from napkinxc.models import PLT
 
+    os.mkdir(folder)
     model = PLT(folder, threads=os.cpu_count(), seed=0)
     model.fit(X, labels)
     return model.predict(queries, top_k=5)

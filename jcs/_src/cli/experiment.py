@@ -20,7 +20,7 @@ from jcs._src.models.labels import fit_compressed_labels
 from jcs._src.models.ridge import fit_ridge
 from jcs._src.recovery.core.result import Recovery
 from jcs._src.solvers.ridge.solve import MAX_SUMMARY_ORDER
-from jcs._src.status import check, is_fatal
+from jcs._src.status import Status, check
 from jcs._src.tagging import methods
 from jcs._src.tagging.search import RANKS
 
@@ -119,8 +119,9 @@ def _evaluate(
 
 def _notes(result: Any, what: str) -> list[str]:
     """Raises if there is no answer."""
-    codes = np.asarray(result.status)
-    return status_notes(np.asarray(check(result).status) if is_fatal(codes).any() else codes, what)
+    if ((codes := np.asarray(result.status)) >= Status.NONFINITE).any():
+        check(result)
+    return status_notes(codes, what)
 
 
 def _heading(report: dict[str, Any]) -> list[str]:

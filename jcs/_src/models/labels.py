@@ -198,12 +198,7 @@ def fit_compressed_labels(
         True
     """
     Y = Y if is_sparse(Y) else unless_tag_lists(as_array(Y, "Y"))
-    width = np.shape(X)[-1] if scipy.sparse.issparse(X) and kernel is None else 0
-    used = (
-        few_columns(X)
-        if width and width * to_operator(A, "the code A").shape[0] > DENSE_ENTRIES
-        else None
-    )
+    used, width = _hashed_columns(X, A) if kernel is None else (None, 0)
     X = X if used is None else take_columns(X, used)
     names, (X, origin) = column_names(X), near_origin(X, intercept, kernel, sample_weight)
     X, Y = as_training_data(X, Y, "fit_compressed_labels", densify=True)
@@ -214,6 +209,14 @@ def fit_compressed_labels(
     regressor: Any = remembering(fit_checked(X, Y, code, options), names, origin)
     regressor = regressor if used is None else Narrowed(regressor, jnp.asarray(used), width)
     return CompressedLabels(regressor, code, _prior(Y, options.sample_weight))
+
+
+def _hashed_columns(X: Any, A: Any) -> tuple[np.ndarray | None, int]:
+    """The few columns in use, if weights for all would be large; and the width of X."""
+    if not scipy.sparse.issparse(X):
+        return None, 0
+    is_large = X.shape[-1] * to_operator(A, "the code A").shape[0] > DENSE_ENTRIES
+    return few_columns(X) if is_large else None, X.shape[-1]
 
 
 @quick_jit

@@ -122,12 +122,8 @@ def fit_sparse_labels(
         >>> model.rank(X, 1).labels.tolist()
         [[0], [1]]
     """
-    Y = Y if is_sparse(Y) else unless_tag_lists(as_array(Y, "Y"))
-    if len(Y.shape) != 2:
-        raise ValueError(f"Y has shape {Y.shape}, but needs a column for each label. {ENCODE_TAGS}")
-    Y = scipy.sparse.csr_array(Y) if isinstance(Y, np.ndarray) and Y.dtype != "f2" else Y
     names, (X, origin) = column_names(X), near_origin(X, intercept, None, sample_weight)
-    X, Y = as_training_data(X, Y, "fit_sparse_labels")
+    X, Y = as_training_data(X, _as_labels(Y), "fit_sparse_labels")
     code = None if code is None else as_code(code, Y)
     k = min(static_int(k, "k"), *(Y.shape[1:] if code is None else code.shape))
     if rtol is not None and (is_traced(rtol) or not 0 <= rtol < 1):
@@ -139,6 +135,13 @@ def fit_sparse_labels(
     options = Options(k, bool(intercept), rtol, static_int(max_steps, "max_steps"))
     model = _fit(X, Y, as_level(l2, "l2", X.dtype), weights, code, options)
     return remembering(model, names, origin)
+
+
+def _as_labels(Y: Any) -> Any:
+    Y = Y if is_sparse(Y) else unless_tag_lists(as_array(Y, "Y"))
+    if len(Y.shape) != 2:
+        raise ValueError(f"Y has shape {Y.shape}, but needs a column for each label. {ENCODE_TAGS}")
+    return scipy.sparse.csr_array(Y) if isinstance(Y, np.ndarray) and Y.dtype != "f2" else Y
 
 
 class Options(NamedTuple):
@@ -200,9 +203,9 @@ def _entries(M: Matrix) -> tuple[Array, Array, Array]:
 
 def _terms(model: SparseLabels, X: Matrix) -> tuple[Array, ...]:
     """The entries of X, for the rows of the labels and the weights that follow them."""
-    X = SparseMatrix(*_entries(X), X.shape)
-    X = X if model.features is None else on_features(X, model.features)
-    return X.rows, X.cols, X.values, model.labels, model.weights.astype(X.dtype)
+    S: Any = SparseMatrix(*_entries(X), (X.shape[0], X.shape[1]))
+    S = S if model.features is None else on_features(S, model.features)
+    return S.rows, S.cols, S.values, model.labels, model.weights.astype(X.dtype)
 
 
 @quick_jit

@@ -65,24 +65,8 @@ def fit_tagger(
     if not is_eager(key, sample_weight):
         raise TypeError("fit_tagger cannot be traced. Use fit_sparse_labels under jit or vmap.")
     key, given, tell = as_key(key), Settings.of(settings), progress or (lambda _: None)
-    names, X = column_names(X) if feature_names is None else feature_names, as_input(X)
-    rows = len(X) if isinstance(X, list) else X.shape[0]
-    if not rows or not (isinstance(X, list) or X.shape[1]):
-        raise ValueError("X needs some rows and some features.")
-    names = None if isinstance(X, list) else _names(names, X.shape[1], "feature_names")
-    Y, label_names, classes = _labels(Y, rows, label_names)
-    weights = _weights(sample_weight, rows)
-    if not weights.all():
-        kept = np.flatnonzero(weights)
-        X, Y, weights = (
-            [X[i] for i in kept] if isinstance(X, list) else X[kept],
-            Y[kept],
-            weights[kept],
-        )
-    if not Y.nnz:
-        raise ValueError("No row of Y has a label. Pass some that do.")
-
-    data = Training(key, X, Y, weights, names)
+    data, names, classes = _training(key, X, Y, sample_weight, label_names, feature_names)
+    weights = data.weights
     seed = np.asarray(jax.random.key_data(key))[::-1].tolist()
     search = Search(Trial(data, held_out(weights, seed)), given, tell)
     chosen, held = search.best(), int(search.trial.is_held.sum())
@@ -94,13 +78,33 @@ def fit_tagger(
 
     tell(f"fitting all {len(weights)} rows")
     whole = Trial(data, np.zeros(len(weights), bool))
-    (features, X), model = whole.features(chosen), whole.model(chosen)
+    (features, rows), model = whole.features(chosen), whole.model(chosen)
     if isinstance(model, SparseWeights) and chosen.bits == 8:
-        model = model.rounded(X[:: -(-X.shape[0] // SAMPLE_ROWS)])
+        model = model.rounded(rows[:: -(-len(weights) // SAMPLE_ROWS)])
     bits = getattr(getattr(model, "regressor", model), "bits", 32)
     used = dataclasses.asdict(chosen.but(bits=bits, threshold=threshold))
     propensities = whole.propensities.astype(np.float32)
-    return Tagger(used, label_names, estimate, propensities, features, model, calibration, classes)
+    return Tagger(used, names, estimate, propensities, features, model, calibration, classes)
+
+
+def _training(
+    key: PRNGKeyArray, X: Any, Y: Any, sample_weight: Any, label_names: Any, feature_names: Any
+) -> tuple[Training, list[Any], np.ndarray | None]:
+    """The rows that have weight, and the last two results of `_labels`."""
+    names, X = column_names(X) if feature_names is None else feature_names, as_input(X)
+    is_text = isinstance(X, list)
+    if not (rows := len(X) if is_text else X.shape[0]) or not (is_text or X.shape[1]):
+        raise ValueError("X needs some rows and some features.")
+    if is_text and names is not None:
+        raise ValueError("feature_names is for a matrix X, but X holds texts. Leave it out.")
+    names = None if is_text else _names(names, X.shape[1], "feature_names")
+    Y, label_names, classes = _labels(Y, rows, label_names)
+    weights = _weights(sample_weight, rows)
+    if len(kept := np.flatnonzero(weights)) < rows:
+        X, Y = [X[i] for i in kept] if is_text else X[kept], Y[kept]
+    if not Y.nnz:
+        raise ValueError("No row of Y has a label. Pass some that do.")
+    return Training(key, X, Y, weights[kept], names), label_names, classes
 
 
 def _held_out_outcomes(first: Trial, settings: Settings, seed: Any) -> Outcomes:

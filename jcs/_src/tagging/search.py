@@ -48,7 +48,7 @@ class Search:
             return self._dense(start, X.shape[1])
         sparse = self._sparse(start)
         # A dense model is slow to try, unless X is narrow. Else the weights must show a need.
-        is_promising = X.shape[1] <= MAX_SUMMARY_ORDER or sparse.k == KS[-1]
+        is_promising = (X.shape[1] <= MAX_SUMMARY_ORDER and not is_text) or sparse.k == KS[-1]
         if given.method or sparse.k == self.labels or not (is_promising and self._can_try):
             return sparse
         dense = self._dense(start.but(prefix=sparse.prefix), X.shape[1])

@@ -110,6 +110,8 @@ class SparseWeights:
         order, (features, k) = np.argsort(-self.intercept, stable=True), self.labels.shape
         # Clipped, since SciPy trusts its indices. A label out of range has no weight.
         places = np.argsort(order).astype(np.int32).take(self.labels, mode="clip").ravel()
-        starts = np.arange(0, features * k + 1, k, np.int32 if len(places) < 2**31 else np.int64)
+        starts = np.arange(
+            0, features * k + 1, k, dtype=np.int32 if len(places) < 2**31 else np.int64
+        )
         W = scipy.sparse.csr_array((self.weights.ravel(), places, starts), (features, len(order)))
         return W, order, self.intercept[order]

@@ -108,7 +108,7 @@ class Tagger:
         order = np.argsort(-own.intercept, stable=True).astype(np.int32)
         arrays = own.labels.astype(np.int32), own.weights, own.intercept, order, self.status
         with jax.ensure_compile_time_eval():  # in case it is first read under `jit`
-            return SparseLabels(*jax.device_put(arrays), len(own.labels), origin=own.origin)
+            return SparseLabels(*jax.device_put(arrays), width=len(own.labels), origin=own.origin)
 
     def _ranked(self, rows: Any, k: int) -> Ranked:
         found = scored(self.weights, self.settings["decoder"], rows, k)

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from jcs._src.metrics.ranked import propensities_of
 from jcs._src.models.labels import ROUGH_RTOL, CompressedLabels, fit_compressed_labels
 from jcs._src.models.sparse_labels import fit_sparse_labels
-from jcs._src.status import check, is_fatal
+from jcs._src.status import Status, check
 from jcs._src.tagging import methods
 from jcs._src.tagging.calibration import Outcomes
 from jcs._src.tagging.features import Features
@@ -103,4 +103,4 @@ class Trial:
 
 
 def _usable(model: Any) -> Any:
-    return check(model) if is_fatal(np.asarray(model.status)) else model
+    return check(model) if int(model.status) >= Status.NONFINITE else model

@@ -53,7 +53,7 @@ HOMES = {name: f"jcs._src.{home}" for home, names in _CLASSES_IN.items() for nam
 
 _PLACED = {"columns": 3, "origin": 4}
 _AFFINE = _PLACED | {"at_origin": 4}
-_RESUMING = dict.fromkeys(("columns", "state", "validation_losses"), 3)
+_RESUMING: dict[str, int] = dict.fromkeys(("columns", "state", "validation_losses"), 3)
 
 # The format version that first had each of these fields. From an older file, it is None.
 _ADDED_FIELDS: dict[str, dict[str, int]] = {

@@ -37,7 +37,7 @@ def refit(
 ) -> tuple[Float[Array, "features k"], Float[Array, " labels"], Float[Array, " labels"]]:
     """Ridge for each label on its own features: weights, intercepts, and 1 where unsettled."""
     x_rows, x_cols, x, y_rows, y_cols, y, weights, support, l2 = operands
-    (features, k), total, eps = support.shape, weights.sum(), jnp.finfo(x.dtype).eps
+    (features, k), total, eps = support.shape, weights.sum(), float(jnp.finfo(x.dtype).eps)
     # The unknowns go slot by slot, so that both products below meet their entries in order.
     by_column, owners = jnp.argsort(x_cols), support.T.ravel()
     x_rows, x_cols, x = x_rows[by_column], x_cols[by_column], x[by_column]
