@@ -106,6 +106,10 @@ KINDS = {
         lambda f: f(X),
     ),
     "recovery": (lambda k: jcs.omp(X, y, 2), solution),
+    "plan": (
+        lambda k: jcs.plan(jcs.omp, X, y, 2),
+        lambda plan: (plan.stages[-1] == "basis", plan.stages[0] in str(plan)),
+    ),
     "lasso_path": (lambda k: jcs.lasso_path(X, y, max_steps=6), solution),
     "nearest": (lambda k: jcs.nearest(X, X[:2], 2), leaves),
     "ridge": (lambda k: jcs.fit_ridge(X, y, l2=0.1, intercept=True), predictions),

@@ -30,7 +30,7 @@ def test_a_golden_file_behaves_as_when_it_was_written(kind):
 
 
 @pytest.mark.parametrize(
-    "kind", [kind for kind in KINDS if kind not in ("dataset", "key", "texts", "tagger")]
+    "kind", [kind for kind in KINDS if kind not in ("dataset", "key", "texts", "tagger", "plan")]
 )
 def test_each_kind_round_trips_alone_and_batched(kind, tmp_path):
     thing = load(kind)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse
 
@@ -39,7 +40,7 @@ def rank(model: CompressedLabels, decoder: DecoderFunction | str | None, X: Any,
         if isinstance(model.code, Diagonal) and decode in (None, projection_decode):
             return best_of(*reaching(h, kth_highest(h, k)), k)
         padded = np.pad(h, [(0, next_power_of_two(len(h)) - len(h)), (0, 0)])
-        found = model._decode(padded, depth_for(k, model.code), decode)
+        found = model._decode(jax.device_put(padded), depth_for(k, model.code), decode)
         parts = found.indices, found.values, found.status
         indices, values, status = (np.array(x)[: len(h)] for x in parts)
         require_finite(values)

@@ -85,10 +85,13 @@ class SparseWeights:
         """Looks at the labels that a row touches, and at the `head` with the highest intercepts."""
         W, order, intercepts = self._by_intercept
         head = min(head or 8 << k.bit_length(), len(order))
-        sums = scipy.sparse.csr_array((X.data.astype(W.dtype), X.indices, X.indptr), X.shape) @ W
+        if X.indices.dtype != W.indices.dtype:  # or SciPy would convert those of W
+            parts = X.data, X.indices.astype(W.indices.dtype), X.indptr.astype(W.indices.dtype)
+            X = scipy.sparse.csr_array(parts, X.shape)
+        sums = X @ W
         rows = np.arange(X.shape[0]).repeat(sums.indptr[1:] - sums.indptr[:-1])
         places = sums.indices
-        require_finite(scores := sums.data + intercepts.take(places))
+        require_finite(scores := (sums.data + intercepts.take(places)).astype(intercepts.dtype))
         # The best score in each of `head` groups of labels shows which few are worth sorting.
         groups, inside = rows * head + places % head, np.flatnonzero(places < head)
         first = intercepts[None, :head].repeat(X.shape[0], 0)
@@ -113,5 +116,6 @@ class SparseWeights:
         starts = np.arange(
             0, features * k + 1, k, dtype=np.int32 if len(places) < 2**31 else np.int64
         )
-        W = scipy.sparse.csr_array((self.weights.ravel(), places, starts), (features, len(order)))
+        values = self.weights.ravel().astype(float)  # or SciPy would convert them for each X
+        W = scipy.sparse.csr_array((values, places, starts), (features, len(order)))
         return W, order, self.intercept[order]

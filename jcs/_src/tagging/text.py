@@ -45,7 +45,8 @@ def counts(texts: Iterable[str], prefix: int, columns: dict[str, int], *, grow: 
         lengths += map(len, rows)
         pieces.append(np.fromiter(itertools.chain.from_iterable(rows), np.int32))
     indices, shape = np.concatenate(pieces), (len(lengths) - 1, len(columns))
-    X = scipy.sparse.csr_array((np.ones(len(indices)), indices, np.cumsum(lengths)), shape)
+    starts = np.cumsum(lengths, dtype=np.int32 if len(indices) < 2**31 else np.int64)
+    X = scipy.sparse.csr_array((np.ones(len(indices)), indices, starts), shape)
     X.sum_duplicates()
     return X
 

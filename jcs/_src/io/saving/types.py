@@ -37,6 +37,7 @@ _CLASSES_IN = {
     "operators.hadamard": "HadamardRows",
     "operators.sparse_columns": "SparseColumns",
     "operators.stored": "Dense Sparse",
+    "planning.choice": "Plan",
     "recovery.convex.path": "LassoPath",
     "recovery.core.ranking": "Ranking",
     "recovery.core.result": "Recovery",
