@@ -1,9 +1,13 @@
 """The command on class columns, row weights and pairs of files."""
 
+import json
+
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
 
+import jcs
 from jcs._src.cli import parsers
 from jcs._src.cli.task import read_task
 from tests.cli.support import report, run
@@ -78,3 +82,21 @@ def test_the_comparison_takes_two_pairs():
 def test_a_named_column_of_two_classes_gives_two_labels(tmp_path, kind):
     (tmp_path / "two").write_text(f"@attribute x real\n@attribute y {kind}\n@data\n1,7\n2,4")
     assert task("two", "two", "--labels", "y").Y_test.toarray().tolist() == [[0, 1], [1, 0]]
+
+
+def test_a_tagger_from_python_meets_a_file_by_names_and_numbers(capsys, tmp_path):
+    def precision(Y, text, **names):
+        given = {"k": 6, "l2": 1, "features": "unit"}
+        jcs.save("model", jcs.fit_tagger(jax.random.key(0), X, Y, **given, **names))
+        (tmp_path / "test").write_text(text)
+        code, out, err = run(capsys, "evaluate", "model", "test", "--first-index", 0, "--json")
+        return err if code else json.loads(out)["precision"]["1"]
+
+    tags, numbers = [["abcdef"[i]] for i in CLASSES], [3, 7, 20, 21, 22, 99]
+    header = "".join(f"@attribute {name} real\n" for name in [*"fedcba", *"zyxwvut"])
+    arff = f"@relation 'r: -C 6'\n{header}@data\n{{0 1, 7 3}}\n{{5 1, 12 3}}"
+    assert precision(tags, arff, feature_names=[*"tuvwxyz"]) == 1
+    assert "lacks the model's feature 's'" in precision(tags, arff, feature_names=[*"suvwxyz"])
+    assert precision(np.eye(6)[CLASSES], "20 2:3\n3 0:3", label_names=numbers) == 1
+    assert precision([[numbers[i]] for i in CLASSES], "2 7 100\n20,5 2:3\n3 0:3") == 1
+    assert "none of the model's labels" in precision(tags, "0,1 0:3")

@@ -1,6 +1,7 @@
 """The command on raw text."""
 
 import json
+import select
 import subprocess
 import sys
 
@@ -39,12 +40,15 @@ def test_the_shell_and_python_fit_and_predict_alike(capsys, folder):
     assert sets == own.predict(NEW) and sorted(sets[3]) == ["tag7", "tag9"]
 
 
-def test_standard_input_is_tagged_without_importing_jax(folder):
-    command = sys.executable, "-X", "importtime", "-m", "jcs", "predict", folder / "model"
-    done = subprocess.run([*command, "--k", "1"], input=b"a3 b3\n\nc4 a4", capture_output=True)
-    first, _, last = done.stdout.decode().splitlines()
-    assert (first, last) == ("tag3", "tag4")
-    assert b" numpy\n" in done.stderr and b" jax" not in done.stderr
+def test_standard_input_is_tagged_line_by_line_without_importing_jax(folder):
+    command = sys.executable, "-X", "importtime", "-m", "jcs", "predict", folder / "model", "--k=1"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+    with open(folder / "log", "w") as log, subprocess.Popen(command, stderr=log, **pipes) as child:
+        for line, tag in ("a3 b3", b"tag3"), ("", b"tag0"), ("café c4 a4", b"tag4"):
+            child.stdin.write(f"{line}\n".encode())
+            assert select.select([child.stdout], [], [], 60)[0]
+            assert child.stdout.readline().strip() == tag
+    assert " numpy\n" in (imports := (folder / "log").read_text()) and " jax" not in imports
 
 
 def test_evaluate_counts_new_tags_as_missed_and_needs_some(capsys, folder, tmp_path):

@@ -44,6 +44,12 @@ def test_the_first_text_may_look_like_another_format(tmp_path, first):
     assert data.X.tolist() == [first, "text"] and data.Y.toarray().tolist() == [[0], [1]]
 
 
+@pytest.mark.parametrize("start", ["#news", "BZh"])
+def test_every_text_may_start_like_a_comment_or_a_packed_file(tmp_path, start):
+    (path := tmp_path / "file").write_text(f"{start} today __label__a\n" * 2)
+    assert jcs.data.read(path).X.tolist() == [f"{start} today"] * 2
+
+
 def test_other_formats_may_mention_labels(tmp_path):
     (path := tmp_path / "file").write_text("# from __label__x\n1 1:2 # __label__y\n")
     assert jcs.data.read(path).X.shape == (1, 1)

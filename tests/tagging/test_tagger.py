@@ -170,9 +170,25 @@ def test_rows_of_no_weight_teach_nothing(tagger):
 
 
 @pytest.mark.slow
-def test_three_rows_are_enough():
-    texts, tags = ["rye bread", "green tea", "cold soup"], [["baking"], ["drinks"], ["soup"]]
-    assert jcs.fit_tagger(KEY, texts, tags).predict(texts) == tags
+@pytest.mark.parametrize("count", [3, 5, 30])
+def test_one_example_of_each_tag_is_enough(count):
+    texts, tags = [f"word{i} text{i}" for i in range(count)], [[2**63 + i] for i in range(count)]
+    tags[0] = [0]
+    assert jcs.fit_tagger(KEY, pd.DataFrame({"title": texts}), tags).predict(texts) == tags
+
+
+@pytest.mark.slow
+def test_one_column_in_large_units_does_not_hide_the_others():
+    X = np.random.default_rng(0).standard_normal((600, 10)) * ([1] * 9 + [1000])
+    assert jcs.fit_tagger(KEY, X, X[:, :5] > 0.5).held_out["precision"][1] > 0.75
+
+
+@pytest.mark.slow
+def test_one_named_column_is_one_label_and_x64_changes_nothing(tmp_path):
+    Y = pd.DataFrame({"first": [int("tag0" in row) for row in TAGS[:300]]})
+    with jax.enable_x64():
+        jcs.save(tmp_path / "model", jcs.fit_tagger(KEY, TEXTS[:300], Y, code="none", prefix=0))
+    assert jcs.load(tmp_path / "model").predict(["a0 b0 c0", "a9"]) == [["first"], []]
 
 
 @pytest.mark.parametrize(

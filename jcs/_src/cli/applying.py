@@ -39,6 +39,7 @@ def predict(args: argparse.Namespace) -> None:
                 print("\t".join(as_cell(names[i]) for i in labels))
         for note in status_notes(found.status, "decoded rows"):
             print(f"jcs: {note}", file=sys.stderr)
+        sys.stdout.flush()
 
 
 def evaluate(args: argparse.Namespace) -> None:
@@ -84,6 +85,6 @@ def _blocks(tagger: Tagger, args: argparse.Namespace) -> Iterator[Any]:
     if tagger.features.prefix is None:
         parts = [files.read_for(tagger, args.file, args, with_labels=False).X]
     else:
-        chunks = read_lines(args.file, math.inf, args.encoding)
+        chunks = read_lines(args.file, math.inf, args.encoding, prompt=True)
         parts = (np.array(fasttext.texts(lines.texts), object) for lines in chunks)
     return (X[start : start + size] for X in parts for start in range(0, X.shape[0], size))

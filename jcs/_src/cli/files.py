@@ -44,11 +44,12 @@ def read_for(tagger: Tagger, path: str, args: argparse.Namespace, *, with_labels
         ignore=(*tagger.ignore, *args.ignore),
         weighted=args.weighted,
         encoding=args.encoding,
-        model_widths=(width, labels if with_labels else None),
+        model_widths=(width, labels if with_labels and tagger.has_columns else None),
     )
     data = with_classes_like(read_with(path, options), layout)
     if (found := checked_features(path, data).shape[1]) != width:
         raise file_error(path, f"it has {found} features, but the model was fitted on {width}.")
+    data = replace(data, X=_in_order(tagger, path, data))
     if tagger.features.kind == "tfidf":
         require_counts(path, data.X)
     return replace(data, Y=_truth(tagger, path, data)) if with_labels else data
@@ -58,19 +59,31 @@ def names_as_text(tagger: Tagger) -> list[str]:
     return [*map(str, tagger.label_names)]
 
 
+def _in_order(tagger: Tagger, path: str, data: Dataset) -> Any:
+    """The features, matched by name if the tagger came from Python and both have names."""
+    if tagger.layout or not (tagger.features.names and data.feature_names):
+        return data.X
+    places = {name: place for place, name in enumerate(data.feature_names)}
+    if absent := [name for name in tagger.features.names if name not in places]:
+        raise file_error(path, f"it lacks the model's feature {absent[0]!r}.")
+    return data.X[:, [places[name] for name in tagger.features.names]]
+
+
 def _truth(tagger: Tagger, path: str, data: Dataset) -> Any:
-    labels = len(tagger.label_names)
-    known = np.arange(labels) if tagger.classes is None else tagger.classes
-    if data.Y.ndim == 1:
-        ids = np.unique(data.Y)
-        Y = checked_labels(path, data, ids)
-    else:
-        Y = scipy.sparse.csr_array(checked_labels(path, data, None))
-        ids = np.arange(data.Y.shape[1])
-        Y, ids = (Y, ids) if tagger.classes is None else (Y[:, Y.sum(0) > 0], ids[Y.sum(0) > 0])
-    is_known = np.isin(ids, known)
-    columns = np.where(is_known, np.searchsorted(known, ids), labels - 1 + np.cumsum(~is_known))
-    return Y @ _one_hot(columns, labels + int((~is_known).sum()))
+    classes, labels = classes_of(data), len(tagger.label_names)
+    Y = scipy.sparse.csr_array(checked_labels(path, data, classes))
+    given = [*map(str, range(Y.shape[1]) if classes is None else map(int, classes))]
+    known = [*map(str, range(labels) if tagger.classes is None else map(int, tagger.classes))]
+    if not tagger.layout and (names := names_as_text(tagger)) != known:
+        given = (written := names_of_labels(data)) or given
+        if written or not tagger.has_columns or (classes is not None and {*names} & {*given}):
+            known = names
+        if {*known}.isdisjoint(given):
+            raise file_error(path, f"it has none of the model's labels, such as {known[0]!r}.")
+    places = {name: place for place, name in enumerate(known)}
+    used = np.flatnonzero(Y.sum(0))
+    columns = np.array([places.setdefault(given[j], len(places)) for j in used], int)
+    return Y[:, used] @ _one_hot(columns, max(len(places), labels))
 
 
 def with_classes_like(data: Dataset, train: Dataset) -> Dataset:

@@ -30,15 +30,15 @@ from jcs._src.operators.base import Operator
 from jcs._src.operators.diagonal import Diagonal
 from jcs._src.operators.hadamard import hadamard_rows
 from jcs._src.tagging import decoding
-from jcs._src.tagging.calibration import USUAL_THRESHOLD, learned_threshold
-from jcs._src.tagging.measures import held_out, outcomes, without
+from jcs._src.tagging.calibration import USUAL_THRESHOLD, Outcomes, best_threshold
+from jcs._src.tagging.measures import folds, joined, micro_f1, outcomes, without
 from jcs._src.tagging.methods import is_worth_compressing, no_code, usual_m
 from jcs._src.tagging.ranked import Ranked, down_to
 from jcs._src.tagging.targets import Form, Targets, as_targets, f1_of_rows, in_form
 
 Labels = Data | Collection[Collection[str] | Collection[int]]
 
-FEWEST_HELD_OUT = 50  # rows, from which a threshold can be learned
+ENOUGH_HELD_OUT = 250  # rows, from which to learn a threshold
 
 
 class CompressedLabelClassifier(Estimator):
@@ -58,8 +58,8 @@ class CompressedLabelClassifier(Estimator):
         alpha: The ridge penalty.
         fit_intercept: Whether to fit intercepts.
         threshold: A label is predicted if it scores above this. A true label's target is 1.
-            "auto" takes the one with the best micro-F1 on held-out rows, which costs a second fit;
-            or 0.5 with under 250 rows.
+            "auto" takes the one with the best micro-F1 on held-out rows, if it beats 0.5 by more
+            than chance. That costs a second fit, or with few rows up to five.
         k: The most labels to predict for a row.
         code: A function `(key, m, n)` that draws the code, or `principal_code`.
         decoder: A function such as `amp`. The default is that of `CompressedLabels.predict`.
@@ -209,11 +209,23 @@ class CompressedLabelClassifier(Estimator):
         return draw(self.code, "code", self.random_state, m, labels)
 
     def _learned_threshold(self, fit: Any, X: Any, Y: Any, weights: np.ndarray) -> float:
-        """From a second fit, in which the held-out rows have no weight."""
-        if (is_held := held_out(weights, 0)).sum() < FEWEST_HELD_OUT:
+        """From further fits, in each of which some rows have no weight."""
+        parts = folds(weights, 0, ENOUGH_HELD_OUT)
+        if not (count := np.sum(parts)):
             return USUAL_THRESHOLD
-        rank = functools.partial(self._down_to, model=fit(without(weights, is_held)), X=X[is_held])
-        return learned_threshold(lambda bar: outcomes(rank(bar), Y[is_held], weights[is_held]))
+        trials = [(fit(without(weights, is_held)), is_held) for is_held in parts]
+
+        def seen_down_to(bar: float) -> Outcomes:
+            return joined(
+                outcomes(self._down_to(bar, model, X[rows]), Y[rows], weights[rows])
+                for model, rows in trials
+            )
+
+        bar = best_threshold(seen := seen_down_to(np.inf))
+        if (seen.scores[:, -1] >= bar).any():  # Rows with many labels need more places.
+            bar = best_threshold(seen := seen_down_to(bar))
+        gain = micro_f1(seen, bar) - micro_f1(seen, USUAL_THRESHOLD)
+        return bar if gain > count**-0.5 else USUAL_THRESHOLD
 
     @property
     def _threshold(self) -> float:

@@ -18,7 +18,7 @@ def decoded(blocks: Iterator[bytes], encoding: str | None, errors: str = "strict
         if not encoding and block.isascii() and b"\0" not in block:
             yield block.decode()
         else:
-            following = next(blocks, b"")
+            following = b"" if block.endswith(b"\n") else next(blocks, b"")
             rest = itertools.chain([block, following], blocks)
             yield from codecs.iterdecode(rest, encoding or _detected(block + following), errors)
 

@@ -11,12 +11,15 @@ from jcs._src.io.text import Lines, row_of_each
 # Only the spaces of ASCII part words, as in fastText.
 _SPACES = " \t\v\f"
 _LABEL = re.compile(r"(?<!\S)__label__(\S+)[ \t\v\f]*", re.ASCII)
+_SVMLIGHT = re.compile(r"[-+.,\d\s]*(qid|cost|\d):")
 
 
 def has_labels(lines: Lines) -> bool:
-    """What could be a comment of svmlight does not count."""
-    found = (text for text in lines.texts if "__label__" in text and _LABEL.search(text))
-    return any("#" not in text.partition("__label__")[0] for text in found)
+    """Unless they are all in the comments of what looks like svmlight."""
+    found = [text for text in lines.texts if "__label__" in text and _LABEL.search(text)]
+    if any("#" not in text.partition("__label__")[0] for text in found):
+        return True
+    return bool(found) and not any(map(_SVMLIGHT.match, lines.texts))
 
 
 def label_names(chunks: Iterable[Lines]) -> set[str]:

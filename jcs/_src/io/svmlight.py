@@ -140,7 +140,12 @@ def _parse_rows(lines: Lines, header: Header | None, weighted: bool) -> Rows:
 def _parse_labels(lines: Lines, words: list[str], rows: np.ndarray) -> np.ndarray:
     if (integers := to_numbers(words, np.int64)) is not None:
         return integers
-    labels = lines.parse(words, rows, np.float64, "a numeric label, as in ARFF, svmlight or XC")
+    labels = lines.parse(
+        words,
+        rows,
+        np.float64,
+        "a numeric label, as in ARFF, svmlight or XC (or for text, __label__name)",
+    )
     for i in np.flatnonzero(np.abs(labels) >= 2**53):
         digits = words[i].strip().lstrip("+-").lstrip("0")
         if digits.isdigit() and digits != str(abs(int(labels[i]))):

@@ -5,7 +5,7 @@ import gzip
 import io
 import lzma
 import os
-import sys
+import re
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -30,7 +30,11 @@ STANDARD_INPUT = "standard input"  # this very string, and no file of that name
 DAMAGE = EOFError, OSError, lzma.LZMAError, zlib.error
 
 _READ_AHEAD = 2**14  # bytes that an unpacker may have read but not yet used
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    rb"BZh\d(1AY|\x17)": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 
 
 @dataclass(frozen=True)
@@ -115,13 +119,18 @@ def place_of_each(counts: Sequence[int] | np.ndarray) -> np.ndarray:
     return np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
 
 
-def read_lines(path: StrPath, limit: float, encoding: str | None = None) -> Iterator[Lines]:
-    """The lines of a file of at most `limit` characters, however packed and encoded."""
+def read_lines(
+    path: StrPath, limit: float, encoding: str | None = None, *, prompt: bool = False
+) -> Iterator[Lines]:
+    """The lines of a file of at most `limit` characters, however packed and encoded.
+
+    If `prompt`, those of a pipe are given as they come.
+    """
     number, unended, length = 1, [], 0
     is_own = path is not STANDARD_INPUT
-    with open(path if is_own else sys.stdin.fileno(), "rb", closefd=is_own) as file:
+    with open(path if is_own else 0, "rb", closefd=is_own) as file:
         try:
-            for text in _chunks(path, file, limit, encoding):
+            for text in _chunks(path, file, limit, encoding, prompt):
                 if "\0" in text:
                     line = number + text.count("\n", 0, text.index("\0"))
                     raise file_error(path, "this is binary data, not text.", line)
@@ -151,13 +160,14 @@ def read_lines(path: StrPath, limit: float, encoding: str | None = None) -> Iter
 
 
 def _chunks(
-    path: StrPath, file: io.BufferedReader, limit: float, encoding: str | None
+    path: StrPath, file: io.BufferedReader, limit: float, encoding: str | None, prompt: bool
 ) -> Iterator[str]:
     """The text in pieces, in which every line ends with a line feed."""
     held, size, stored = [], 0, os.fstat(file.fileno()).st_size
     source, newlines = unpacked(file), io.IncrementalNewlineDecoder(None, translate=True)
     text, is_measured = "\n", source is not file and file.seekable()
-    for text in decoded(iter(lambda: source.read(CHUNK), b""), encoding):
+    read = source.read1 if prompt and source is file else source.read
+    for text in decoded(iter(lambda: read(CHUNK), b""), encoding):
         held.append(newlines.decode(text))
         size += len(text)
         if max(stored, size) > limit:
@@ -176,4 +186,4 @@ def _chunks(
 
 def unpacked(file: io.BufferedReader) -> io.BufferedReader:
     start = file.peek(8)
-    return next((undo(file) for magic, undo in _UNPACKERS.items() if start.startswith(magic)), file)
+    return next((undo(file) for magic, undo in _UNPACKERS.items() if re.match(magic, start)), file)

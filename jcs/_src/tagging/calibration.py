@@ -1,7 +1,6 @@
 """From scores to probabilities, and the threshold on them, both learned on held-out rows."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +44,7 @@ class Calibration:
         hats = [np.interp(x, knots, corner) for corner in np.eye(len(knots))]
         context = [np.broadcast_to(term, scores.shape)[is_filled] for term in _context(scores)]
         A, hits = np.stack(hats + context, 1), seen.hits[is_filled]
-        shares = seen.weights / (seen.weights.mean() if len(seen.weights) else 1)
+        shares = seen.weights / seen.weights.mean()
         weights = np.broadcast_to(shares[:, None], scores.shape)[is_filled]
         prior = np.append(PRIOR_SLOPE * (np.clip(knots, -1, 2) - 0.5), np.zeros(len(context)))
         steps = np.diff(np.eye(len(knots), len(prior)), axis=0)
@@ -62,6 +61,13 @@ class Calibration:
                 break
         return cls(knots, np.maximum.accumulate(w[: len(knots)]), w[len(knots) :])
 
+    @classmethod
+    def assumed(cls, even: float) -> "Calibration":
+        """With no evidence but the score that is an even chance."""
+        knots = np.array([-2.0, 4.0])
+        effects = np.zeros(len(_context(np.zeros((1, 1)))))
+        return cls(knots * max(even, 1e-30), PRIOR_SLOPE / 2 * (knots - 1), effects)
+
     def __call__(self, scores: np.ndarray) -> np.ndarray:
         """For rows of scores, best first. Chances never rise along a row, and −∞ stays."""
         is_filled = scores > -np.inf
@@ -71,12 +77,6 @@ class Calibration:
             odds += effect * term
         chances = _sigmoid(np.minimum.accumulate(odds, 1))
         return np.where(is_filled, chances, -np.inf).astype(np.float32)
-
-
-def learned_threshold(down_to: Callable[[float], Outcomes]) -> float:
-    """`best_threshold`, again if rows with many labels reach it beyond their first few places."""
-    bar = best_threshold(first := down_to(np.inf))
-    return best_threshold(down_to(bar)) if (first.scores[:, -1] >= bar).any() else bar
 
 
 def best_threshold(seen: Outcomes) -> float:
@@ -100,7 +100,7 @@ def _context(scores: np.ndarray) -> list[np.ndarray]:
 
 def _knots(scores: np.ndarray, best: np.ndarray) -> np.ndarray:
     ends = [-1.0, 0.5, 1.0, 2.0]
-    if not len(best):
+    if not len(best):  # as when nothing is decoded
         return np.array(ends)
     shares = np.linspace(0, 0.98, KNOTS)
     return np.unique([*ends, *np.quantile(scores, shares), *np.quantile(best, shares)])

@@ -1,5 +1,6 @@
 """Holding rows out, and the means of the label metrics on the host, where nothing compiles."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,18 @@ from jcs._src.tagging.ranked import Ranked
 MAX_HELD_OUT = 2500
 
 
-def held_out(weights: np.ndarray, seed: Any, fold: int = 0) -> np.ndarray:
-    """Marks one of five random parts of the rows that have weight, no larger than is needed."""
-    is_held, rows = weights > 0, np.count_nonzero(weights)
-    places, size = np.random.default_rng(seed).permutation(rows), min(rows // 5, MAX_HELD_OUT)
-    is_held[weights > 0] = (fold * size <= places) & (places < (fold + 1) * size)
-    return is_held
+def held_out(weights: np.ndarray, seed: Any) -> np.ndarray:
+    """Marks a random fifth of the rows that have weight, but no more than an estimate needs."""
+    return folds(weights, seed, 1)[0]
+
+
+def folds(weights: np.ndarray, seed: Any, wanted: int) -> list[np.ndarray]:
+    """`held_out`, and then other fifths until they hold so many rows together."""
+    places, rows = np.full(len(weights), -1), np.count_nonzero(weights)
+    places[weights > 0] = np.random.default_rng(seed).permutation(rows)
+    size = min(rows // 5, MAX_HELD_OUT)
+    count = min(5, -(-wanted // max(size, 1)))
+    return [(i * size <= places) & (places < (i + 1) * size) for i in range(count)]
 
 
 def without(weights: np.ndarray, is_held: np.ndarray) -> np.ndarray:
@@ -33,6 +40,14 @@ def outcomes(found: Ranked, Y: Any, weights: np.ndarray) -> Outcomes:
     given = np.arange(Y.shape[0])[:, None] * width + found.labels
     hits = true[np.searchsorted(true, given)] == given
     return Outcomes(found.scores, hits & (found.scores > -np.inf), weights, sizes)
+
+
+def joined(parts: Iterable[Outcomes]) -> Outcomes:
+    """With empty places after the rows that have fewer."""
+    scores, hits, *rest = zip(*parts, strict=True)
+    room = [[(0, 0), (0, max(x.shape[1] for x in hits) - own.shape[1])] for own in hits]
+    scores = [np.pad(*pair, constant_values=-np.inf) for pair in zip(scores, room, strict=True)]
+    return Outcomes(*map(np.concatenate, (scores, [*map(np.pad, hits, room)], *rest)))
 
 
 def precision(seen: Outcomes, k: int) -> float:
@@ -58,7 +73,7 @@ def propensity_precision(found: Ranked, Y: Any, seen: Outcomes, chances: Any, k:
     return float(seen.weights @ gains.sum(1) / (seen.weights[rows] @ best or 1))
 
 
-def micro_f1(seen: Outcomes) -> float:
-    """Of the places that are filled."""
-    hits, chosen = (seen.weights @ x.sum(1) for x in (seen.hits, seen.scores > -np.inf))
+def micro_f1(seen: Outcomes, threshold: float = -np.inf) -> float:
+    is_chosen = seen.scores > threshold
+    hits, chosen = (seen.weights @ x.sum(1) for x in (seen.hits & is_chosen, is_chosen))
     return float(2 * hits / (chosen + seen.weights @ seen.sizes or 1))

@@ -8,7 +8,7 @@ import numpy as np
 from jcs._src.kernels.runtime.target import DENSE_ENTRIES
 from jcs._src.solvers.ridge.solve import MAX_SUMMARY_ORDER
 from jcs._src.tagging import methods
-from jcs._src.tagging.features import are_counts, entries
+from jcs._src.tagging.features import entries
 from jcs._src.tagging.measures import precision
 from jcs._src.tagging.settings import Settings
 from jcs._src.tagging.trials import Trial
@@ -16,6 +16,9 @@ from jcs._src.tagging.trials import Trial
 RANKS = (1, 3, 5)
 KS, TILTS, PREFIX, MAX_M = (32, 64, 128), (0.25, 0.5), 4, 4096
 MAX_DENSITY = 1 / 4  # of features that may have sparse weights
+
+FEWEST_HELD_OUT = 10  # rows, below which a trial tells nothing
+HOPELESS = 0.8  # of the precision of sparse weights, below which a dense model is not tuned
 
 # The factors by which a change must raise the sum of the precisions.
 WORTH_ANY = 1.001
@@ -26,7 +29,7 @@ WORTH_DOUBLING = 1.03  # of the regressors
 class Search:
     def __init__(self, trial: Trial, given: Settings, tell: Callable[[str], None]) -> None:
         self.trial, self.given, self.tell = trial, given, tell
-        self.labels = trial.data.Y.shape[1]
+        self.labels, self.to_beat = trial.data.Y.shape[1], 0.0
         self.estimates: dict[Settings, dict[int, float]] = {}
 
     def best(self) -> Settings:
@@ -36,12 +39,12 @@ class Search:
             raise ValueError("prefix= is for texts, and these are numbers. Leave it out.")
         start = given.but(prefix=given.prefix or 0 if is_text else None)
         X = self.trial.data.raw(start.prefix or 0)[1]
-        usual = ["tfidf", "unit"] if are_counts(X) else ["unit", "raw"]
+        usual = ["tfidf", "unit"] if self.trial.data.are_counts else ["unit", "raw"]
         self.kinds = [given.features] if given.features else usual
         start = start.but(features=self.kinds[0])
-        if (l2 := self.trial.usual_l2(start)) is None:
+        if not (l2s := self.trial.usual_l2s(start)):
             raise ValueError("The features or the row weights are too large or small for float32.")
-        start = start.but(l2=l2 if given.l2 is None else given.l2)
+        start = start.but(l2=l2s[0] if given.l2 is None else given.l2)
 
         is_dense = np.count_nonzero(entries(X)) > MAX_DENSITY * X.shape[0] * X.shape[1]
         if given.method != "sparse" and (given.method or (is_dense and not is_text)):
@@ -51,8 +54,9 @@ class Search:
         is_promising = (X.shape[1] <= MAX_SUMMARY_ORDER and not is_text) or sparse.k == KS[-1]
         if given.method or sparse.k == self.labels or not (is_promising and self._can_try):
             return sparse
+        self.to_beat = self._total(sparse)
         dense = self._dense(start.but(prefix=sparse.prefix), X.shape[1])
-        return sparse if self._total(sparse) > WORTH_MORE * self._total(dense) else dense
+        return sparse if self.to_beat > WORTH_MORE * self._total(dense) else dense
 
     def _sparse(self, start: Settings) -> Settings:
         given = self.given
@@ -81,6 +85,8 @@ class Search:
         best = self._with_features(
             best.but(decoder=given.decoder or decoder, bits=given.bits or bits)
         )
+        if self._is_hopeless(best):
+            return best
         sizes = [m << i for i in range(1, 8) if m << i <= min(MAX_M, labels // 2)]
         best = self._with_l2(self._climb(best, "m", sizes, WORTH_DOUBLING))
         best = self._climb(best, "decoder", ["amp"] * is_random, WORTH_MORE)
@@ -89,11 +95,18 @@ class Search:
         return self._with_l2(self._better(best, best.but(**plain), WORTH_DOUBLING))
 
     def _with_features(self, best: Settings) -> Settings:
-        best = self._with_l2(best)
+        if self._is_hopeless(best):
+            return best
+        usual = self.trial.usual_l2s(best)
+        best = self._with_l2(self._climb(best, "l2", usual[1:]))
+        ratio = (best.l2 or 0) / usual[0]
         for kind in self.kinds[1:]:
-            old, new = map(self.trial.usual_l2, (best, other := best.but(features=kind)))
-            if old and new and best.l2 is not None:
-                l2 = best.l2 * new / old if self.given.l2 is None else best.l2
+            l2s = self.trial.usual_l2s(other := best.but(features=kind))
+            if self.given.l2 is not None:
+                l2s = [self.given.l2] * bool(l2s)
+            elif len(l2s) == len(usual) == 1:
+                l2s = [l2s[0] * ratio]
+            for l2 in l2s:
                 best = self._with_l2(self._better(best, other.but(l2=l2)))
         return self._climb(best, "prefix", [PREFIX] * (best.prefix == 0))
 
@@ -113,9 +126,12 @@ class Search:
     def _better(self, best: Settings, other: Settings, worth: float = WORTH_ANY) -> Settings:
         return other if self._can_try and worth * self._total(best) < self._total(other) else best
 
+    def _is_hopeless(self, settings: Settings) -> bool:
+        return bool(self.to_beat) and self._total(settings) < HOPELESS * self.to_beat
+
     @property
     def _can_try(self) -> bool:
-        return bool(self.trial.is_held.any())
+        return self.trial.is_held.sum() >= FEWEST_HELD_OUT
 
     def _total(self, settings: Settings) -> float:
         return sum(self.estimate(settings).values())

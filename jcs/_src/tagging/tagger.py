@@ -42,7 +42,8 @@ class Tagger:
     weights: Any  # SparseWeights, or a CompressedLabels
     calibration: Calibration | None
     # For the command, to read other files as it read the training file.
-    classes: np.ndarray | None = None  # the number that stands for each label in them
+    has_columns: bool = True  # whether the labels were those of a matrix, and not tags
+    classes: np.ndarray | None = None  # of a single-label file
     layout: Dataset | None = None
     ignore: tuple[str, ...] = ()
 

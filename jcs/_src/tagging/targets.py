@@ -60,7 +60,7 @@ def _require_comparable(true: Targets, predicted: Targets) -> None:
     def kind(targets: Targets) -> str:
         if targets.form.endswith("matrix"):
             return f"a matrix of {len(targets.classes)} columns"
-        return "strings" if targets.classes.dtype.kind == "U" else "integers"
+        return "strings" if isinstance(targets.classes[0], str) else "integers"
 
     if len(true.classes) and len(predicted.classes) and kind(true) != kind(predicted):
         raise ValueError(
@@ -116,7 +116,10 @@ def _from_tags(y: Iterable[Collection[Any]], form: Form) -> Targets:
             "Unknown label type: the labels in y must be all strings or all integers, "
             "with none missing."
         )
-    classes, columns = np.unique(tags, return_inverse=True)
+    places = {tag: place for place, tag in enumerate(sorted(set(tags)))}
+    classes, columns = np.array([*places]), np.array([places[tag] for tag in tags], int)
+    if classes.tolist() != [*places]:  # as for integers that fit no one type
+        classes = np.array([*places], object)
     return Targets(_indicator([len(row) for row in y], columns, len(classes)), classes, form)
 
 

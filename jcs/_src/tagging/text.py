@@ -56,9 +56,15 @@ def as_texts(X: Any) -> list[str] | None:
     if isinstance(X, str | bytes):
         raise TypeError("X is one text. Pass a list of texts, even if it holds just one.")
     is_numbers = getattr(getattr(X, "dtype", None), "kind", "O") in "biufc"
-    if is_numbers or len(getattr(X, "shape", [0])) != 1 or not isinstance(X, Iterable):
+    shape = getattr(X, "shape", [0])
+    if not is_numbers and tuple(shape[1:]) == (1,) and not hasattr(X, "dtype"):
+        cells = np.ravel(X)  # of a table with one column
+        return as_texts(cells) if cells.dtype.kind in "OU" else None
+    if is_numbers or len(shape) != 1 or not isinstance(X, Iterable):
         return None
     items = X.to_pylist() if hasattr(X, "to_pylist") else list(X)  # pyright: ignore[reportAttributeAccessIssue]
+    if items and isinstance(items[0], list) and any(isinstance(x, str) for x in items[0]):
+        raise TypeError("X holds lists of words. Join each row's into one text, with spaces.")
     if items and not any(isinstance(item, str | bytes) for item in items):
         return None
     for row, item in enumerate(items):

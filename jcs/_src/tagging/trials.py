@@ -14,13 +14,14 @@ from jcs._src.models.sparse_labels import fit_sparse_labels
 from jcs._src.status import Status, check
 from jcs._src.tagging import methods
 from jcs._src.tagging.calibration import Outcomes
-from jcs._src.tagging.features import Features
+from jcs._src.tagging.features import Features, are_counts
 from jcs._src.tagging.measures import outcomes, without
 from jcs._src.tagging.settings import BITS, Settings
 from jcs._src.tagging.sparse_weights import SparseWeights
 from jcs._src.tagging.tagger import scored
 
 LABEL_POWER = 0.3  # rows with many labels would be most of the noise
+MIXED = 16  # a factor in the penalty that halving may not cross, since precision is flat there
 SPARSE_RTOL = 0.03  # a closer fit ranks no better
 
 Model = SparseWeights | CompressedLabels
@@ -33,6 +34,7 @@ class Training:
         self, key: PRNGKeyArray, X: Any, Y: Any, weights: np.ndarray, names: list[str] | None
     ) -> None:
         self.key, self.is_text, self.Y, self.weights = key, isinstance(X, list), Y, weights
+        self.are_counts = self.is_text or are_counts(X)
         self.raw = functools.cache(lambda prefix: Features.of(X, names, prefix))
 
 
@@ -66,15 +68,24 @@ class Trial:
         found = scored(self.model(settings), settings.decoder, X, depth)
         return outcomes(found, self.data.Y[self.is_held], self.data.weights[self.is_held])
 
-    def usual_l2(self, settings: Settings) -> float | None:
-        """A power of two near twice the variance of a row, unless float32 is too narrow for it."""
+    def usual_l2s(self, settings: Settings) -> list[float]:
+        """Powers of two near twice the variance of a row, if float32 is wide enough for them.
+
+        The second, for features in mixed units, takes all to be as small as most are.
+        """
         X, shares = self.features(settings)[1], self.weights / self.weights.sum()
         with np.errstate(all="ignore"):
             X = X if isinstance(X, scipy.sparse.csr_array) else X - X[0]
-            mean, squares = shares @ X, shares @ (X * X).sum(axis=1)
-            spread = squares - mean @ mean
-            size = 2 * (0 if spread < 1e-12 * squares else spread) * self.data.weights.mean() or 1
-            return float(2 ** np.round(np.log2(size))) if 1e-30 < size < 1e30 else None
+            squares = shares @ (X * X)
+            spreads = squares - (shares @ X) ** 2
+            if not len(spreads := spreads[~(spreads <= 1e-12 * squares)]):
+                return [1.0]
+            whole, small = spreads.sum(), len(spreads) * np.quantile(spreads, 0.25)
+            sizes = (
+                [whole, small] if whole > MIXED * small and not self.data.are_counts else [whole]
+            )
+            sizes = 2 * np.array(sizes) * self.data.weights.mean()
+            return [float(2 ** np.round(np.log2(size))) for size in sizes if 1e-30 < size < 1e30]
 
     def _prepare(self, kind: str, prefix: int | None) -> tuple[Features, Any]:
         raw, X = self.data.raw(prefix or 0)

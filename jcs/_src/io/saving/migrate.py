@@ -26,7 +26,7 @@ def migrated(tree: Any, version: int) -> Any:
         Features(settings["features"], tree["layout"].X.shape[1], None, None, None, tree["idf"]),
         tree["model"],
         None,
-        classes,
-        tree["layout"],
-        ignore,
+        classes=classes,
+        layout=tree["layout"],
+        ignore=ignore,
     )
