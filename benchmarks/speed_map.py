@@ -14,7 +14,7 @@ import jcs
 from benchmarks.harness import Race, Study, aim, benchmark, measure, run
 from benchmarks.peers.blas import best_for_spams
 
-SEED, CASES = 2024, 40  # Tune on other seeds.
+SEED, CASES = 2026, 40  # Tune on other seeds.
 MEDIAN, WORST = 2.5, 0.8  # the targets
 WORK = 5e7, 1.5e10  # multiplications, for which a peer needs from milliseconds to a second
 FEW_SIGNALS = 32  # for the peers that take one at a time

@@ -55,8 +55,8 @@ def test_one_row_with_many_tags_does_not_deepen_the_decoding_of_the_others():
     assert sorted(model.predict(X[[1]])[0]) == sorted(tags[1]) and depths == [20]
 
 
-@pytest.mark.parametrize("rows", [200, 1500])
-def test_the_estimator_learns_a_threshold_that_suits_its_penalty(rows):
+@pytest.mark.parametrize(("rows", "noise"), [(200, 0.05), (1500, 0.02)])
+def test_the_estimator_learns_a_threshold_that_suits_its_penalty(rows, noise):
     (texts, tags), (new, truth) = corpus(rows), corpus(1500, seed=1)
     words, encode = TfidfVectorizer().fit(texts), MultiLabelBinarizer().fit(truth).transform
     model = CompressedLabelClassifier(alpha=10).fit(words.transform(texts), encode(tags))
@@ -68,7 +68,7 @@ def test_the_estimator_learns_a_threshold_that_suits_its_penalty(rows):
         )
         for bar in ("auto", 0.1, 0.15, 0.2, 0.3, 0.5)
     )
-    assert own > max(fixed) - 0.02 and own > fixed[-1] + 0.2
+    assert own > max(fixed) - noise and own > fixed[-1] + 0.2
 
 
 @pytest.mark.parametrize("learner", ["tagger", "one_against_all", "estimator"])

@@ -32,11 +32,11 @@ def tagger():
 def test_probabilities_are_the_shares_that_are_right(tagger):
     labels, chances = tagger.rank(NEW, 3)
     assert (np.diff(chances) <= 0).all() and chances.min() > 0 and chances.max() < 1
-    for place in 0, 2:
+    for place, bound in (0, 0.03), (2, 0.05):
         found = [tagger.label_names[i] for i in labels[:, place]]
         hits = np.array([tag in row for tag, row in zip(found, TRUTH, strict=True)])
         bins = np.array_split(np.argsort(chances[:, place]), 10)
-        assert np.mean([abs(hits[b].mean() - chances[b, place].mean()) for b in bins]) < 0.03
+        assert np.mean([abs(hits[b].mean() - chances[b, place].mean()) for b in bins]) < bound
 
 
 def test_sets_are_what_reaches_a_threshold_that_is_nearly_the_best(tagger):

@@ -11,10 +11,10 @@ from jcs import data, metrics, theory
 
 # Classes, files, and what reads values or gives Python's integers.
 HOST_ONLY = {
-    "fit_tagger",
     *(name for part in (jcs, data, theory) for name in part.__all__ if name[0].isupper()),
     *("data", "decoding", "metrics", "testing", "theory", "check", "save", "load", "encode_tags"),
     *("fetch", "read", "read_blocks", "measurements_needed", "sketch_rows_needed"),
+    *("plan", "fit_tagger"),
 }
 
 

@@ -61,12 +61,12 @@ def names_as_text(tagger: Tagger) -> list[str]:
 
 def _in_order(tagger: Tagger, path: str, data: Dataset) -> Any:
     """The features, matched by name if the tagger came from Python and both have names."""
-    if tagger.layout or not (tagger.features.names and data.feature_names):
+    if tagger.layout or not ((names := tagger.features.names) and data.feature_names):
         return data.X
     places = {name: place for place, name in enumerate(data.feature_names)}
-    if absent := [name for name in tagger.features.names if name not in places]:
+    if absent := [name for name in names if name not in places]:
         raise file_error(path, f"it lacks the model's feature {absent[0]!r}.")
-    return data.X[:, [places[name] for name in tagger.features.names]]
+    return data.X[:, [places[name] for name in names]]
 
 
 def _truth(tagger: Tagger, path: str, data: Dataset) -> Any:

@@ -20,7 +20,7 @@ from jcs._src.solvers.ridge.derivatives import with_derivative_of
 from jcs._src.sparse import Matrix, SparseMatrix
 
 FEW_FEATURES = 4  # differences are then as quick as the product
-MAX_ERROR = 32  # times eps, in an entry of the kernel
+MAX_ERROR = 16  # times eps, in an entry of the kernel; a long sum may add a few times that
 
 
 class Points(NamedTuple):

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jcs._src.kernels.pursuit.rows import HELD_ENTRIES
+from jcs._src.kernels.pursuit.rows import rows_held
 from jcs._src.kernels.runtime.machine import Machine
 from jcs._src.planning.workload import Workload
 
@@ -175,7 +175,7 @@ def _gram_rows(work: Workload, machine: Machine) -> Cost:
         steps = Cost(loops=signals * k * sets * (2 * n + k * (work.m + 2 * k)), turns=10 * k)
         return _passes(work, 1 + sets * k, signals) + steps + Cost(memory=work.width * work.m)
     # Signals take atoms at random, and find their rows held ever more often, until room runs out.
-    asked, held = signals * (k - 1) + FETCHED / 2, min(HELD_ENTRIES // n, n)
+    asked, held = signals * (k - 1) + FETCHED / 2, min(rows_held(n), n)
     filling = asked if held == n else min(asked, -n * math.log1p(-held / n))
     kept = -n * math.expm1(-filling / n)
     rows = kept + (asked - filling) * (1 - held / n)

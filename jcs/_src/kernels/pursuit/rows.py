@@ -12,8 +12,12 @@ from jcs._src.linalg import matmul
 
 # A v5e does about this many multiplications at full precision while it gathers one entry.
 TPU_PRODUCTS_PER_GATHER = 256
-HELD_ENTRIES = 2**26  # of the Gram matrix, that a CPU keeps of the rows that it has fetched
 UNROLLED = 48  # the most rows whose sum is written out in one piece
+
+
+def rows_held(n: int) -> int:
+    """How many fetched rows of the Gram matrix a CPU keeps: more, if that is a good share of n."""
+    return (2**28 if n <= 2**15 else 2**26) // n
 
 
 def combine_rows(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
 from jcs._src.kernels.follow import Followed, follow_op, follow_rows_op
-from jcs._src.kernels.pursuit.rows import HELD_ENTRIES
+from jcs._src.kernels.pursuit.rows import rows_held
 from jcs._src.kernels.support import fit_op, fit_own_op, widen_op
 from jcs._src.kernels.support.xla import joined
 from jcs._src.linalg import reciprocal
@@ -44,7 +44,7 @@ def follow(
     goal = next(x for x in (penalty, noise, jnp.zeros_like(signal.negligible)) if x is not None)
     D, op, tables = signal.D, follow_op, _tables(signal.D)
     if D.gram is None and D.small_tables is None:
-        op = functools.partial(follow_rows_op, held=HELD_ENTRIES // D.n)
+        op = functools.partial(follow_rows_op, held=rows_held(D.n))
         tables = D.operator.to_dense().astype(goal.dtype), reciprocal(D.norms)
     return _apply(
         op,
