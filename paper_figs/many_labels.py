@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
 from tqdm.auto import tqdm
 
 import jcs
@@ -64,15 +63,10 @@ def tfidf(rows: int, quick: bool) -> tuple[Any, Any, Any, Any]:
         test.rows(0, rows),
         200 if quick else None,
     )
-    idf = 1 + np.log((1 + train.X.shape[0]) / (1 + (train.X != 0).sum(axis=0)))
-
-    def weighted(X: Any) -> Any:
-        X = X.copy()
-        X.data = (1 + np.log(X.data)) * idf[X.indices]
-        lengths = np.maximum(np.sqrt((X * X).sum(axis=1)), 1)
-        return (scipy.sparse.diags_array(1 / lengths) @ X).astype(np.float32)[:, :width]
-
-    return weighted(train.X), train.Y[:, :width], weighted(test.X), test.Y[:, :width]
+    given = {"features": "tfidf", "l2": 2, "k": 1, "tilt": 0}  # of which only the first matters
+    weighted = jcs.fit_tagger(jax.random.key(0), train.X[:, :width], train.Y, **given).features
+    X, queries = (weighted(part.X[:, :width]).astype(np.float32) for part in (train, test))
+    return X, train.Y[:, :width], queries, test.Y[:, :width]
 
 
 def baselines(X: Any, Y: Any, queries: Any, ms: list[int]) -> dict[str, list[np.ndarray]]:
