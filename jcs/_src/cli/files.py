@@ -71,7 +71,7 @@ def _in_order(tagger: Tagger, path: str, data: Dataset) -> Any:
 
 def _truth(tagger: Tagger, path: str, data: Dataset) -> Any:
     classes, labels = classes_of(data), len(tagger.label_names)
-    Y = scipy.sparse.csr_array(checked_labels(path, data, classes))
+    Y: Any = scipy.sparse.csr_array(checked_labels(path, data, classes))
     given = [*map(str, range(Y.shape[1]) if classes is None else map(int, classes))]
     known = [*map(str, range(labels) if tagger.classes is None else map(int, tagger.classes))]
     if not tagger.layout and (names := names_as_text(tagger)) != known:
