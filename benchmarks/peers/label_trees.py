@@ -6,6 +6,7 @@ python label_trees.py napkinXC|Omikuji TRAIN TEST FOLDER, for files of XC or of 
 import json
 import os
 import re
+import shutil
 import sys
 from collections import Counter
 from typing import Any
@@ -39,6 +40,7 @@ def tfidf(X: Any, idf: np.ndarray) -> Any:
 def napkinxc(X: Any, labels: Any, queries: Any, folder: str) -> Any:
     from napkinxc.models import PLT
 
+    shutil.rmtree(folder, ignore_errors=True)
     os.mkdir(folder)
     model = PLT(folder, threads=os.cpu_count(), seed=0)
     model.fit(X, labels)
@@ -60,6 +62,7 @@ def omikuji(X: Any, labels: Any, queries: Any, folder: str) -> Any:
     with open(path := f"{folder}.txt", "w") as file:  # it trains only from a file
         print(len(lines), X.shape[1], 1 + max(max(own, default=0) for own in labels), file=file)
         print(*lines, sep="\n", file=file)
+    shutil.rmtree(folder, ignore_errors=True)
     (model := Model.train_on_data(path)).save(folder)
     return [[label for label, _ in model.predict(row, top_k=5)] for row in pairs(queries)]
 

@@ -7,12 +7,15 @@
 
 namespace jcs::label_weights {
 
-// A feature, with its rows times the roots of their weights.
+constexpr Index kAhead = 6;
+
+// A feature, whose entries are times the roots of their rows' weights.
 struct Column {
+  Index start, end;
   double mean, inverse;  // `inverse` is that of the diagonal of the normal equations
 };
 
-struct Unknown {
+struct Unknown : Column {
   double weight, residual, direction, image;
 };
 
@@ -49,7 +52,7 @@ inline ffi::Error Refit(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Rema
       double squares = 0;
       X.Each(j, [&](Index, double x) { squares += x * x; });
       const double mean = mean_of(X, j), spread = squares - t.total * mean * mean;
-      columns[j] = {mean, spread > 0x1p-46 * squares ? 1 / (spread + l2) : 0};
+      columns[j] = {X.starts[j], X.starts[j + 1], mean, spread > 0x1p-46 * squares ? 1 / (spread + l2) : 0};
       std::fill_n(&owners[j * k], k, j);
     }
     // For each label its features, each with one more than its slot.
@@ -67,52 +70,65 @@ inline ffi::Error Refit(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Rema
       const int32_t* const used = own.places.data() + own.starts[label];
       double* const u = space.rows.data();
       Unknown* const w = space.unknowns.data();
-      // The centred column's product with u, whose weighted sum is `sum`.
-      const auto correlation = [&](Index j, double sum) {
-        double product = 0;
-        X.Each(j, [&](Index row, double x) { product += x * u[row]; });
-        return product - columns[j].mean * sum;
+      const int32_t* const places = X.places.data();
+      const double* const values = X.values.data();
+      // A label's columns are short and scattered, so those to come are fetched ahead.
+      const auto each_column = [&](auto visit) {
+        for (Index i = 0; i < width; ++i) {
+          const Index next = w[std::min(i + kAhead, width - 1)].start;
+          __builtin_prefetch(places + next), __builtin_prefetch(values + next);
+          __builtin_prefetch(values + next + kLine / sizeof(double));
+          visit(w[i]);
+        }
       };
-      const auto energy = [&] {
-        double sum = 0;
-        for (Index i = 0; i < width; ++i) sum += w[i].residual * w[i].residual * columns[used[i]].inverse;
-        return sum;
+      // The centred column's product with u, whose weighted sum is `sum`.
+      const auto correlation = [&](const Column& c, double sum) {
+        double even = 0, odd = 0;
+        Index e = c.start;
+        for (; e + 1 < c.end; e += 2) {
+          even += values[e] * u[places[e]], odd += values[e + 1] * u[places[e + 1]];
+        }
+        return even + odd + (e < c.end ? values[e] * u[places[e]] : 0) - c.mean * sum;
       };
 
-      double offset = mean_of(Y, label);
+      double offset = mean_of(Y, label), now = 0;
       Index entries = 0;
+      for (Index i = 0; i < width; ++i) w[i] = {columns[used[i]], 0, 0, 0, 0};
       Y.Each(label, [&](Index row, double y) { u[row] += y; });
-      for (Index i = 0; i < width; ++i) {
-        w[i] = {0, correlation(used[i], t.total * offset), 0, 0}, entries += X.Length(used[i]);
-      }
+      each_column([&](Unknown& c) {
+        c.residual = correlation(c, t.total * offset);
+        now += c.residual * c.residual * c.inverse, entries += c.end - c.start;
+      });
       Y.Each(label, [&](Index row, double) { u[row] = 0; });
 
-      double now = energy(), last = now;
       const double goal = rtol * rtol * now;
+      double last = now;
       for (Index step = 0; step < max_steps && now > goal; ++step) {
         double sum = 0, curvature = 0;
-        for (Index i = 0; i < width; ++i) {
-          const Column column = columns[used[i]];
-          const double d = w[i].direction = w[i].residual * column.inverse + now / last * w[i].direction;
-          X.Each(used[i], [&](Index row, double x) { u[row] += x * d; });
-          sum += t.total * column.mean * d;
+        each_column([&, kept = now / last](Unknown& c) {
+          const double d = c.direction = c.residual * c.inverse + kept * c.direction;
+          for (Index e = c.start; e < c.end; ++e) u[places[e]] += values[e] * d;
+          sum += t.total * c.mean * d;
+        });
+        each_column([&](Unknown& c) {
+          c.image = correlation(c, sum) + l2 * c.direction, curvature += c.direction * c.image;
+        });
+        if (8 * entries > t.rows) {
+          std::fill_n(u, t.rows, 0);
+        } else {
+          each_column([&](Unknown& c) { for (Index e = c.start; e < c.end; ++e) u[places[e]] = 0; });
         }
-        for (Index i = 0; i < width; ++i) {
-          w[i].image = correlation(used[i], sum) + l2 * w[i].direction;
-          curvature += w[i].direction * w[i].image;
-        }
-        if (8 * entries > t.rows) std::fill_n(u, t.rows, 0);
-        else for (Index i = 0; i < width; ++i) X.Each(used[i], [&](Index row, double) { u[row] = 0; });
         if (!(curvature > 0)) break;
-        for (Index i = 0; i < width; ++i) {
-          w[i].weight += now / curvature * w[i].direction;
-          w[i].residual -= now / curvature * w[i].image;
+        const double length = now / curvature;
+        last = now, now = 0;
+        for (Unknown* c = w; c < w + width; ++c) {
+          c->weight += length * c->direction, c->residual -= length * c->image;
+          now += c->residual * c->residual * c->inverse;
         }
-        last = now, now = energy();
       }
       for (Index i = 0; i < width; ++i) {
         const T weight = weights[used[i] * k + own.values[own.starts[label] + i] - 1] = w[i].weight;
-        offset -= columns[used[i]].mean * weight;
+        offset -= w[i].mean * weight;
       }
       intercepts[label] = offset, open[label] = now > goal;
     });
