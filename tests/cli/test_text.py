@@ -59,6 +59,15 @@ def test_evaluate_counts_new_tags_as_missed_and_needs_some(capsys, folder, tmp_p
 
 
 @pytest.mark.slow
+def test_the_file_behind_standard_input_is_not_replaced(folder):
+    command = sys.executable, "-m", "jcs", "fit", "-", "--out", folder / "train"
+    with open(folder / "train") as file:
+        assert (
+            b"replace an input" in subprocess.run(command, stdin=file, capture_output=True).stderr
+        )
+
+
+@pytest.mark.slow
 def test_the_comparison_takes_text(capsys, folder):
     assert report(capsys, folder / "train")["one_against_all"]["precision"]["1"] > 0.6
 

@@ -16,9 +16,9 @@ from jcs._src.io.errors import file_error
 from jcs._src.io.saving.archive import load
 from jcs._src.io.text import read_lines
 from jcs._src.tagging import measures
-from jcs._src.tagging.tagger import Tagger
+from jcs._src.tagging.tagger import BLOCK_ROWS, Tagger
 
-BLOCK_ROWS, BLOCK_PLACES = 2**13, 2**22  # that are printed at a time
+BLOCK_PLACES = 2**22  # that are printed at a time
 
 
 def predict(args: argparse.Namespace) -> None:
@@ -48,10 +48,8 @@ def evaluate(args: argparse.Namespace) -> None:
     weights, labels = files.checked_weights(args.test, data), len(tagger.label_names)
     rows, ranks = tagger.features(data.X), sorted({1, min(3, k), k})
     ranked = tagger._ranked(rows, min(k, labels))
-    seen, notes = (
-        measures.outcomes(ranked, data.Y, weights),
-        status_notes(ranked.status, "decoded rows"),
-    )
+    seen = measures.outcomes(ranked, data.Y, weights)
+    notes = status_notes(ranked.status, "decoded rows")
     if unseen := data.Y.shape[1] - labels:
         notes.append(f"The model lacks {unseen} of this file's labels, which count as missed.")
     chances = np.pad(tagger.propensities, (0, unseen), "minimum")

@@ -17,7 +17,7 @@ from jcs._src.cli.printing import status_notes
 from jcs._src.io.atomic import require_writable
 from jcs._src.io.errors import file_error
 from jcs._src.io.saving.archive import save
-from jcs._src.io.text import MAX_TEXT, read_lines
+from jcs._src.io.text import MAX_TEXT, STANDARD_INPUT, read_lines
 from jcs._src.tagging.fit import fit_tagger
 from jcs._src.tagging.measures import held_out
 from jcs._src.tagging.settings import NAMES
@@ -33,7 +33,10 @@ def fit(args: argparse.Namespace) -> None:
     if args.out:
         require_writable(args.out)
         named = args.train, args.label_names, args.labels
-        inputs = [path for path in named if isinstance(path, str) and os.path.exists(path)]
+        inputs: list[Any] = [
+            path for path in named if isinstance(path, str) and os.path.exists(path)
+        ]
+        inputs += [0] * (args.train is STANDARD_INPUT)  # which may be a file too
         if os.path.exists(args.out) and any(os.path.samefile(path, args.out) for path in inputs):
             raise file_error(args.out, "--out would replace an input. Choose another name.")
     data = files.read_training(args)

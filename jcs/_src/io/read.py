@@ -19,7 +19,7 @@ from jcs._src.io.errors import StrPath, file_error
 from jcs._src.io.foreign import naming_the_format
 from jcs._src.io.text import MAX_TEXT, MAX_WIDTH, Lines, read_lines
 
-_ARFF = re.compile(r"(?im)^\s*@attribute\s")
+_ATTRIBUTE = re.compile(r"(?i)\s*@attribute\s")
 
 
 def read(
@@ -222,11 +222,9 @@ def _sniff(path: StrPath, limit: float, encoding: str | None) -> tuple[str, Iter
     for lines in chunks:
         seen.append(lines)
         if first := next(filter(None, map(str.strip, lines.texts)), None):
-            is_arff = first[0] in "@%"
-            is_text = fasttext.has_labels(lines) and not (
-                is_arff and _ARFF.search("\n".join(lines.texts))
-            )
-            kind = "text" if is_text else "arff" if is_arff else "svmlight"
+            kind = "arff" if first[0] in "@%" else "svmlight"
+            if fasttext.has_labels(lines) and not any(map(_ATTRIBUTE.match, lines.texts)):
+                kind = "text"
             return kind, itertools.chain(seen, chunks)
     raise file_error(path, "the file is empty.", 1)
 

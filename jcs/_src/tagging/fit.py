@@ -147,7 +147,7 @@ def _names(names: Any, count: int, argument: str) -> list[Any] | None:
 def _weights(sample_weight: Any, rows: int) -> np.ndarray:
     if sample_weight is None:
         return np.ones(rows)
-    weights = as_nonnegative(sample_weight, "sample_weight", float)
+    weights = as_nonnegative(sample_weight, "sample_weight", float).astype(float)
     if weights.shape != (rows,) or not weights.any():
         raise ValueError(f"sample_weight must hold a weight for each of {rows} rows, not all zero.")
     return weights

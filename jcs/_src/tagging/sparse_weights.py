@@ -113,9 +113,8 @@ class SparseWeights:
         order, (features, k) = np.argsort(-self.intercept, stable=True), self.labels.shape
         # Clipped, since SciPy trusts its indices. A label out of range has no weight.
         places = np.argsort(order).astype(np.int32).take(self.labels, mode="clip").ravel()
-        starts = np.arange(
-            0, features * k + 1, k, dtype=np.int32 if len(places) < 2**31 else np.int64
-        )
+        dtype = scipy.sparse.get_index_dtype(maxval=len(places))
+        starts = np.arange(0, features * k + 1, k, dtype=dtype)
         values = self.weights.ravel().astype(float)  # or SciPy would convert them for each X
         W = scipy.sparse.csr_array((values, places, starts), (features, len(order)))
         return W, order, self.intercept[order]

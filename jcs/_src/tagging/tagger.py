@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from jcs._src.models.sparse_labels import SparseLabels
     from jcs._src.recovery.core.ranking import Ranking
 
+BLOCK_ROWS = 2**13  # whose sets are found together, with room for the longest
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Tagger:
@@ -61,8 +63,12 @@ class Tagger:
 
         The default is the one in `settings`, which gave the best micro-F1 on held-out rows.
         """
-        found, names = self._sets(self.features(X), threshold), self.label_names
-        return [[names[i] for i in row if i < len(names)] for row in found.labels.tolist()]
+        rows, names, sets = self.features(X), self.label_names, []
+        for start in range(0, rows.shape[0], BLOCK_ROWS):
+            block = rows[start : start + BLOCK_ROWS] if rows.shape[0] > BLOCK_ROWS else rows
+            labels = self._sets(block, threshold).labels.tolist()
+            sets += ([names[i] for i in row if i < len(names)] for row in labels)
+        return sets
 
     def explain(self, name: str | int, k: int) -> list[tuple[str | int, float]]:
         """The features with the highest weights for a tag, and those weights; k at most.

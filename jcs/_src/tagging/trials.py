@@ -22,6 +22,7 @@ from jcs._src.tagging.tagger import scored
 
 LABEL_POWER = 0.3  # rows with many labels would be most of the noise
 MIXED = 16  # a factor in the penalty that halving may not cross, since precision is flat there
+KEPT_MODELS = 4  # so that the best is still there after the trials that fail to beat it
 SPARSE_RTOL = 0.03  # a closer fit ranks no better
 
 Model = SparseWeights | CompressedLabels
@@ -48,16 +49,19 @@ class Trial:
         self.data, self.is_held, self.weights = data, is_held, without(data.weights, is_held)
         self.Y = data.Y[~is_held]
         self.propensities = propensities_of(self.Y.sum(axis=0), self.Y.shape[0])
-        self._prepared = functools.lru_cache(2)(self._prepare)
-        self._untilted = functools.lru_cache(4)(self._fit)
-        self._code = functools.cache(lambda name, m: methods.make_code(data.key, name, m, self.Y))
+        # No cache refers back to the trial, whose arrays would then wait for the garbage collector.
+        self._prepared = functools.lru_cache(2)(functools.partial(_prepare, data, is_held))
+        self._code = functools.cache(functools.partial(methods.make_code, data.key, Y=self.Y))
+        self._fitted: dict[Settings, Model] = {}
 
     def features(self, settings: Settings) -> tuple[Features, Any]:
         """Also what they make of every row."""
         return self._prepared(settings.features, settings.prefix)
 
     def model(self, settings: Settings) -> Model:
-        model = self._untilted(settings.but(tilt=None, decoder=None, threshold=None))
+        fit = settings.but(tilt=None, decoder=None, threshold=None)
+        model = self._fitted.pop(fit, None) or self._fit(fit)
+        self._fitted = dict([*self._fitted.items(), (fit, model)][-KEPT_MODELS:])
         if isinstance(model, SparseWeights) and settings.tilt:
             return model.scaled(self.propensities**-settings.tilt)
         return model
@@ -81,16 +85,9 @@ class Trial:
             if not len(spreads := spreads[~(spreads <= 1e-12 * squares)]):
                 return [1.0]
             whole, small = spreads.sum(), len(spreads) * np.quantile(spreads, 0.25)
-            sizes = (
-                [whole, small] if whole > MIXED * small and not self.data.are_counts else [whole]
-            )
-            sizes = 2 * np.array(sizes) * self.data.weights.mean()
+            is_mixed = whole > MIXED * small and not self.data.are_counts
+            sizes = 2 * np.array([whole, small] if is_mixed else [whole]) * self.data.weights.mean()
             return [float(2 ** np.round(np.log2(size))) for size in sizes if 1e-30 < size < 1e30]
-
-    def _prepare(self, kind: str, prefix: int | None) -> tuple[Features, Any]:
-        raw, X = self.data.raw(prefix or 0)
-        features = raw.weighted_as(kind, X[~self.is_held])
-        return features, features.weigh(X)
 
     def _fit(self, settings: Settings) -> Model:
         X, Y, code = self.features(settings)[1], self.data.Y, settings.code
@@ -111,6 +108,12 @@ class Trial:
             with contextlib.suppress(ValueError):  # so few bits would spoil the scores
                 return model.quantize(enough)
         return model
+
+
+def _prepare(data: Training, is_held: np.ndarray, kind: Any, prefix: int | None) -> Any:
+    raw, X = data.raw(prefix or 0)
+    features = raw.weighted_as(kind, X[~is_held])
+    return features, features.weigh(X)
 
 
 def _usable(model: Any) -> Any:
