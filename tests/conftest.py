@@ -19,13 +19,19 @@ from tests.support import EXHAUSTIVE
 DEVICE_SUITES = "contracts/", "kernels/", "recovery/", "transforms/test_fwht", "golden/"
 
 # Quick one by one, but too much together for the README's command.
-SLOW_SUITES = (
+BULK_SUITES = (
     "theorems/",
     "theory/",
     "estimators/",
     "cli/test_comparison.py",
-    *(f"models/test_{name}.py" for name in ("svm", "labels", "weights_and_folds")),
+    "contracts/test_decoders.py",
+    "contracts/test_learners.py",
+    "operators/test_toolkit.py",
+    *(f"kernels/test_{name}.py" for name in ("dense_product", "factor")),
+    *(f"models/test_{name}.py" for name in ("svm", "labels", "weights_and_folds", "ranking")),
+    *(f"models/test_{name}.py" for name in ("train", "svm_sparse")),
     *(f"recovery/test_{name}.py" for name in ("amp", "convex", "structure", "total_variation")),
+    *(f"recovery/test_{name}.py" for name in ("hard_cases", "shortcuts", "short_columns")),
 )
 
 # The suite compiles thousands of small programs, and these flags make that six times as quick.
@@ -94,8 +100,8 @@ def pytest_collection_modifyitems(config, items):
         in_suite = item.nodeid.removeprefix("tests/").startswith(DEVICE_SUITES)
         if in_suite and not is_apart and "lowers_for_accelerators" not in item.name:
             item.add_marker("device")
-        if item.nodeid.removeprefix("tests/").startswith(SLOW_SUITES):
-            item.add_marker("slow")
+        if item.nodeid.removeprefix("tests/").startswith(BULK_SUITES):
+            item.add_marker("bulk")
     yield  # to -m and -k
     if not EXHAUSTIVE and config.getoption("device") == "cpu":
         dropped = set(left_out(items, config.getoption("one_in")))

@@ -106,7 +106,7 @@ def _installed() -> Iterator[Path]:
 
 def _build(path: Path, platform: str) -> str | None:
     if shutil.which(compiler.command(platform)[0]):
-        logging.getLogger("jcs").warning(f"jcs is compiling {path}. This takes about a minute.")
+        logging.getLogger("jcs").warning(f"jcs is compiling {path}. This takes a minute or two.")
     return compiler.compile_kernel(path, platform)
 
 
