@@ -19,9 +19,9 @@ from benchmarks.svm import gaussian
 
 LIMIT = 0.1
 PASSES = {
-    "recovery.lasso.is_stationary": True,
-    "recovery.basis_pursuit.is_least_norm": True,
-    "recovery.certificate.Answer.solves_lasso": True,
+    "recovery.convex.lasso.is_stationary": True,
+    "recovery.convex.basis_pursuit.is_least_norm": True,
+    "recovery.convex.certificate.Answer.solves_lasso": True,
     "solvers.ridge.direct.is_minimum": True,
     "solvers.ridge.solve.is_minimum": True,
     "models.margin.machine._gap_on": 0.0,

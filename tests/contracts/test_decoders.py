@@ -144,6 +144,12 @@ def test_transformations_compose(name, order, x64):
     assert_composes(solve, np.append(np.ones(M), problem(np.float64)[1][0]), order, plain=plain)
 
 
+@pytest.mark.compose
+@pytest.mark.parametrize("derivative", ["jvp", "grad"])
+def test_equations_with_a_loop_are_differentiated_on_shards(derivative, x64):
+    test_transformations_compose("amp", (derivative, "shard_map"), x64)
+
+
 @pytest.mark.slow
 @pytest.mark.device
 def test_the_gradient_of_vmap_over_signals_is_that_of_the_batched_call():

@@ -27,7 +27,7 @@ from jcs._src.recovery.core.result import Recovery
 from jcs._src.recovery.core.schedule import Request, search_all
 from jcs._src.recovery.core.signal import Flag, SearchResult
 from jcs._src.recovery.core.workload import workload
-from jcs._src.sharding import on_shards, whole_beyond
+from jcs._src.sharding import jit_on_any_mesh, on_shards, whole_beyond
 from jcs._src.sparse import DenseLike
 from jcs._src.status import Status, flag, gravest, is_fatal
 
@@ -166,10 +166,14 @@ def _differentiable(static: Any, arrays: Any, rows: Any, found: SearchResult) ->
 @_differentiable.defjvp
 def _derivative(static: Any, primals: Any, tangents: Any) -> Any:
     def equations(arrays: Any, rows: Any) -> Any:
-        decoder, A = eqx.combine(arrays, static)
-        found = each(functools.partial(decoder.equations, A), *rows, primals[2])
-        return eqx.filter(found, eqx.is_inexact_array)
+        return _equations(*eqx.combine(arrays, static), rows, primals[2])
 
     with jax.default_matmul_precision("highest"):  # for the products inside JAX's own rules
         _, derivative = jax.jvp(equations, primals[:2], tangents[:2])
     return _differentiable(static, *primals), derivative
+
+
+@jit_on_any_mesh
+def _equations(decoder: Decoder, A: Operator, rows: Any, found: SearchResult) -> SearchResult:
+    found = each(functools.partial(decoder.equations, A), *rows, found)
+    return eqx.filter(found, eqx.is_inexact_array)
