@@ -32,6 +32,7 @@ from jcs._src.sparse import DenseLike
 from jcs._src.status import Status, flag, gravest, is_fatal
 
 DENSE_STEPS = 512  # about how often a search for a dense x passes over it
+MANY_ROWS = 256  # of a stored matrix, whose products then outweigh those passes
 
 
 def decode(
@@ -90,7 +91,8 @@ def _entries_without_a_table(problem: Problem, stage: int | None, _: Any) -> int
     if has_sets and stage == 0 and problem.method in ("auto", "working_set"):
         return 0  # their loops lose nothing to the quicker compiler
     entries = rows.y.size // A.shape[0] * A.shape[1]
-    if problem.max_k >= A.shape[1] and not (decoder.has_shortcut and isinstance(A, Dense)):
+    is_mostly_products = isinstance(A, Dense) and (decoder.has_shortcut or A.shape[0] >= MANY_ROWS)
+    if problem.max_k >= A.shape[1] and not is_mostly_products:
         return entries * DENSE_STEPS
     return 0 if isinstance(A, Dense) or (is_dyadic(A) and decoder.has_shortcut) else entries
 
