@@ -168,7 +168,8 @@ def _differentiable(static: Any, arrays: Any, rows: Any, found: SearchResult) ->
 @_differentiable.defjvp
 def _derivative(static: Any, primals: Any, tangents: Any) -> Any:
     def equations(arrays: Any, rows: Any) -> Any:
-        return _equations(*eqx.combine(arrays, static), rows, primals[2])
+        decoder, A = eqx.combine(arrays, static)
+        return _equations(decoder, A, rows, primals[2])
 
     with jax.default_matmul_precision("highest"):  # for the products inside JAX's own rules
         _, derivative = jax.jvp(equations, primals[:2], tangents[:2])
