@@ -26,10 +26,11 @@ BULK_SUITES = (
     "cli/test_comparison.py",
     "contracts/test_decoders.py",
     "contracts/test_learners.py",
+    "contracts/test_operators.py",
     "operators/test_toolkit.py",
     *(f"kernels/test_{name}.py" for name in ("dense_product", "factor")),
     *(f"models/test_{name}.py" for name in ("svm", "labels", "weights_and_folds", "ranking")),
-    *(f"models/test_{name}.py" for name in ("train", "svm_sparse")),
+    *(f"models/test_{name}.py" for name in ("train", "svm_sparse", "sparse_labels", "ridge")),
     *(f"recovery/test_{name}.py" for name in ("amp", "convex", "structure", "total_variation")),
     *(f"recovery/test_{name}.py" for name in ("hard_cases", "shortcuts", "short_columns")),
 )
